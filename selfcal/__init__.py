@@ -1,0 +1,1 @@
+"""Self-calibration of radio-interferometer data."""

@@ -1,0 +1,48 @@
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+
+DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real observations."""
+    folder = Path(os.environ.get("SELFCAL_TEST_DATA", DEFAULT_DATA))
+    if not folder.is_dir():
+        reason = f"no real observations in {folder}: set SELFCAL_TEST_DATA"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture
+def real(data_dir, tmp_path):
+    """real("lofar_msss.ms") or real("caltables/sma.tcal") gives a fresh, writable copy."""
+
+    def copy(name):
+        target = tmp_path / Path(name).name
+        if (data_dir / name).is_file():
+            return Path(shutil.copyfile(data_dir / name, target))
+        with tarfile.open(data_dir / f"{name}.tar.gz") as archive:
+            archive.extractall(tmp_path, filter="data")
+        return target
+
+    return copy
+
+
+@pytest.fixture(scope="session")
+def command():
+    """command("solve", path, ...) runs the command line in a new process."""
+
+    def run(*arguments, **options):
+        call = [sys.executable, "-m", "selfcal", *map(str, arguments)]
+        return subprocess.run(call, capture_output=True, text=True, timeout=600, **options)
+
+    return run
