@@ -1,0 +1,1 @@
+"""From coherence to gains and back to corrected data. Arrays in, arrays out."""

@@ -1,0 +1,124 @@
+"""The Gains type: antenna gains on a grid of times and frequencies, with what is known of their quality."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from selfcal.phase.verdict import Verdict
+from selfcal.visibilities import Metadata
+
+ANY_WINDOW = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """What the phase solver found for each solution. Every array is (time, frequency, hand).
+
+    `verdict` holds `Verdict` numbers as int8 and `certified` is bool. The others are float64, NaN where unknown;
+    `cost` and `rival_cost` are mean squared residuals in radians squared.
+    """
+
+    verdict: np.ndarray
+    certified: np.ndarray
+    cost: np.ndarray
+    gap: np.ndarray
+    margin: np.ndarray
+    rival_cost: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """The gains of one spectral window, by rising time.
+
+    Attributes
+    ----------
+    window : int
+        Index into the metadata's windows, or `ANY_WINDOW` for solutions that serve every window by frequency.
+    time : (time,) float64
+        MJD seconds, the centroid of the data used.
+    field, scan, observation : (time,) int32
+        -1 where unknown.
+    frequency, width : (frequency,) float64
+        Centre and width of each solution in Hz, in the window's channel order.
+    gain : (time, frequency, antenna, hand) complex64
+        The corrupting gain, 1 where flagged. One hand serves both polarisations.
+    flag, snr, error
+        Shaped as `gain`: bool, float32, float32. `error` is the standard error of the gain.
+    reference : (time,) int32
+        The reference antenna, -1 if none.
+    group : int16, shaped as `gain`, optional
+        Present if an array fell into disconnected groups. Gains of different groups calibrate no baseline.
+    quality : Quality, optional
+        Absent from other programs' tables.
+    span : (time, 2) float64, optional
+        First and last time of the data in each solution interval. Absent from other programs' tables.
+    """
+
+    window: int
+    time: np.ndarray
+    field: np.ndarray
+    scan: np.ndarray
+    observation: np.ndarray
+    frequency: np.ndarray
+    width: np.ndarray
+    gain: np.ndarray
+    flag: np.ndarray
+    snr: np.ndarray
+    error: np.ndarray
+    reference: np.ndarray
+    group: np.ndarray | None = None
+    quality: Quality | None = None
+    span: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """Antenna gains g, with ``V_ij = g_i conj(g_j) M_ij``: applying them divides the data.
+
+    Attributes
+    ----------
+    metadata : Metadata
+        Antennas, fields and windows of the data that were solved. `path` is that file, or the table read.
+    solutions : tuple of Solutions
+        One for each window that has any. A solve combined over windows is repeated for each.
+    by_name : bool
+        Whether antennas must match the data's by name, as an H5parm's do, and not by index.
+    settings : dict
+        How they were solved, as plain JSON values.
+    """
+
+    metadata: Metadata
+    solutions: tuple[Solutions, ...]
+    by_name: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> str:
+        """CASA's name: B if the gains vary within a window, else G for two hands and T for one."""
+        if any(len(part.frequency) > 1 for part in self.solutions):
+            return "B"
+        return "G" if any(part.gain.shape[3] == 2 for part in self.solutions) else "T"
+
+    def summary(self) -> dict[str, Any]:
+        """Count the solutions (one per interval, window and hand), their verdicts and the flagged antenna gains.
+
+        `flagged_fraction` leaves out the antennas that have no solution anywhere and no data.
+        """
+        verdicts = np.concatenate([_verdicts(part).ravel() for part in self.solutions])
+        present = np.ones(len(self.metadata.antenna_names), dtype=bool)
+        present[self.settings.get("antennas_without_data", [])] = False
+        flags = np.concatenate([part.flag[:, :, present].ravel() for part in self.solutions])
+        return {
+            "solutions": len(verdicts),
+            "certified": sum(int(part.quality.certified.sum()) for part in self.solutions if part.quality),
+            "ambiguous": int((verdicts == Verdict.AMBIGUOUS).sum()),
+            "unproven": int((verdicts == Verdict.UNPROVEN).sum()),
+            "flagged_fraction": float(flags.mean()),
+        }
+
+
+def _verdicts(part: Solutions) -> np.ndarray:
+    return part.quality.verdict if part.quality else np.full(part.gain[:, :, 0].shape, Verdict.NONE)

@@ -1,0 +1,1 @@
+"""File formats. Signs, units and orders are converted here and nowhere else."""

@@ -1,0 +1,86 @@
+"""Opening casacore tables safely, and the subtables that Measurement Sets and gain tables share."""
+
+from __future__ import annotations
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal._files import PathLike
+from selfcal.errors import DataError
+from selfcal.visibilities import Field, Metadata, Window
+
+LOCK_WAIT = 10.0
+"""Seconds to wait for another program's lock, unless SELFCAL_LOCK_WAIT says otherwise."""
+
+_SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+
+
+def casacore() -> Any:
+    """Import casacore's table system, which exists for Linux only."""
+    try:
+        from casacore import tables
+    except ImportError as error:
+        raise DataError("CASA tables need python-casacore, which failed to import. Install it on Linux.") from error
+    return tables
+
+
+def open_table(path: PathLike, *, write: bool = False) -> Any:
+    """Open a table and hold its lock until it is closed, waiting a bounded time for other programs to let go."""
+    if write and not all(os.access(Path(path, name), os.W_OK) for name in ("", "table.dat")):
+        raise DataError(f"{path} is read-only. Work on a writable copy; solving and imaging need no write access.")
+    try:
+        table = casacore().table(os.fspath(path), readonly=not write, lockoptions="usernoread", ack=False)
+        deadline = time.monotonic() + float(os.environ.get("SELFCAL_LOCK_WAIT", LOCK_WAIT))
+        table.lock(write=write, nattempts=1)
+        while not table.haslock(write=write):
+            if time.monotonic() > deadline:
+                table.close()
+                raise DataError(f"{path} is locked by another program. Close it there (CASA, a viewer) and run again.")
+            time.sleep(0.1)
+            table.lock(write=write, nattempts=1)
+    except RuntimeError as error:
+        cause = str(error).strip().splitlines()[0]
+        raise DataError(f"Cannot open {path}: {cause}. Restore it from a complete copy.") from error
+    return table
+
+
+def read_metadata(path: PathLike) -> Metadata:
+    """Read the antennas, fields, windows and telescope of a Measurement Set or a CASA gain table."""
+    path = Path(path).absolute()
+    with open_table(path / "ANTENNA") as table:
+        count = table.nrows()
+        names = tuple(name.strip() for name in table.getcol("NAME")) if count else ()
+        positions = table.getcol("POSITION") if count else np.zeros((0, 3))
+        diameters = table.getcol("DISH_DIAMETER") if count else np.zeros(0)
+    with open_table(path / "FIELD") as table:
+        fields = tuple(_field(table, row) for row in range(table.nrows()))
+    with open_table(path / "SPECTRAL_WINDOW") as table:
+        windows = tuple(_window(table, row) for row in range(table.nrows()))
+    telescope = ""
+    if (path / "OBSERVATION").is_dir():
+        with open_table(path / "OBSERVATION") as table:
+            telescope = table.getcell("TELESCOPE_NAME", 0).strip() if table.nrows() else ""
+    return Metadata(path, telescope, names, positions, diameters, fields, windows)
+
+
+def _field(table: Any, row: int) -> Field:
+    ra, dec = table.getcell("PHASE_DIR", row)[0] if table.iscelldefined("PHASE_DIR", row) else (0.0, 0.0)
+    measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+    frame = measure.get("Ref", "J2000")
+    if "VarRefCol" in measure:
+        code = table.getcell(measure["VarRefCol"], row)
+        frames = dict(zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True))
+        frame = code if isinstance(code, str) else frames.get(code, "J2000")
+    return Field(table.getcell("NAME", row).strip(), float(ra), float(dec), frame)
+
+
+def _window(table: Any, row: int) -> Window:
+    if not table.iscelldefined("CHAN_FREQ", row):
+        return Window(np.zeros(0), np.zeros(0))
+    code = table.getcell("MEAS_FREQ_REF", row)
+    frame = _SPECTRAL_FRAMES[code] if 0 <= code < len(_SPECTRAL_FRAMES) else "TOPO"
+    return Window(table.getcell("CHAN_FREQ", row), np.abs(table.getcell("CHAN_WIDTH", row)), frame)

@@ -1,0 +1,54 @@
+"""Quantities as users give them: text such as "30s" or "2arcsec", or astropy quantities."""
+
+import math
+import re
+from typing import Any
+
+from selfcal.errors import UsageError
+
+_ARCSEC = math.pi / 648_000
+UNITS = {
+    "time": {"s": 1.0, "sec": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "hr": 3600.0, "d": 86_400.0},
+    "angle": {
+        "arcsec": _ARCSEC,
+        "asec": _ARCSEC,
+        "mas": _ARCSEC / 1e3,
+        "uas": _ARCSEC / 1e6,
+        "arcmin": _ARCSEC * 60,
+        "amin": _ARCSEC * 60,
+        "deg": _ARCSEC * 3600,
+        "rad": 1.0,
+    },
+    "frequency": {"MHz": 1e6, "Hz": 1.0, "kHz": 1e3, "GHz": 1e9},
+    "length": {"m": 1.0, "km": 1e3},
+    "wavelengths": {"klambda": 1e3, "lambda": 1.0, "Mlambda": 1e6, "Glambda": 1e9},
+    "flux": {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6},
+}
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*", re.IGNORECASE)
+
+
+def split(text: str) -> tuple[float, str] | None:
+    """Split "2arcsec" into its number and its unit in lower case, or give None if it is no finite quantity."""
+    match = _QUANTITY.fullmatch(text)
+    return (float(match[1]), match[2].lower()) if match and math.isfinite(float(match[1])) else None
+
+
+def factor(unit: str, kind: str) -> float | None:
+    """Give the size of a unit in seconds, radians, Hz, metres, wavelengths or Jy, or None if it is of another kind."""
+    return next((size for name, size in UNITS[kind].items() if name.lower() == unit.lower()), None)
+
+
+def quantity(value: Any, kind: str, option: str) -> float:
+    """Convert the value of `option` to seconds, radians, Hz, metres, wavelengths or Jy. A bare number is refused."""
+    example = next(iter(UNITS[kind]))
+    if hasattr(value, "unit"):
+        try:
+            return float(value.to_value(example)) * UNITS[kind][example]
+        except (TypeError, ValueError):
+            pass
+    elif parts := split(str(value)):
+        if not parts[1]:
+            raise UsageError(f"{option} {value} has no unit. Give one, as in {str(value).strip()}{example}.")
+        if size := factor(parts[1], kind):
+            return parts[0] * size
+    raise UsageError(f"Cannot read {option} {value}. Give a number with one of the units {', '.join(UNITS[kind])}.")

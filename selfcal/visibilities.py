@@ -1,0 +1,159 @@
+"""What every file format is converted to: metadata, blocks of rows and chunks of visibilities.
+
+A point source gives ``V = S exp(+2 pi i (nu / c) (u l + v m + w (n - 1)))`` with UVW as stored, l east and m north.
+Gains corrupt as ``V_ij = g_i conj(g_j) M_ij``, where i is `antenna1`. Times are MJD seconds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+_HAND = {"R": 0, "L": 1, "X": 0, "Y": 1}
+
+
+@dataclass(frozen=True)
+class Field:
+    """A phase centre, in radians. `frame` is casacore's name for it, such as J2000 or ICRS."""
+
+    name: str
+    ra: float
+    dec: float
+    frame: str = "J2000"
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A spectral window: channel centres in Hz, in the file's order, and their positive widths."""
+
+    frequency: np.ndarray
+    width: np.ndarray
+    frame: str = "TOPO"
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A data description: a window's index and the correlations in the file's order, such as ("RR", "LL")."""
+
+    window: int
+    correlations: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Metadata:
+    """Everything about an observation that does not change from row to row. Positions are ITRF metres."""
+
+    path: Path | None
+    telescope: str
+    antenna_names: tuple[str, ...]
+    antenna_positions: np.ndarray
+    dish_diameters: np.ndarray
+    fields: tuple[Field, ...]
+    windows: tuple[Window, ...]
+    setups: tuple[Setup, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of one setup without their visibilities. Identifiers are int32, `number` int64 and ascending.
+
+    `number` locates the rows in their file, `interval` is the length of an integration in seconds as the file states
+    it (files lie), and `uvw` is (row, 3) float64 metres.
+    """
+
+    setup: int
+    number: np.ndarray
+    time: np.ndarray
+    interval: np.ndarray
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    field: np.ndarray
+    scan: np.ndarray
+    observation: np.ndarray
+    uvw: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Rows:
+        return replace(self, **{item.name: getattr(self, item.name)[which] for item in fields(self)[1:]})
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Visibilities of some rows of one setup. Arrays are contiguous and in native byte order.
+
+    Attributes
+    ----------
+    data : (row, channel, correlation) complex64
+    flag : (row, channel, correlation) bool
+        As in the file, row flags included. Unflagged samples may still be unusable: see `usable`.
+    weight : (row, channel or 1, correlation) float32
+        Proportional to the inverse variance, on an arbitrary scale.
+    model : (row, channel, correlation or 1) complex64, optional
+        A last axis of 1 is Stokes I, which serves both parallel hands.
+    """
+
+    rows: Rows
+    window: int
+    frequency: np.ndarray
+    correlations: tuple[str, ...]
+    data: np.ndarray
+    flag: np.ndarray
+    weight: np.ndarray
+    model: np.ndarray | None = None
+
+    def usable(self) -> np.ndarray:
+        """Mark the samples fit for solving and imaging: unflagged, finite, nonzero, weighted cross-correlations."""
+        weighted = np.isfinite(self.weight) & (self.weight > 0)
+        cross = (self.rows.antenna1 != self.rows.antenna2)[:, None, None]
+        return ~self.flag & np.isfinite(self.data) & (self.data != 0) & (weighted & cross)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What to read. `weights` is "auto" (the file's best), "sigma" or "uniform"."""
+
+    data: str = "DATA"
+    model: str | None = None
+    weights: str = "auto"
+
+
+class Dataset(Protocol):
+    """An open Measurement Set or UVFITS file."""
+
+    metadata: Metadata
+    row_count: int
+
+    def index(self, start: int, stop: int) -> Iterator[Rows]:
+        """Describe the file's rows from `start` up to `stop`, one `Rows` for each setup that has any."""
+
+    def read(self, rows: Rows, columns: Columns) -> Chunk:
+        """Read the visibilities of `rows`, which is any part of what `index` gave."""
+
+    def close(self) -> None:
+        """Release the file."""
+
+
+class SkyModel(Protocol):
+    """A sky whose visibilities can be predicted. It must be picklable, to reach the workers of a cluster."""
+
+    def predict(self, uvw: np.ndarray, frequency: np.ndarray, field: Field) -> np.ndarray:
+        """Give Stokes I as (row, channel) complex64, for UVW in metres, Hz in any order and a phase centre."""
+
+
+def receptors(correlations: tuple[str, ...]) -> np.ndarray:
+    """Give the two hands of each correlation, (correlation, 2): 0 for R, X and Stokes parameters, 1 for L and Y."""
+    return np.array([[_HAND.get(name[0], 0), _HAND.get(name[-1], 0)] for name in correlations], dtype=np.int64)
+
+
+def parallel_hands(correlations: tuple[str, ...]) -> dict[int, int]:
+    """Map each hand that is present to the index of its parallel correlation. Stokes I counts as hand 0."""
+    names = {"I": 0, "RR": 0, "XX": 0, "LL": 1, "YY": 1}
+    return dict(sorted((names[name], index) for index, name in enumerate(correlations) if name in names))
