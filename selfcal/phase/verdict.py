@@ -1,0 +1,47 @@
+"""What a phase solution is worth, in words that a user can act on."""
+
+from enum import IntEnum
+
+
+class Verdict(IntEnum):
+    """The standing of one solution. The numbers are stored in gain tables and never change."""
+
+    NONE = 0
+    CLEAR = 1
+    AMBIGUOUS = 2
+    UNPROVEN = 3
+
+    @property
+    def label(self) -> str:
+        """One word, for tables and legends."""
+        return "unsolved" if self is Verdict.NONE else self.name.lower()
+
+    @property
+    def meaning(self) -> str:
+        """What was established."""
+        return _WORDS[self][0]
+
+    @property
+    def advice(self) -> str:
+        """What to do about it."""
+        return _WORDS[self][1]
+
+
+_WORDS = {
+    Verdict.NONE: (
+        "nothing to solve: no baselines close a loop",
+        "Lengthen the solution interval or check the flags.",
+    ),
+    Verdict.CLEAR: (
+        "proven and clear: no other phases fit better, and none found come close",
+        "Use it, if its signal-to-noise ratio is high enough.",
+    ),
+    Verdict.AMBIGUOUS: (
+        "proven, but very different phases fit almost as well",
+        "Improve the model, lengthen the interval, drop the offending baselines or flag the interval.",
+    ),
+    Verdict.UNPROVEN: (
+        "unproven: the best phases found, but others may cost less, by at most the gap",
+        "The data are weak or the model is far from the sky: lengthen the interval or improve the model.",
+    ),
+}
