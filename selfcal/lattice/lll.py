@@ -1,0 +1,100 @@
+"""LLL reduction with delayed size reduction, seen from the covariance side, where it is called decorrelation.
+
+The kernels change ``L`` and ``d`` (see `selfcal.lattice.factor`) in place, to those of ``T covariance T'``.
+``maps[0]`` holds the rows of T and ``maps[1]`` the columns of its inverse. They are whole numbers kept in floats,
+which are exact at this size and which the processor multiplies faster. Swaps only permute `order`: component i is
+row ``order[i]`` of both.
+"""
+
+import numpy as np
+
+from selfcal._jit import kernel
+from selfcal.lattice.results import Floats, Integers
+
+#: Entries of T and its inverse stay below this. Every unimodular T is valid, so the reduction just stops there.
+LARGEST_ENTRY = 2.0**36
+#: A row of L is size-reduced early once its squared length passes this, since long rows cost digits.
+LONGEST_ROW = 2.0**12
+
+
+def decorrelate(lower: Floats, variances: Floats, order: Integers, omega: float) -> tuple[Integers, Integers]:
+    """Reduce `lower` and `variances`, the factors of the components `order`, in place. Return T and its inverse."""
+    n = len(variances)
+    maps = np.zeros((2, n, n))
+    maps.reshape(2, -1)[:, :: n + 1] = 1.0
+    _reduce(lower, variances, maps, np.ones((2, n)), order, omega, LONGEST_ROW)
+    exact = maps.take(order, axis=1).astype(np.int64)
+    return exact[0], exact[1].T
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _reduce(
+    lower: Floats, variances: Floats, maps: Floats, bounds: Floats, order: Integers, omega: float, longest: float
+) -> None:
+    """Swap neighbours until no swap shrinks a variance by the factor `omega`, then size-reduce every row."""
+    n = len(variances)
+    i = 1
+    while i < n:
+        j = i - 1
+        multiple = np.rint(lower[i, j])
+        rest = lower[i, j] - multiple
+        first = variances[i] + rest * rest * variances[j]
+        if not first < omega * variances[j]:
+            i += 1
+            continue
+        if multiple != 0.0:
+            if not _size_reduce(lower, maps, bounds, order, i, j):
+                return
+            length = 0.0
+            for k in range(j):
+                length += lower[i, k] * lower[i, k]
+            if length > longest and not _size_reduce(lower, maps, bounds, order, i, j - j):
+                return
+        coupling = rest * variances[j] / first
+        share = variances[i] / first
+        variances[i] = share * variances[j]
+        variances[j] = first
+        lower[i, j] = coupling
+        order[i], order[j] = order[j], order[i]
+        for k in range(j):
+            lower[i, k], lower[j, k] = lower[j, k], lower[i, k]
+        for k in range(i + 1, n):
+            left, right = lower[k, j], lower[k, i]
+            lower[k, j] = coupling * left + share * right
+            lower[k, i] = left - rest * right
+        if i > 1:
+            i -= 1
+    for i in range(1, n):
+        if not _size_reduce(lower, maps, bounds, order, i, i - i):
+            return
+
+
+@kernel(fastmath={"contract"})
+def _size_reduce(lower: Floats, maps: Floats, bounds: Floats, order: Integers, i: int, last: int) -> bool:
+    """Bring ``L[i, last:i]`` into [-1/2, 1/2]. Return False if T would grow too large.
+
+    `bounds` overestimates the largest entry of each row of `maps`, so that rows are seldom scanned.
+    """
+    n = len(order)
+    for j in range(i - 1, last - 1, -1):
+        multiple = np.rint(lower[i, j])
+        if multiple == 0.0:
+            continue
+        a, b, size = order[i], order[j], abs(multiple)
+        if bounds[0, a] + bounds[1, b] + size * (bounds[0, b] + bounds[1, a]) > LARGEST_ENTRY:
+            for side in range(2):
+                bounds[side, a] = bounds[side, b] = 0.0
+                for k in range(n):
+                    bounds[side, a] += abs(maps[side, a, k])
+                    bounds[side, b] += abs(maps[side, b, k])
+            if bounds[0, a] + bounds[1, b] + size * (bounds[0, b] + bounds[1, a]) > LARGEST_ENTRY:
+                return False
+        bounds[0, a] += size * bounds[0, b]
+        bounds[1, b] += size * bounds[1, a]
+        for k in range(j + 1):
+            lower[i, k] -= multiple * lower[j, k]
+        for k in range(n):
+            maps[0, a, k] -= multiple * maps[0, b, k]
+        for k in range(n):
+            maps[1, b, k] += multiple * maps[1, a, k]
+    return True
