@@ -2,6 +2,12 @@
 
 from enum import IntEnum
 
+#: The ways to solve: the proven chord minimum, the arc minimum, and the published recipe.
+METHODS = ("certified", "arc", "truncated")
+
+#: A rival is close if its chi-square is within this of the solution's: odds of less than 90 to 1.
+CLOSE_RIVAL = 9.0
+
 
 class Verdict(IntEnum):
     """The standing of one solution. The numbers are stored in gain tables and never change."""

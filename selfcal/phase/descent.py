@@ -1,0 +1,143 @@
+"""From any antenna phases down to a local minimum of the arc cost, and of the chord cost."""
+
+import math
+
+import numpy as np
+
+from selfcal._jit import kernel
+from selfcal.phase.linear import Floats, cholesky, solve
+from selfcal.phase.problem import TURN, Problem, assemble, turns
+
+_ITERATIONS = 200
+_CONVERGED = 1e-10  # radians
+_ACCEPTED_SHARE = 0.3  # of the fall that the quadratic model predicts
+_LONGEST_STEP = 1.0  # radians across any baseline: a longer step may leap into another basin
+_SMALL_STEP = 0.02  # radians in all, over which the Hessian need not be factorised again
+_NO_DAMPING = 1e-9  # enough to pass a semidefinite Hessian
+_LEAST_DAMPING = 1 / 64
+_DAMPING_FACTOR = 4.0
+_ROUNDING = 1e-13  # of a cost
+_ESCAPE_HALVINGS = 12
+
+
+@kernel
+def descend(problem: Problem, phases: Floats) -> float:
+    """Repeat ``a += L^-1 B' W e`` in place until the wraps stop changing, and return the arc cost."""
+    tail, head, weight, phase = problem.tail, problem.head, problem.weight, problem.phase
+    wraps, step = np.empty(tail.size), np.empty(phases.size)
+    cost = 0.0
+    for iteration in range(_ITERATIONS):
+        for i in range(phases.size):
+            step[i] = 0.0
+        cost, changed = 0.0, iteration == 0
+        for edge in range(tail.size):
+            residual = phase[edge] - phases[tail[edge]] + phases[head[edge]]
+            whole = turns(residual)
+            changed |= whole != wraps[edge]
+            wraps[edge] = whole
+            residual -= TURN * whole
+            step[tail[edge]] += weight[edge] * residual
+            step[head[edge]] -= weight[edge] * residual
+            cost += weight[edge] * residual * residual
+        if not changed or iteration == _ITERATIONS - 1:
+            break
+        solve(problem.laplacian, step, phases.size - 1)
+        for i in range(phases.size - 1):
+            phases[i] += step[i]
+    return cost
+
+
+@kernel
+def chord_terms(problem: Problem, phases: Floats, cosine: Floats, sine: Floats) -> float:
+    """Fill in ``cos e`` and ``sin e`` of every baseline, with no trigonometry per baseline; return the chord cost."""
+    tail, head, weight, data_cosine, data_sine = (
+        problem.tail,
+        problem.head,
+        problem.weight,
+        problem.cosine,
+        problem.sine,
+    )
+    x, y = np.empty(phases.size), np.empty(phases.size)
+    for i in range(phases.size):
+        x[i], y[i] = math.cos(phases[i]), math.sin(phases[i])
+    cost = 0.0
+    for edge in range(tail.size):
+        i, j = tail[edge], head[edge]
+        u, v = x[i] * x[j] + y[i] * y[j], y[i] * x[j] - x[i] * y[j]
+        c, s = data_cosine[edge] * u + data_sine[edge] * v, data_sine[edge] * u - data_cosine[edge] * v
+        cosine[edge], sine[edge] = c, s
+        cost += weight[edge] * ((1 - c) * (1 - c) + s * s)  # 2 - 2c would round a small cost away
+    return cost
+
+
+@kernel
+def refine(problem: Problem, phases: Floats) -> float:
+    """Minimise the chord cost in place by a trust region, and return it.
+
+    Each step solves ``B' W (cos e + damping) B h = B' W sin e``. Damping by the Laplacian, not the identity, keeps
+    the path independent of the reference antenna and of how weak an antenna is. The end is a point where the Hessian
+    is semidefinite: a saddle is left along a direction of negative curvature.
+    """
+    tail, head, weight = problem.tail, problem.head, problem.weight
+    size, edges = phases.size, tail.size
+    cosine, sine, next_cosine, next_sine = np.empty(edges), np.empty(edges), np.empty(edges), np.empty(edges)
+    hessian, step, trial = np.empty((size, size)), np.empty(size), np.empty(size)
+    cost = chord_terms(problem, phases, cosine, sine)
+    damping, moved, stalled = _NO_DAMPING, np.inf, False
+    for _ in range(_ITERATIONS):
+        for i in range(size):
+            step[i] = 0.0
+        row = size - 1
+        if moved > _SMALL_STEP or damping > _NO_DAMPING:
+            for edge in range(edges):
+                next_cosine[edge] = weight[edge] * (cosine[edge] + damping)
+            assemble(tail, head, next_cosine, hessian)
+            row = cholesky(hessian, size - 1)
+            moved = 0.0
+        saddle = row < size - 1 and stalled
+        if saddle:
+            # With the failed row (l', pivot), the direction (-lower^-T l, 1, 0...) has the curvature pivot <= 0.
+            for i in range(row):
+                for k in range(i + 1):
+                    step[i] -= hessian[i, k] * hessian[row, k]
+            solve(hessian, step, row)
+            step[row] = 1.0
+        elif row == size - 1:
+            for edge in range(edges):
+                step[tail[edge]] += weight[edge] * sine[edge]
+                step[head[edge]] -= weight[edge] * sine[edge]
+            solve(hessian, step, row)
+            step[row] = 0.0
+        longest = predicted = 0.0
+        for edge in range(edges):
+            change = step[tail[edge]] - step[head[edge]]
+            longest = max(longest, abs(change))
+            predicted += weight[edge] * change * (2 * sine[edge] - change * cosine[edge])
+
+        accepted, next_cost = False, cost
+        if saddle or (row == size - 1 and longest <= _LONGEST_STEP):
+            scale = _LONGEST_STEP / longest if saddle else 1.0
+            for _halving in range(_ESCAPE_HALVINGS if saddle else 1):
+                for i in range(size):
+                    trial[i] = phases[i] + scale * step[i]
+                next_cost = chord_terms(problem, trial, next_cosine, next_sine)
+                rounding = _ROUNDING * (cost + math.sqrt(cost))
+                needed = rounding if saddle else _ACCEPTED_SHARE * predicted - rounding
+                accepted = cost - next_cost >= needed
+                if accepted:
+                    break
+                scale *= -0.5
+        if accepted:
+            for i in range(size):
+                phases[i] = trial[i]
+            cost, cosine, sine, next_cosine, next_sine = next_cost, next_cosine, next_sine, cosine, sine
+            stalled = longest < _CONVERGED and not saddle
+            if stalled and damping == _NO_DAMPING:
+                break
+            moved += longest if damping == _NO_DAMPING and not saddle else np.inf
+            damping = _NO_DAMPING if stalled or damping <= _LEAST_DAMPING else damping / _DAMPING_FACTOR
+        elif saddle:
+            break  # flat to rounding
+        else:
+            damping = max(damping * _DAMPING_FACTOR, _LEAST_DAMPING)
+    return cost

@@ -1,0 +1,168 @@
+"""The compiled solver: descend, try the proof, and restart while there is no proof or a rival may be close."""
+
+import math
+
+import numpy as np
+
+from selfcal._jit import kernel
+from selfcal.phase.certificate import bound_gap, certify, fill_certificate
+from selfcal.phase.descent import descend, refine
+from selfcal.phase.linear import REORDER, Floats, lowest_mode, scatter
+from selfcal.phase.problem import TURN, Indices, Problem, extract, turns
+
+#: The columns of the figures that `solve_rows` reports.
+COST, CERTIFIED, GAP, MARGIN, RIVAL_COST = range(5)
+FIGURES = 5
+
+#: Below this margin a proven solution is searched for rivals.
+SAFE_MARGIN = 0.3
+
+#: A rival is another local minimum whose fitted phase differs by at least this, in radians, on some baseline.
+RIVAL_DISTANCE = math.pi / 4
+
+_MOST_RESTARTS = 32
+_FEWEST_RESTARTS = 4
+_RESTART_WORK = 320  # restarts times antennas
+_SAME_COST = 1e-12
+_SWEEPS = 30
+_SWEEP_SETTLED = 1e-4  # the largest squared move of a phasor
+
+
+@kernel
+def distance(problem: Problem, one: Floats, other: Floats) -> float:
+    """The largest difference, over the baselines, between the phases that two solutions fit."""
+    tail, head = problem.tail, problem.head
+    largest = 0.0
+    for edge in range(tail.size):
+        change = one[tail[edge]] - one[head[edge]] - other[tail[edge]] + other[head[edge]]
+        largest = max(largest, abs(change - TURN * turns(change)))
+    return largest
+
+
+@kernel(fastmath=REORDER)
+def restart(problem: Problem, best: Floats, mode: Floats, attempt: int, trial: Floats) -> None:
+    """Put a new starting point in `trial`, as a move away from `best`, so that no antenna phase offset matters.
+
+    Attempt 0 takes the leading eigenvector of the coherence, scaled by degree. Odd attempts follow `mode`, the
+    direction in which the certificate is weakest; its phases about a point among its values put a turn around a
+    loop. Even attempts are random. Cheap sweeps, each antenna in turn set to its best phase, do most of the descent.
+    """
+    size = best.size
+    real, imag, z = np.empty((size, size)), np.empty((size, size)), np.empty((2, size))
+    fill_certificate(problem, best, np.bool_(True), real, imag)
+    if attempt == 0:
+        metric = np.empty((size, size))
+        for i in range(size):
+            real[i, i] = degree = 0.0
+            for j in range(size):
+                metric[i, j] = 0.0
+                degree += math.sqrt(real[i, j] * real[i, j] + imag[i, j] * imag[i, j])
+            metric[i, i] = math.sqrt(degree)
+        lowest_mode(real, imag, metric, size, z)
+    else:
+        centre_x = centre_y = total = 0.0
+        for i in range(size):
+            draw = scatter(attempt * size + i)
+            z[0, i], z[1, i] = math.cos(TURN * draw), math.sin(TURN * draw)
+            share = 1.0 if attempt == 1 else math.exp((draw - 1) * size)  # a few antennas place the centre
+            centre_x, centre_y, total = centre_x + share * mode[0, i], centre_y + share * mode[1, i], total + share
+        if attempt & 1:
+            for i in range(size):
+                z[0, i], z[1, i] = mode[0, i] - centre_x / total, mode[1, i] - centre_y / total
+    for i in range(size):
+        angle = math.atan2(z[1, i], z[0, i])
+        z[0, i], z[1, i], real[i, i] = math.cos(angle), math.sin(angle), 0.0
+    for _ in range(_SWEEPS):
+        moved = 0.0
+        for i in range(size):
+            x = y = 0.0
+            for j in range(size):
+                x -= real[i, j] * z[0, j] - imag[i, j] * z[1, j]
+                y -= real[i, j] * z[1, j] + imag[i, j] * z[0, j]
+            length = math.sqrt(x * x + y * y)
+            if length > 0:
+                x, y = x / length, y / length
+                moved = max(moved, 2 - 2 * (x * z[0, i] + y * z[1, i]))
+                z[0, i], z[1, i] = x, y
+        if moved < _SWEEP_SETTLED:
+            break
+    for i in range(size):
+        trial[i] = best[i] + math.atan2(z[1, i], z[0, i])
+
+
+@kernel
+def solve_rows(
+    antenna1: Indices,
+    antenna2: Indices,
+    weights: Floats,
+    phases: Floats,
+    phasors: Floats,
+    starts: Floats,
+    chord: bool,
+    rivals: bool,
+    solutions: Floats,
+    rival_solutions: Floats,
+    figures: Floats,
+) -> None:
+    """Solve one connected problem for each row.
+
+    Parameters
+    ----------
+    antenna1, antenna2 : (baselines,) int64
+    weights, phases : (rows, baselines) float64
+    phasors : (rows, 2 baselines) float64
+        As for `extract`.
+    starts : (rows * k, antennas) float64
+        For each row, k starting points, all of which are tried.
+    chord : bool
+        Minimise the chord cost, or else the arc cost.
+    rivals : bool
+        Whether to look for the rivals of a proven solution.
+    solutions, rival_solutions : (rows, antennas) float64
+        Receive the phases, neither wrapped nor referenced, of the antennas that have data.
+    figures : (rows, FIGURES) float64
+        Receives the cost, 1 if certified, the gap, the margin, and the rival's cost or infinity.
+    """
+    antennas = solutions.shape[1]
+    given = len(starts) // len(weights)
+    for row in range(len(weights)):
+        problem = extract(antenna1, antenna2, weights[row], phases[row], phasors[row], antennas)
+        antenna = problem.antenna
+        size = antenna.size
+        best, rival, trial, mode = np.empty(size), np.empty(size), np.empty(size), np.empty((2, size))
+        cost = rival_cost = margin = np.inf
+        certified = improved = False
+        for attempt in range(-given, max(_FEWEST_RESTARTS, min(_MOST_RESTARTS, _RESTART_WORK // size))):
+            if attempt < 0:
+                for i in range(size):
+                    trial[i] = starts[(row + 1) * given + attempt, antenna[i]]
+            elif certified and (margin >= SAFE_MARGIN or not rivals):
+                break
+            else:
+                restart(problem, best, mode, attempt, trial)
+                if certified and distance(problem, trial, best) < RIVAL_DISTANCE / 2:
+                    continue
+            trial_cost = np.inf
+            if not chord or (attempt < 0 and given == 1):
+                trial_cost = descend(problem, trial)
+            if chord:
+                trial_cost = refine(problem, trial)
+
+            distinct = cost < np.inf and distance(problem, trial, best) >= RIVAL_DISTANCE
+            if trial_cost < cost * (1 - _SAME_COST):
+                if distinct:
+                    rival, best, rival_cost = best, rival, cost
+                best, trial, cost, improved = trial, best, trial_cost, True
+                if rival_cost < np.inf and distance(problem, rival, best) < RIVAL_DISTANCE:
+                    rival_cost = np.inf
+            elif distinct and trial_cost < rival_cost:
+                rival, trial, rival_cost = trial, rival, trial_cost
+            if improved and attempt >= -1:
+                certified, margin = certify(problem, best, chord, mode)
+                improved = False
+        for i in range(size):
+            solutions[row, antenna[i]] = best[i]
+            rival_solutions[row, antenna[i]] = rival[i] if rival_cost < np.inf else best[i]
+        figures[row, COST], figures[row, RIVAL_COST], figures[row, MARGIN] = cost, rival_cost, margin
+        figures[row, CERTIFIED] = 1.0 if certified else 0.0
+        figures[row, GAP] = 0.0 if certified else bound_gap(problem, best, chord, cost)
