@@ -1,0 +1,74 @@
+"""Opening FITS files as programs really write them: with cards that break the standard, or cut short."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from selfcal._files import PathLike
+from selfcal.errors import DataError, SelfcalError
+
+FITS_MARK = b"SIMPLE  ="
+GZIP_MARK = b"\x1f\x8b"
+
+
+def first_bytes(path: PathLike) -> bytes:
+    """Read the start of a file, by which its format is known."""
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(16)
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+@contextmanager
+def open_fits(path: PathLike) -> Iterator[Any]:
+    """Yield the header-data units of a complete FITS file. Faults met while reading them become a DataError."""
+    start = first_bytes(path)
+    if not start.startswith(FITS_MARK):
+        remedy = "Unpack it with gunzip." if start.startswith(GZIP_MARK) else "Check the path."
+        raise DataError(f"{path} is not a FITS file. {remedy}")
+    from astropy.io import fits
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            with fits.open(path, lazy_load_hdus=False) as units:
+                _check_complete(path, units[-1])
+                yield units
+        except SelfcalError:
+            raise
+        except (OSError, ValueError, TypeError, LookupError, AttributeError, fits.VerifyError) as error:
+            cause = (str(error).strip() or repr(error)).splitlines()[0].rstrip(".")
+            raise DataError(f"{path} is damaged or cut short ({cause}). Restore it from a complete copy.") from error
+
+
+def _check_complete(path: PathLike, last: Any) -> None:
+    place = last.fileinfo()
+    with Path(path).open("rb") as file:
+        size = file.seek(0, 2)
+        file.seek(place["datLoc"] + place["datSpan"])
+        unread_extension = file.read(8) == b"XTENSION"
+    if place["datLoc"] + last.size > size or unread_extension:
+        raise DataError(f"{path} is cut short after {size} bytes. Copy or download it again.")
+
+
+def keyword(header: Any, name: str, default: Any = None) -> Any:
+    """Give a card's value, or `default` if it is absent, blank or unreadable."""
+    from astropy.io import fits
+
+    try:
+        value = header.get(name)
+    except fits.VerifyError:
+        return default
+    value = value.strip() if isinstance(value, str) else value
+    return default if value is None or value == "" else value
+
+
+def extensions(units: Any, name: str) -> list[Any]:
+    """Give the tables of one name that have rows, by rising version."""
+    found = [unit for unit in units[1:] if unit.name.upper() == name and keyword(unit.header, "NAXIS2", 0)]
+    return sorted(found, key=lambda unit: unit.ver)

@@ -1,0 +1,264 @@
+"""UVFITS files, read and rewritten a block of groups at a time.
+
+The signs are those of a Measurement Set, so nothing is negated or conjugated. Each IF is one window and one setup,
+and a row number is a group number, so every group appears once for each IF.
+"""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from selfcal._files import PathLike, atomic
+from selfcal._version import __version__
+from selfcal.errors import DataError, UsageError
+from selfcal.io.uvfits_header import Header, read_header
+from selfcal.visibilities import SPEED_OF_LIGHT, Chunk, Columns, Rows
+
+SCAN_GAP = 30.0
+"""Without an index table, a scan ends at a pause longer than this many seconds and than `SCAN_GAP_STEPS` steps."""
+SCAN_GAP_STEPS = 5.0
+
+_MJD_ZERO = 2_400_000.5
+_MAPPED_BYTES = 1 << 25
+_LARGE_ARRAY = 65_536  # from here on BASELINE is 2048 a1 + a2 + 65536
+_CARD = 80
+
+
+class Uvfits:
+    """An open UVFITS file. It follows `selfcal.visibilities.Dataset`, and holds nothing open between calls."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).absolute()
+        self._header = read_header(self.path)
+        self.metadata = self._header.metadata
+        self.row_count = self._header.count
+
+    def __enter__(self) -> Uvfits:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the file."""
+
+    def index(self, start: int, stop: int) -> Iterator[Rows]:
+        """Describe the groups from `start` up to `stop`, one `Rows` for each IF."""
+        number = np.arange(start, min(stop, self.row_count))
+        if not len(number):
+            return
+        header, stored = self._header, self._stored_parameters(number)
+        antenna1, antenna2, subarray = self._baselines(stored)
+        time = self._times(stored)
+        rows = {
+            "number": number,
+            "time": time,
+            "interval": _parameter(header, stored, "INTTIM"),
+            "antenna1": self._antenna_indices(antenna1, subarray),
+            "antenna2": self._antenna_indices(antenna2, subarray),
+            "field": self._selection(stored, "SOURCE", header.sources),
+            "scan": self._scan_numbers(time, subarray),
+            "observation": (subarray - 1).astype(np.int32),
+            "uvw": SPEED_OF_LIGHT * np.column_stack([_parameter(header, stored, name) for name in ("UU", "VV", "WW")]),
+        }
+        band = self._selection(stored, "FREQSEL", header.bands)
+        for first in np.unique(band).tolist():
+            for setup in range(first, first + header.length("IF")):
+                yield Rows(setup=setup, **rows)[band == first]
+
+    def read(self, rows: Rows, columns: Columns) -> Chunk:
+        """Read the visibilities of `rows`. A weight that is not positive and finite is a flag."""
+        if columns.data != "DATA":
+            raise DataError(f"{self.path} is UVFITS, which has no column {columns.data}. Leave the column as DATA.")
+        if columns.model is not None:
+            raise DataError(f"{self.path} is UVFITS, which has no model column. Pass --model point or --model FILE.")
+        header, setup = self._header, self.metadata.setups[rows.setup]
+        shape = (len(rows), header.length("FREQ"), header.length("STOKES"))
+        data, weight = np.empty(shape, dtype=np.complex64), np.ones(shape, dtype=np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part, groups, which in _mapped(self.path, header, rows.number):
+                samples = _samples(header, groups, rows.setup)[which]
+                if (header.scale, header.zero) != (1, 0):
+                    samples = header.zero + header.scale * samples
+                data.real[part], data.imag[part] = samples[..., 0], samples[..., 1]
+                if header.length("COMPLEX") == 3:
+                    weight[part] = samples[..., 2]
+        weight[~np.isfinite(weight)] = 0
+        flag = weight <= 0
+        weight = np.ones((shape[0], 1, shape[2]), dtype=np.float32) if columns.weights == "uniform" else np.abs(weight)
+        frequency = self.metadata.windows[setup.window].frequency
+        return Chunk(rows, setup.window, frequency, setup.correlations, data, flag, weight)
+
+    def _stored_parameters(self, number: np.ndarray) -> np.ndarray:
+        stored = np.empty((len(number), len(self._header.parameters)))
+        for part, groups, which in _mapped(self.path, self._header, number):
+            stored[part] = groups["parameters"][which]
+        return stored
+
+    def _times(self, stored: np.ndarray) -> np.ndarray:
+        time = 86_400 * _parameter(self._header, stored, "DATE", origin=_MJD_ZERO)
+        if not np.isfinite(time).all():
+            raise DataError(f"{self.path} has groups whose DATE is not a number. Restore it from a sound copy.")
+        return time
+
+    def _baselines(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the file's two antenna numbers and its subarray number, which counts from 1."""
+        header = self._header
+        code, hundredths = np.divmod(_whole(100 * _parameter(header, stored, "BASELINE")), 100)
+        one, other = np.where(code > _LARGE_ARRAY, np.divmod(code - _LARGE_ARRAY, 2048), np.divmod(code, 256))
+        if header.has("ANTENNA1") and header.has("ANTENNA2"):
+            one, other = (_whole(_parameter(header, stored, name)) for name in ("ANTENNA1", "ANTENNA2"))
+        subarray = _whole(_parameter(header, stored, "SUBARRAY")) if header.has("SUBARRAY") else hundredths + 1
+        return one, other, np.maximum(subarray, 1)
+
+    def _antenna_indices(self, numbers: np.ndarray, subarray: np.ndarray) -> np.ndarray:
+        tables = self._header.antennas
+        indices = np.empty(len(numbers), dtype=np.int32)
+        for one in np.unique(subarray).tolist():
+            table = tables.get(one, tables[min(tables)])
+            indices[subarray == one] = self._look_up(numbers[subarray == one], table, "antenna")
+        return indices
+
+    def _selection(self, stored: np.ndarray, name: str, table: dict[int, int]) -> np.ndarray:
+        if len(table) < 2:
+            return np.zeros(len(stored), dtype=np.int32)
+        return self._look_up(_whole(_parameter(self._header, stored, name)), table, name)
+
+    def _look_up(self, numbers: np.ndarray, table: dict[int, int], what: str) -> np.ndarray:
+        distinct, inverse = np.unique(numbers, return_inverse=True)
+        if unknown := [number for number in distinct.tolist() if number not in table]:
+            raise DataError(f"{self.path} has data for {what} {unknown[0]}, which its tables lack. Export it again.")
+        return np.array([table[number] for number in distinct.tolist()], dtype=np.int32)[inverse]
+
+    def _scan_numbers(self, time: np.ndarray, subarray: np.ndarray) -> np.ndarray:
+        scans = np.empty(len(time), dtype=np.int32)
+        for number, (owner, starts) in enumerate(self._scans):
+            earlier = sum(len(starts) for _, starts in self._scans[:number])
+            scans[subarray == owner] = earlier + np.searchsorted(starts, time[subarray == owner], side="right")
+        return scans
+
+    @cached_property
+    def _scans(self) -> list[tuple[int, np.ndarray]]:
+        """List each subarray with the times at which its scans start. This takes one pass over the parameters."""
+        header, found = self._header, []
+        step = _MAPPED_BYTES // (8 * len(header.parameters))
+        for start in range(0, self.row_count, step):
+            number = np.arange(start, min(start + step, self.row_count))
+            stored = self._stored_parameters(number)
+            indexed = 0 * number if header.scan_starts is None else np.searchsorted(header.scan_starts, number, "right")
+            source = self._selection(stored, "SOURCE", header.sources)
+            moments = np.column_stack([self._baselines(stored)[2], self._times(stored), source, indexed])
+            changed = np.r_[True, (moments[1:] != moments[:-1]).any(axis=1)]
+            found.append(np.unique(moments[changed], axis=0))
+        moments = np.unique(np.concatenate(found), axis=0)
+        return [(int(one), _scan_starts(*moments[moments[:, 0] == one, 1:].T)) for one in np.unique(moments[:, 0])]
+
+
+def _scan_starts(time: np.ndarray, source: np.ndarray, indexed: np.ndarray) -> np.ndarray:
+    """Find the scans among rising times: those of the index table, unless it is absent (0) or out of date."""
+    steps, next_entry = np.diff(time), np.diff(indexed) != 0
+    if indexed.all() and (np.diff(indexed) >= 0).all() and steps[next_entry].all():
+        breaks = next_entry
+    else:
+        usual = np.median(steps[steps > 0]) if steps.any() else 0.0
+        breaks = steps > max(SCAN_GAP, SCAN_GAP_STEPS * usual)
+    return np.unique(time[np.r_[True, breaks | (np.diff(source) != 0)]])
+
+
+def _parameter(header: Header, stored: np.ndarray, name: str, origin: float = 0.0) -> np.ndarray:
+    """Sum the parameters of one name, less `origin`: writers split a value in two to beat single precision."""
+    parts = [parameter for parameter in header.parameters if parameter.name == name]
+    total = np.full(len(stored), sum(part.zero for part in parts) - origin)
+    for part in parts:
+        total += part.scale * stored[:, part.index]
+    return total
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    return np.rint(np.nan_to_num(values).clip(-1e15, 1e15)).astype(np.int64)
+
+
+def _mapped(
+    path: Path, header: Header, number: np.ndarray, mode: Literal["r", "r+"] = "r"
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Map the ascending groups `number` a bounded stretch at a time, so that the file never becomes resident.
+
+    Each step gives a part of `number`, the stretch, and the indices of that part in the stretch.
+    """
+    size = header.group.itemsize
+    start = 0
+    while start < len(number):
+        first = int(number[start])
+        stop = int(np.searchsorted(number, first + max(1, _MAPPED_BYTES // size)))
+        length = int(number[stop - 1]) - first + 1
+        groups = np.memmap(path, header.group, mode, header.offset + first * size, (length,))
+        yield slice(start, stop), np.asarray(groups), number[start:stop] - first
+        start = stop
+
+
+def _samples(header: Header, groups: np.ndarray, setup: int) -> np.ndarray:
+    """View one IF as (group, channel, correlation, real imaginary weight)."""
+    moved = np.moveaxis(groups["samples"], [axis + 1 for axis in header.order], [1, 2, 3, 4])
+    return moved[(slice(None), setup % header.length("IF"), ...) + (0,) * (moved.ndim - 5)]
+
+
+class UvfitsWriter:
+    """A copy of a UVFITS file with new visibilities, which appears at `out` when the `with` block ends well.
+
+    Everything that `write` does not replace, the tables included, stays as it is in the source.
+    """
+
+    def __init__(self, source: PathLike, out: PathLike) -> None:
+        self._source, self._out = Path(source).absolute(), Path(out)
+        self._header = header = read_header(self._source)
+        if self._out.exists() and self._out.samefile(self._source):
+            raise UsageError(f"{out} is the input, which is never replaced. Choose another name.")
+        if header.group["samples"].base.kind != "f" or header.length("COMPLEX") != 3:
+            raise DataError(
+                f"{source} stores integers or has no weights, so it cannot hold calibrated data. "
+                "Export it again in floating point."
+            )
+
+    def __enter__(self) -> UvfitsWriter:
+        with ExitStack() as stack:
+            self._partial = stack.enter_context(atomic(self._out))
+            shutil.copyfile(self._source, self._partial)
+            _mark(self._partial, self._header.offset)
+            self._finish = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._finish.__exit__(*error)
+
+    def write(self, chunk: Chunk) -> None:
+        """Replace the data, weights and flags of the chunk's rows, in all channels. A flag is a negative weight."""
+        header = self._header
+        if chunk.data.shape[1:] != (header.length("FREQ"), header.length("STOKES")):
+            raise UsageError("A chunk written to UVFITS must hold every channel and correlation of its IF.")
+        for part, groups, which in _mapped(self._partial, header, chunk.rows.number, "r+"):
+            samples = _samples(header, groups, chunk.rows.setup)
+            flag, weight, before = chunk.flag[part], np.abs(chunk.weight[part]), samples[which, :, :, 2]
+            new = np.stack([chunk.data[part].real, chunk.data[part].imag, np.where(flag, 0 - weight, weight)], axis=-1)
+            # The infinite weights by which eht-imaging marks absent cross hands keep their meaning.
+            np.copyto(new[..., 2], before, where=flag & ~np.isfinite(before), casting="same_kind")
+            samples[which] = (new - header.zero) / header.scale
+
+
+def _mark(path: Path, length: int) -> None:
+    """Blank the checksums, which will no longer hold, and add a line of history if the header has room for it."""
+    with path.open("r+b") as file:
+        text = file.read(length)
+        cards = [text[start : start + _CARD] for start in range(0, length, _CARD)]
+        cards = [b" " * _CARD if card.startswith((b"CHECKSUM=", b"DATASUM =")) else card for card in cards]
+        end = next(index for index, card in enumerate(cards) if card[:8] == b"END     ")
+        if end + 1 < len(cards):
+            cards[end : end + 2] = [f"HISTORY Calibrated by selfcal {__version__}".encode().ljust(_CARD), cards[end]]
+        file.seek(0)
+        file.write(b"".join(cards))

@@ -1,0 +1,252 @@
+"""What the header and the AIPS tables of a UVFITS file say: how groups are stored, and the Metadata."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal.errors import DataError
+from selfcal.io.fits_files import extensions, keyword, open_fits
+from selfcal.visibilities import Field, Metadata, Setup, Window
+
+AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
+
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_CORRELATIONS = dict(zip(range(-8, 5), "YX XY YY XX LR RL LL RR ? I Q U V".split(), strict=True))
+_FRAMES = {"LSRK": "LSRK", "LSRD": "LSRD", "BARYCENT": "BARY", "GEOCENTR": "GEO", "SOURCE": "REST"}
+_GEOCENTRIC = 6e6  # metres: longer vectors start at the centre of the Earth
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One random parameter: its value is ``zero + scale * stored[index]``."""
+
+    name: str
+    index: int
+    scale: float
+    zero: float
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """A UVFITS file without its groups.
+
+    Attributes
+    ----------
+    offset, count, group
+        Where the groups start, their number, and the type of one, with the fields "parameters" and "samples".
+    order : tuple of int
+        The axes of the samples that are the `AXES`. All other axes have length 1.
+    scale, zero : float
+        Of the samples.
+    antennas : dict
+        For each subarray, the index in the metadata of each antenna number.
+    sources, bands : dict
+        The field of each source number, and the first window of each frequency selection.
+    scan_starts : int array, optional
+        The first group of each scan, if there is an index table that covers the groups exactly.
+    """
+
+    metadata: Metadata
+    offset: int
+    count: int
+    group: np.dtype[Any]
+    order: tuple[int, ...]
+    scale: float
+    zero: float
+    parameters: tuple[Parameter, ...]
+    antennas: dict[int, dict[int, int]]
+    sources: dict[int, int]
+    bands: dict[int, int]
+    scan_starts: np.ndarray | None
+
+    def length(self, axis: str) -> int:
+        """Give the length of one of the `AXES`."""
+        return int(self.group["samples"].shape[self.order[AXES.index(axis)]])
+
+    def has(self, name: str) -> bool:
+        """Tell whether the groups carry a random parameter."""
+        return any(parameter.name == name for parameter in self.parameters)
+
+
+def read_header(path: Path) -> Header:
+    """Read everything but the groups, or refuse a file that is not UVFITS."""
+    with open_fits(path) as units:
+        header = units[0].header
+        _check_kind(path, units)
+        axes = _axes(path, header)
+        parameters = _parameters(path, header)
+        names = {parameter.name for parameter in parameters}
+        dimensions = header["NAXIS"]
+        # An axis of length 1 is put in front, to stand for the IF axis of files that have none.
+        shape = (1, *(header[f"NAXIS{axis}"] for axis in range(dimensions, 1, -1)))
+        order = tuple(dimensions + 1 - axes[name] if name in axes else 0 for name in AXES)
+        if math.prod(shape[axis] for axis in order) != math.prod(shape) or shape[order[3]] not in (2, 3):
+            raise DataError(f"{path} has data axes beyond {', '.join(AXES)}. Export it again as standard UVFITS.")
+        stored = _TYPES[header["BITPIX"]]
+        correlations = _correlations(path, _axis_values(header, axes["STOKES"]))
+        windows, bands = _windows(path, units, axes["FREQ"], shape[order[0]], several="FREQSEL" in names)
+        fields, sources = _fields(units, axes, several="SOURCE" in names)
+        antenna_names, positions, diameters, antennas = _antennas(path, units)
+        setups = tuple(Setup(index, correlations) for index in range(len(windows)))
+        telescope = str(keyword(header, "TELESCOP", ""))
+        return Header(
+            metadata=Metadata(path, telescope, antenna_names, positions, diameters, fields, windows, setups),
+            offset=units[0].fileinfo()["datLoc"],
+            count=header["GCOUNT"],
+            group=np.dtype([("parameters", stored, (header["PCOUNT"],)), ("samples", stored, shape)]),
+            order=order,
+            scale=float(keyword(header, "BSCALE", 1.0)),
+            zero=float(keyword(header, "BZERO", 0.0)),
+            parameters=parameters,
+            antennas=antennas,
+            sources=sources,
+            bands=bands,
+            scan_starts=_scan_starts(units, header["GCOUNT"]),
+        )
+
+
+def _check_kind(path: Path, units: Any) -> None:
+    header = units[0].header
+    if any(unit.name == "UV_DATA" for unit in units):
+        raise DataError(f"{path} is FITS-IDI, not UVFITS. Convert it with CASA's importfitsidi or AIPS's FITLD.")
+    if any(unit.name == "AIPS UV" for unit in units):
+        raise DataError(f"{path} holds its visibilities in a table, as FITAB writes them. Export it with FITTP.")
+    if not keyword(header, "GROUPS") or keyword(header, "NAXIS1") != 0:
+        raise DataError(f"{path} is a FITS image or table, not UVFITS. Give a file of visibilities.")
+    if not keyword(header, "GCOUNT"):
+        raise DataError(f"{path} holds no visibilities. Export it again with a wider selection.")
+
+
+def _axes(path: Path, header: Any) -> dict[str, int]:
+    """Number the axes by name. eht-imaging leaves the IF axis unnamed."""
+    names = {axis: _name(keyword(header, f"CTYPE{axis}", "IF")) for axis in range(header["NAXIS"], 1, -1)}
+    axes = {"IF" if name == "BAND" else name: axis for axis, name in names.items()}
+    if missing := [name for name in AXES[1:] if name not in axes]:
+        raise DataError(f"{path} has no {missing[0]} axis. Export it again as standard UVFITS.")
+    return axes
+
+
+def _name(label: Any) -> str:
+    """Reduce "UU---SIN" to "UU" and "_DATE" to "DATE"."""
+    return str(label).upper().lstrip("_").partition("-")[0].partition("_")[0].strip()
+
+
+def _axis_values(header: Any, axis: int, step: float | None = None) -> np.ndarray:
+    pixels = np.arange(1, header[f"NAXIS{axis}"] + 1) - keyword(header, f"CRPIX{axis}", 1.0)
+    return keyword(header, f"CRVAL{axis}", 0.0) + pixels * (step or keyword(header, f"CDELT{axis}", 1.0))
+
+
+def _parameters(path: Path, header: Any) -> tuple[Parameter, ...]:
+    parameters = tuple(
+        Parameter(
+            _name(keyword(header, f"PTYPE{number}", "")),
+            number - 1,
+            float(keyword(header, f"PSCAL{number}", 1.0)),
+            float(keyword(header, f"PZERO{number}", 0.0)),
+        )
+        for number in range(1, header["PCOUNT"] + 1)
+    )
+    names = {parameter.name for parameter in parameters}
+    needed = ["UU", "VV", "WW", "DATE"] + ([] if {"ANTENNA1", "ANTENNA2"} <= names else ["BASELINE"])
+    if missing := [name for name in needed if name not in names]:
+        raise DataError(f"{path} has no random parameter {missing[0]}. Export it again as standard UVFITS.")
+    return parameters
+
+
+def _correlations(path: Path, codes: np.ndarray) -> tuple[str, ...]:
+    names = tuple(_CORRELATIONS.get(round(code), "?") for code in codes)
+    if "?" in names:
+        raise DataError(f"{path} has the unknown STOKES codes {codes.tolist()}. Export it again as standard UVFITS.")
+    return names
+
+
+def _windows(
+    path: Path, units: Any, axis: int, count: int, *, several: bool
+) -> tuple[tuple[Window, ...], dict[int, int]]:
+    header = units[0].header
+    step = float(keyword(header, f"CDELT{axis}", 1.0))
+    selections = [(1, np.zeros(1), np.full(1, step))]
+    if tables := extensions(units, "AIPS FQ"):
+        rows = tables[0].data[: None if several else 1]
+        selections = [(int(row["FRQSEL"]), np.ravel(row["IF FREQ"]), np.ravel(row["CH WIDTH"])) for row in rows]
+    if len(selections[0][1]) < count:
+        raise DataError(f"{path} has {count} IFs, but no FQ table that gives their frequencies. Export it again.")
+    frame = _FRAMES.get(keyword(header, "SPECSYS"), "TOPO")
+    windows: list[Window] = []
+    bands = {}
+    for number, offsets, widths in selections:
+        bands[number] = len(windows)
+        for offset, width in zip(offsets[:count].tolist(), widths[:count].tolist(), strict=True):
+            if not width or math.isclose(abs(width), abs(step), rel_tol=1e-6):  # the table has single precision only
+                width = math.copysign(step, width or step)
+            frequency = offset + _axis_values(header, axis, width)
+            windows.append(Window(frequency, np.full(len(frequency), abs(width)), frame))
+    return tuple(windows), bands
+
+
+def _fields(units: Any, axes: dict[str, int], *, several: bool) -> tuple[tuple[Field, ...], dict[int, int]]:
+    header = units[0].header
+    system = keyword(header, "RADESYS", "")
+    if several and (tables := extensions(units, "AIPS SU")):
+        rows = tables[0].data
+        fields = tuple(_field(row["SOURCE"], row["RAEPO"], row["DECEPO"], row["EPOCH"], system) for row in rows)
+        return fields, {int(number): index for index, number in enumerate(rows["ID. NO."])}
+    ra, dec = (keyword(header, f"CRVAL{axes.get(name)}", 0.0) for name in ("RA", "DEC"))
+    if ra == dec == 0:
+        ra, dec = keyword(header, "OBSRA", 0.0), keyword(header, "OBSDEC", 0.0)
+    equinox = keyword(header, "EQUINOX", keyword(header, "EPOCH", 2000.0))
+    return (_field(keyword(header, "OBJECT", ""), ra, dec, equinox, system),), {}
+
+
+def _field(name: Any, ra: float, dec: float, equinox: Any, system: str) -> Field:
+    frame = "ICRS" if system.upper() == "ICRS" else "B1950" if "1950" in str(equinox) else "J2000"
+    return Field(_text(name), math.radians(ra), math.radians(dec), frame)
+
+
+def _text(value: Any) -> str:
+    """Decode a name. Some writers end it with a null and leave rubbish behind that."""
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).partition("\0")[0].strip()
+
+
+def _antennas(path: Path, units: Any) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, dict[int, dict[int, int]]]:
+    """List the rows of the first AN table, then the antennas that later subarrays add."""
+    names: list[str] = []
+    positions, diameters = [], []
+    subarrays: dict[int, dict[int, int]] = {}
+    for table in extensions(units, "AIPS AN"):
+        known = {name: index for index, name in enumerate(names) if name}
+        numbers = subarrays[table.ver] = {}
+        for row, position in zip(table.data, _positions(table), strict=True):
+            name = _text(row["ANNAME"])
+            numbers[int(row["NOSTA"])] = known.get(name, len(names))
+            if name not in known:
+                names.append(name)
+                positions.append(position)
+                diameters.append(float(row["DIAMETER"]) if "DIAMETER" in table.columns.names else 0.0)
+    if not names:
+        raise DataError(f"{path} has no antenna (AN) table: it may be cut short. Copy or export it again.")
+    return tuple(names), np.array(positions), np.array(diameters), subarrays
+
+
+def _positions(table: Any) -> np.ndarray:
+    """Give ITRF metres. Offsets from an array centre are stored with x in the centre's meridian."""
+    hand = [1, -1 if keyword(table.header, "XYZHAND") == "LEFT" else 1, 1]
+    stations = np.array(table.data["STABXYZ"], dtype=float) * hand
+    centre = np.array([keyword(table.header, f"ARRAY{axis}", 0.0) for axis in "XYZ"], dtype=float)
+    if np.linalg.norm(stations, axis=1).max() > _GEOCENTRIC:
+        return stations
+    turned = (stations[:, 0] + 1j * stations[:, 1]) * np.exp(1j * math.atan2(centre[1], centre[0]))
+    return centre + np.column_stack([turned.real, turned.imag, stations[:, 2]])
+
+
+def _scan_starts(units: Any, count: int) -> np.ndarray | None:
+    tables = extensions(units, "AIPS NX")
+    if not tables or not {"START VIS", "END VIS"} <= set(tables[0].columns.names):
+        return None
+    starts, stops = (np.sort(np.array(tables[0].data[name], dtype=np.int64)) for name in ("START VIS", "END VIS"))
+    return starts - 1 if np.array_equal([0, *stops], [*(starts - 1), count]) else None
