@@ -1,0 +1,222 @@
+"""CASA's G, T and B calibration tables."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal._files import to_json
+from selfcal._version import __version__
+from selfcal.errors import DataError, UsageError
+from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
+from selfcal.io import gain_extras, subtables
+from selfcal.io.tables import casacore, open_table, read_metadata
+from selfcal.visibilities import Metadata
+
+_KINDS = ("G Jones", "T Jones", "B Jones")
+_OTHER_KINDS = {"K": "delay", "D": "leakage", "X": "cross-hand phase", "F": "fringe or Faraday", "M": "baseline"}
+_KEYWORD = "SELFCAL"
+_LABELS = {"FIELD_ID": "field", "SCAN_NUMBER": "scan", "OBSERVATION_ID": "observation"}
+_ARRAYS = {"CPARAM": "complex", "PARAMERR": "float", "FLAG": "boolean", "SNR": "float", "WEIGHT": "float"}
+_SUBTABLES = ("OBSERVATION", "ANTENNA", "FIELD", "SPECTRAL_WINDOW", "HISTORY")
+_BUCKET_BYTES = 32_768
+
+
+def read_caltable(path: Path) -> Gains:
+    """Read a G, T or B table, and refuse any other by name."""
+    try:
+        with open_table(path) as table:
+            _check_kind(path, table)
+            extras = table.getkeyword(_KEYWORD) if _KEYWORD in table.keywordnames() else {}
+            gain_extras.check_version(extras.get("format_version", 0), path)
+            metadata = read_metadata(path)
+            windows = table.getcol("SPECTRAL_WINDOW_ID")
+            parts = []
+            for window in np.unique(windows).tolist():
+                with table.selectrows(np.flatnonzero(windows == window)) as rows:
+                    part = _read_window(rows, window, metadata)
+                parts.append(_with_extras(part, extras.get(f"window{window}")))
+    except RuntimeError as error:
+        cause = str(error).strip().splitlines()[0]
+        raise DataError(f"{path} is damaged ({cause}). Restore it from a complete copy.") from error
+    return Gains(metadata, tuple(parts), settings=json.loads(extras.get("settings", "{}")))
+
+
+def _check_kind(path: Path, table: Any) -> None:
+    information = table.info()
+    kind = information["subType"]
+    if information["type"] != "Calibration":
+        raise DataError(f"{path} is a {information['type'] or 'plain table'}, not a gain table. Check the path.")
+    if "CAL_DESC_ID" in table.colnames():
+        raise DataError(f"{path} is a {kind} table in the layout of CASA before 3.4. Solve again with a newer CASA.")
+    if kind not in _KINDS or "CPARAM" not in table.colnames():
+        meaning = f" ({_OTHER_KINDS[kind[0]]})" if kind[:1] in _OTHER_KINDS else ""
+        raise DataError(
+            f"{path} is a {kind}{meaning} table, and only complex G, T and B tables are read. "
+            "Apply it with CASA's applycal first."
+        )
+    if not table.nrows():
+        raise DataError(f"{path} holds no solutions. Solve again.")
+
+
+def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
+    """Put the rows of one window, which may come in any order and leave antennas out, on a grid."""
+    antenna, antennas = rows.getcol("ANTENNA1"), len(metadata.antenna_names)
+    listed = 0 <= window < len(metadata.windows) and 0 <= antenna.min() <= antenna.max() < antennas
+    # casacore can abort the process when it is asked for cells of unlike shapes at once.
+    shapes = {shape for name in ("CPARAM", "FLAG") for shape in rows.getcolshapestring(name)}
+    if not listed or len(shapes) > 1:
+        raise DataError(f"{metadata.path}: the rows of window {window} do not fit its subtables. Solve again.")
+    keys = np.column_stack([rows.getcol(name) for name in ("TIME", *_LABELS)])
+    keys, slot = np.unique(keys, axis=0, return_inverse=True)
+    cell = rows.getcell("CPARAM", 0).shape
+
+    def grid(name: str, empty: Any) -> np.ndarray:
+        values = np.full((len(keys), antennas, *cell), empty)
+        if rows.iscelldefined(name, 0):
+            values[slot.ravel(), antenna] = rows.getcol(name)
+        return np.ascontiguousarray(values.swapaxes(1, 2))
+
+    band = gain_extras.whole_band(metadata.windows[window]) if cell[0] == 1 else metadata.windows[window]
+    if len(band.frequency) != cell[0]:
+        raise DataError(f"{metadata.path}: window {window} lists other channels than were solved. Solve again.")
+    gain, flag = gain_extras.screen(grid("CPARAM", np.complex64(1)), grid("FLAG", True))
+    reference = np.full(len(keys), -1, dtype=np.int32)
+    np.maximum.at(reference, slot.ravel(), rows.getcol("ANTENNA2"))
+    field, scan, observation = np.ascontiguousarray(keys[:, 1:].T, dtype=np.int32)
+    return Solutions(
+        window=window,
+        time=keys[:, 0].copy(),
+        field=field,
+        scan=scan,
+        observation=observation,
+        frequency=band.frequency,
+        width=band.width,
+        gain=gain,
+        flag=flag,
+        snr=grid("SNR", np.float32(0)),
+        error=grid("PARAMERR", np.float32(0)),
+        reference=reference,
+    )
+
+
+def _with_extras(part: Solutions, extras: dict[str, Any] | None) -> Solutions:
+    """Restore what CASA has no columns for, unless another program has since changed the grid that it describes."""
+    if not extras or not np.array_equal(extras["time"], part.time) or tuple(extras["shape"][:3]) != part.gain.shape[:3]:
+        return part
+    if extras["shape"][3] < part.gain.shape[3]:
+        if any((values[..., 0] != values[..., 1]).any() for values in (part.gain, part.flag)):
+            return part
+        single: dict[str, Any] = {n: getattr(part, n)[..., :1].copy() for n in ("gain", "flag", "snr", "error")}
+        part = replace(part, **single)
+    return gain_extras.unpack(part, extras)
+
+
+def write_caltable(gains: Gains, path: Path) -> None:
+    """Create a table at `path` that CASA's applycal accepts. A B table always has two hands, as CASA requires."""
+    if any(part.window == ANY_WINDOW for part in gains.solutions):
+        raise UsageError("These gains belong to no spectral window, which a CASA table needs. Write them as .h5.")
+    kind = f"{gains.kind} Jones"
+    storage = {"TYPE": "StandardStMan", "NAME": "SSM", "SPEC": {"BUCKETSIZE": _BUCKET_BYTES}}
+    description = _description()
+    managers = {"*1": {**storage, "COLUMNS": list(description)}}
+    with casacore().table(os.fspath(path), description, dminfo=managers, ack=False) as table:
+        table.putinfo({"type": "Calibration", "subType": kind, "readme": ""})
+        extras: dict[str, Any] = {"format_version": gain_extras.FORMAT_VERSION, "settings": to_json(gains.settings)}
+        for part in gains.solutions:
+            _write_window(table, part, hands=1 if gains.kind == "T" else 2)
+            # Reading sorts by time, then by these labels.
+            order = np.lexsort((part.observation, part.scan, part.field, part.time))
+            arrays = {name: array[order] for name, array in {"time": part.time, **gain_extras.pack(part)}.items()}
+            extras[f"window{part.window}"] = {"shape": np.array(part.gain.shape, dtype=np.int32), **arrays}
+        _write_subtables(gains, path)
+        table.putkeywords(
+            {
+                "ParType": "Complex",
+                "MSName": gains.metadata.path.name if gains.metadata.path else "",
+                "VisCal": kind,
+                "PolBasis": "unknown",
+                "CASA_Version": f"selfcal {__version__}",
+                **{name: f"Table: {path / name}" for name in _SUBTABLES},
+                _KEYWORD: extras,
+            }
+        )
+        table.flush()
+
+
+def _description() -> dict[str, Any]:
+    tables = casacore()
+    seconds = {"QuantumUnits": ["s"]}
+    epoch = {**seconds, "MEASINFO": {"type": "epoch", "Ref": "UTC"}}
+    return tables.maketabdesc(
+        [
+            tables.makescacoldesc("TIME", 0.0, keywords=epoch),
+            *(tables.makescacoldesc(name, 0) for name in ("FIELD_ID", "SPECTRAL_WINDOW_ID", "ANTENNA1", "ANTENNA2")),
+            tables.makescacoldesc("INTERVAL", 0.0, keywords=seconds),
+            *(tables.makescacoldesc(name, 0) for name in ("SCAN_NUMBER", "OBSERVATION_ID")),
+            *(tables.makearrcoldesc(name, None, valuetype=kind) for name, kind in _ARRAYS.items()),
+        ]
+    )
+
+
+def _write_window(table: Any, part: Solutions, hands: int) -> None:
+    times, channels, antennas, _ = part.gain.shape
+    start, count = table.nrows(), times * antennas
+    labels = {"TIME": "time", "ANTENNA2": "reference", **_LABELS}
+    columns = {name: np.repeat(getattr(part, label), antennas) for name, label in labels.items()}
+    columns["ANTENNA1"] = np.tile(np.arange(antennas, dtype=np.int32), times)
+    columns["SPECTRAL_WINDOW_ID"] = np.full(count, part.window, dtype=np.int32)
+    columns["INTERVAL"] = np.zeros(count)
+    gain, flag = gain_extras.screen(part.gain, part.flag)
+    for name, values in {"CPARAM": gain, "FLAG": flag, "SNR": part.snr, "PARAMERR": part.error}.items():
+        cells = np.broadcast_to(values.swapaxes(1, 2), (times, antennas, channels, hands))
+        columns[name] = cells.copy().reshape(count, channels, hands)
+    table.addrows(count)
+    for name, values in columns.items():
+        table.putcol(name, values, start, count)
+
+
+def _write_subtables(gains: Gains, path: Path) -> None:
+    metadata = gains.metadata
+    windows = gain_extras.solved_windows(gains)
+    source = metadata.path if _describes(metadata) else None
+    times = np.concatenate([part.time for part in gains.solutions])
+    observations = 1 + max(0, *(int(part.observation.max()) for part in gains.solutions))
+    builders: dict[str, Any] = {
+        "OBSERVATION": lambda t: subtables.fill_observations(
+            t, metadata.telescope, min(times), max(times), observations
+        ),
+        "ANTENNA": lambda table: subtables.fill_antennas(table, metadata),
+        "FIELD": lambda table: subtables.fill_fields(table, metadata, float(times.min())),
+        "SPECTRAL_WINDOW": lambda table: subtables.fill_windows(table, windows),
+    }
+    for name in _SUBTABLES:
+        if source and name in builders and (source / name).is_dir():
+            with open_table(source / name) as table:
+                table.copy(os.fspath(path / name), deep=True, valuecopy=True).close()
+        else:
+            with casacore().default_ms_subtable(name, os.fspath(path / name)) as table:
+                if name in builders:
+                    builders[name](table)
+    with open_table(path / "SPECTRAL_WINDOW", write=True) as table:
+        for row, window in enumerate(windows):
+            if len(window.frequency):
+                subtables.put_channels(table, row, window.frequency, window.width)
+        table.putcol("FLAG_ROW", ~np.isin(np.arange(len(windows)), [part.window for part in gains.solutions]))
+
+
+def _describes(metadata: Metadata) -> bool:
+    """Tell whether the table at `metadata.path` still has these antennas, fields and windows."""
+    if metadata.path is None or not (metadata.path / "ANTENNA").is_dir():
+        return False
+    stored = read_metadata(metadata.path)
+    return (
+        (stored.antenna_names, stored.fields) == (metadata.antenna_names, metadata.fields)
+        and len(stored.windows) == len(metadata.windows)
+        and all(np.array_equal(a.frequency, b.frequency) for a, b in zip(stored.windows, metadata.windows, strict=True))
+    )

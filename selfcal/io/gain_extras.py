@@ -1,0 +1,71 @@
+"""What selfcal stores beside the gains, in either format, and the version of that layout."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from selfcal._files import PathLike
+from selfcal.errors import DataError
+from selfcal.gains.table import Gains, Quality, Solutions
+from selfcal.visibilities import Window
+
+FORMAT_VERSION = 1
+
+_QUALITY_TYPES = {item.name: float for item in fields(Quality)} | {"verdict": np.int8, "certified": bool}
+
+
+def check_version(version: Any, path: PathLike) -> None:
+    """Refuse a file whose extras a later release wrote."""
+    if int(version) > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format version {version}, and this selfcal reads up to {FORMAT_VERSION}. Upgrade selfcal."
+        )
+
+
+def pack(part: Solutions) -> dict[str, np.ndarray]:
+    """Name the optional arrays of one window, in types that both casacore and HDF5 store."""
+    arrays = {"span": part.span, "group": part.group}
+    if part.quality is not None:
+        arrays |= {name: getattr(part.quality, name) for name in _QUALITY_TYPES}
+    return {
+        name: np.ascontiguousarray(array, dtype=float if array.dtype.kind == "f" else np.int32)
+        for name, array in arrays.items()
+        if array is not None
+    }
+
+
+def unpack(part: Solutions, arrays: Mapping[str, np.ndarray]) -> Solutions:
+    """Give back to one window's solutions what `pack` took."""
+    quality = None
+    if "verdict" in arrays:
+        quality = Quality(**{name: arrays[name].astype(kind) for name, kind in _QUALITY_TYPES.items()})
+    group = arrays["group"].astype(np.int16) if "group" in arrays else None
+    return replace(part, span=arrays.get("span"), group=group, quality=quality)
+
+
+def solved_windows(gains: Gains) -> list[Window]:
+    """Describe each window by its solutions' channels, or as one wide channel if it has no solutions."""
+    windows = [whole_band(window) for window in gains.metadata.windows]
+    for part in gains.solutions:
+        if part.window >= 0:
+            windows[part.window] = replace(windows[part.window], frequency=part.frequency, width=part.width)
+    return windows
+
+
+def whole_band(window: Window) -> Window:
+    """Merge the channels of a window into one."""
+    if not len(window.frequency):
+        return window
+    return replace(window, frequency=window.frequency.mean(keepdims=True), width=window.width.sum(keepdims=True))
+
+
+def screen(gain: np.ndarray, flag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flag also the gains that cannot be divided by, and set every flagged gain to 1."""
+    with np.errstate(over="ignore"):
+        gain = gain.astype(np.complex64)
+    flag = flag | ~np.isfinite(gain) | (gain == 0)
+    return np.ascontiguousarray(np.where(flag, np.complex64(1), gain)), np.ascontiguousarray(flag)

@@ -1,0 +1,42 @@
+"""Gain tables on disk, in either format."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from selfcal._files import PathLike, atomic
+from selfcal.errors import DataError
+from selfcal.gains.table import Gains
+from selfcal.io.caltable import read_caltable, write_caltable
+from selfcal.io.fits_files import first_bytes
+from selfcal.io.h5parm import read_h5parm
+from selfcal.io.h5parm_writer import write_h5parm
+
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+
+
+def read_gains(path: PathLike) -> Gains:
+    """Read a CASA G, T or B table, or a scalar or diagonal H5parm, told apart by content.
+
+    Raises
+    ------
+    DataError
+        For any other kind of table, which the message names, and for a table of a later format version.
+    """
+    path = Path(path).absolute()
+    if (path / "table.dat").is_file():
+        return read_caltable(path)
+    if not path.is_dir() and first_bytes(path).startswith(_HDF5_MARK):
+        return read_h5parm(path)
+    raise DataError(f"{path} is neither a CASA gain table nor an H5parm. Give a table such as selfcal solve writes.")
+
+
+def write_gains(gains: Gains, path: PathLike) -> None:
+    """Write an H5parm if the name ends in .h5, else a CASA table. It replaces what is there, once it is complete."""
+    gains = replace(gains, solutions=tuple(part for part in gains.solutions if len(part.time)))
+    if not gains.solutions:
+        raise DataError(f"There are no solutions to write to {path}. Solve on data that are not all flagged.")
+    write = write_h5parm if Path(path).suffix.lower() == ".h5" else write_caltable
+    with atomic(path) as partial:
+        write(gains, partial)

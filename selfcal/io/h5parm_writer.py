@@ -1,0 +1,139 @@
+"""Writing gains as an H5parm, with all windows on the one grid of times and frequencies that the format has."""
+
+from __future__ import annotations
+
+import io
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal._files import to_json
+from selfcal.errors import DataError
+from selfcal.gains.table import Gains, Solutions
+from selfcal.io import gain_extras
+from selfcal.io.h5parm import AXES, EXTRAS, PER_TIME
+
+_DIRECTION = "Dir00"
+_SAME_TIME = 1e-3  # seconds
+
+
+def write_h5parm(gains: Gains, path: Path) -> None:
+    """Create an H5parm at `path`, with the tables sol000/phase000 and sol000/amplitude000."""
+    import h5py
+
+    parts = gains.solutions
+    frequency = np.unique(np.concatenate([part.frequency for part in parts]))
+    if len(frequency) < sum(len(part.frequency) for part in parts):
+        raise DataError("Two windows have solutions at one frequency, which an H5parm cannot hold. Write a CASA table.")
+    time, slots = _common_times(parts)
+    channels = [np.searchsorted(frequency, part.frequency) for part in parts]
+    labels = _labels(gains.metadata.antenna_names)
+    hands = max(part.gain.shape[3] for part in parts)
+    gain = np.full((len(time), len(frequency), len(labels), 1, hands), np.nan, dtype=complex)
+    for part, slot, channel in zip(parts, slots, channels, strict=True):
+        values, flag = gain_extras.screen(part.gain, part.flag)
+        gain[np.ix_(slot, channel)] = np.where(flag, np.nan, values)[:, :, :, None]
+    axes = dict(zip(AXES, (time, frequency, _bytes(labels), _bytes([_DIRECTION]), _bytes(["XX", "YY"])), strict=True))
+    if hands == 1:
+        gain = gain[..., 0]
+        del axes["pol"]
+
+    # HDF5 does not recover from a full disk, so it writes to memory and Python writes the file.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        solset = file.create_group("sol000")
+        solset.attrs["h5parm_version"] = np.bytes_("1.0")
+        _write_positions(solset, gains, labels)
+        _write_table(solset, "amplitude", np.abs(gain), axes)
+        _write_table(solset, "phase", np.angle(gain), axes)
+        # Other programs take every group for a solution table or set, so the extras are plain datasets.
+        solset[EXTRAS] = np.bytes_(to_json(_description(gains, labels, hands)))
+        solset[f"{EXTRAS}_time"], solset[f"{EXTRAS}_freq"] = time, frequency
+        for part, slot, channel in zip(parts, slots, channels, strict=True):
+            arrays = {name: getattr(part, name) for name in (*PER_TIME, "frequency", "width", "snr", "error")}
+            for name, array in {"slot": slot, "channel": channel, **arrays, **gain_extras.pack(part)}.items():
+                solset[f"{EXTRAS}_window{part.window}_{name}"] = array
+    path.write_bytes(image.getbuffer())
+
+
+def _common_times(parts: tuple[Solutions, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Give one time axis, and each window's places on it.
+
+    The centroids of one interval differ between windows with different flags. Listed apart, each would leave a hole
+    in all the other windows, and programs that take the nearest solution would flag good data.
+    """
+    entries = [
+        (time, owner, index, *span)
+        for owner, part in enumerate(parts)
+        for index, (time, span) in enumerate(zip(part.time.tolist(), _spans(part).tolist(), strict=True))
+    ]
+    slots = [np.zeros(len(part.time), dtype=np.int64) for part in parts]
+    members: list[dict[int, float]] = []
+    end = -math.inf
+    for time, owner, index, first, last in sorted(entries):
+        if not members or owner in members[-1] or first > end + _SAME_TIME:
+            members.append({})
+            end = last
+        members[-1][owner] = time
+        end = max(end, last)
+        slots[owner][index] = len(members) - 1
+    return np.array([(min(times.values()) + max(times.values())) / 2 for times in members]), slots
+
+
+def _spans(part: Solutions) -> np.ndarray:
+    """Give the stretch of time that each solution stands for: a quarter of a step either way, if it is not known."""
+    if part.span is not None:
+        return part.span
+    reach = np.median(np.diff(part.time)) / 4 if len(part.time) > 1 else math.inf
+    return part.time[:, None] + np.array([-reach, reach])
+
+
+def _labels(names: tuple[str, ...]) -> list[str]:
+    """Make blank and repeated names distinct, since an H5parm knows antennas by name only."""
+    return [name if name and names.count(name) == 1 else f"{name}#{index}" for index, name in enumerate(names)]
+
+
+def _bytes(names: list[str]) -> np.ndarray:
+    """Give strings of fixed length, from which DP3 sizes its buffers."""
+    return np.array([name.encode() for name in names])
+
+
+def _write_positions(solset: Any, gains: Gains, labels: list[str]) -> None:
+    metadata, names = gains.metadata, _bytes(labels)
+    antennas = np.zeros(len(names), dtype=[("name", f"S{max(16, names.itemsize)}"), ("position", "f4", (3,))])
+    antennas["name"], antennas["position"] = names, metadata.antenna_positions
+    solset["antenna"] = antennas
+    source = np.array([(_DIRECTION, (0, 0))], dtype=[("name", "S128"), ("dir", "f4", (2,))])
+    if metadata.fields:
+        field = metadata.fields[max(0, int(gains.solutions[0].field[0]))]
+        source["dir"] = field.ra, field.dec
+    solset["source"] = source
+
+
+def _write_table(solset: Any, title: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> None:
+    table = solset.create_group(f"{title}000")
+    table.attrs["TITLE"] = np.bytes_(title)
+    table.update(axes)
+    for name, array in {"val": values, "weight": np.isfinite(values).astype(np.float32)}.items():
+        table[name] = array
+        table[name].attrs["AXES"] = np.bytes_(",".join(axes))
+
+
+def _description(gains: Gains, labels: list[str], hands: int) -> dict[str, Any]:
+    metadata = gains.metadata
+    return {
+        "format_version": gain_extras.FORMAT_VERSION,
+        "settings": gains.settings,
+        "telescope": metadata.telescope,
+        "antenna_names": metadata.antenna_names,
+        "antenna_labels": labels,
+        "antenna_positions": metadata.antenna_positions,
+        "dish_diameters": metadata.dish_diameters,
+        "fields": [asdict(field) for field in metadata.fields],
+        "windows": [asdict(window) for window in gain_extras.solved_windows(gains)],
+        "solved_windows": [part.window for part in gains.solutions],
+        "hands": hands,
+    }
