@@ -1,0 +1,144 @@
+"""Major cycles: the exact residual replaces the approximate one of the minor cycles (Schwab 1984, AJ 89, 1076)."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from imaging.clean import Clean
+from imaging.errors import ImagingError
+from imaging.noise import robust_rms
+from imaging.nonnegative import NonNegativeFit
+from imaging.response import Response
+from imaging.settings import Deconvolution
+
+UNKNOWN_PSF_ERROR = 0.03
+SAFETY = 3.0  # the PSF's error is measured on some components and trusted for others
+DEPTH_RANGE = (0.003, 0.3)  # of the peak, for one major cycle
+NEGLIGIBLE = 0.5  # of the rms: the largest error left in a residual that was not made from the visibilities
+DIVERGENCE = 1.5  # growth of the residual's rms in one major cycle
+
+log = logging.getLogger("imaging")
+
+
+@dataclass(frozen=True, eq=False)
+class Deconvolved:
+    """The outcome of `deconvolve`.
+
+    Attributes
+    ----------
+    model, residual : (size, size) float32
+        In Jy/pixel and Jy/beam; (2, size, size) with a spectral slope.
+    mask : (size, size) bool
+        Where flux was allowed.
+    rms : float
+        Robust rms of the residual.
+    converged : bool
+        Whether the threshold was reached, not a limit on the work.
+    iterations, major_cycles : int
+    psf_error : float
+        The largest error of a convolution with the PSF, as a share of its peak, as last measured.
+    """
+
+    model: np.ndarray
+    residual: np.ndarray
+    mask: np.ndarray
+    rms: float
+    converged: bool
+    iterations: int
+    major_cycles: int
+    psf_error: float
+
+
+def deconvolve(
+    psf: np.ndarray | Response,
+    residual: Callable[[np.ndarray], np.ndarray],
+    settings: Deconvolution | None = None,
+    *,
+    start: np.ndarray | None = None,
+    start_residual: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
+    psf_error: float = UNKNOWN_PSF_ERROR,
+) -> Deconvolved:
+    """Find a model of the sky.
+
+    Each call of `residual` is a pass over the data, so there are as few as the PSF allows. Each one measures how well
+    convolution with the PSF foretold it; that sets the depth of the next cycle, and whether the last needs a pass.
+
+    Parameters
+    ----------
+    psf : (2 size, 2 size) float or Response
+    residual : callable
+        Takes a model in Jy/pixel and returns the dirty image of the data minus that model, in Jy/beam. Both are
+        (size, size), or (2, size, size) with a spectral slope: see `Response`.
+    start : array, optional
+        The model to begin from. Its flux can be taken away as well as added to.
+    start_residual : array, optional
+        ``residual(start)``, if it is at hand.
+    mask : (size, size) bool, optional
+        Flux is added only here. The automatic mask works inside it.
+    psf_error : float
+        From an earlier result with the same PSF. Zero promises that the response is exactly a convolution.
+    """
+    response = psf if isinstance(psf, Response) else Response(psf)
+    settings = settings or Deconvolution()
+    plane = (response.size, response.size)
+    planes = (response.terms, *plane)
+    shape = planes if response.terms > 1 else plane
+    model = np.zeros(planes, np.float32) if start is None else _checked("start model", start, shape).reshape(planes)
+    allowed = np.ones(plane, bool) if mask is None else _checked("mask", mask, plane) != 0
+    if not allowed.any():
+        raise ImagingError("the mask leaves no pixel of the image: check its position and size")
+
+    def exact(image: np.ndarray | None) -> np.ndarray:
+        image = residual(model.reshape(shape)) if image is None else image
+        return _checked("residual image", image, shape).reshape(planes)
+
+    current = exact(start_residual)
+    solver: Clean | NonNegativeFit
+    if settings.method == "nonnegative":
+        solver = NonNegativeFit(response, settings, model, allowed, current)
+    else:
+        solver = Clean(response, settings, model, allowed)
+    converged, cycles = False, 0
+    while not converged and cycles < settings.max_major_cycles and solver.iterations < settings.max_iterations:
+        foretold, iterations = current.copy(), solver.iterations
+        converged = solver.reduce(foretold, float(np.clip(SAFETY * psf_error, *DEPTH_RANGE)))
+        if solver.iterations == iterations:
+            break
+        previous, model = model, solver.model
+        change = max(float(np.abs(foretold[0] - current[0]).max()), 1e-37)
+        tolerance = NEGLIGIBLE * robust_rms(foretold[0])
+        if converged and SAFETY * psf_error * change < tolerance:
+            current = foretold
+            break
+        actual = exact(None)
+        cycles += 1
+        if actual[0].std(dtype=np.float64) > DIVERGENCE * current[0].std(dtype=np.float64):
+            log.warning("the deconvolution began to diverge and was stopped: try smaller pixels or a mask")
+            model, converged = previous, False
+            break
+        error = float(np.abs(actual[0] - foretold[0]).max())
+        psf_error, current = error / change, actual
+        converged = converged and error < tolerance
+        log.debug("major cycle %d: %d iterations, PSF error %.1e", cycles, solver.iterations, psf_error)
+    return Deconvolved(
+        model=model.reshape(shape),
+        residual=current.reshape(shape),
+        mask=solver.mask,
+        rms=robust_rms(current[0]),
+        converged=converged,
+        iterations=solver.iterations,
+        major_cycles=cycles,
+        psf_error=psf_error,
+    )
+
+
+def _checked(name: str, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    image = np.array(image, np.float32, order="C")
+    if image.shape != shape:
+        raise ImagingError(f"the {name} has shape {image.shape}, but this PSF needs {shape}")
+    if not np.isfinite(image).all():
+        raise ImagingError(f"the {name} holds NaN or infinite pixels: set them to zero")
+    return image
