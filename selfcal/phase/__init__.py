@@ -9,11 +9,33 @@ from typing import TYPE_CHECKING, Any
 from selfcal.phase.verdict import Verdict
 
 if TYPE_CHECKING:
+    from selfcal.phase.averaging import average_closures
+    from selfcal.phase.closures import ClosurePhases, closure_phases
+    from selfcal.phase.minima import Minima, Minimum, find_minima
     from selfcal.phase.solver import PhaseSolution, solve_phases
 
-__all__ = ["PhaseSolution", "Verdict", "solve_phases"]
+__all__ = [
+    "ClosurePhases",
+    "Minima",
+    "Minimum",
+    "PhaseSolution",
+    "Verdict",
+    "average_closures",
+    "closure_phases",
+    "find_minima",
+    "solve_phases",
+]
 
-_HOMES = {"PhaseSolution": "solver", "solve_phases": "solver"}
+_HOMES = {
+    "average_closures": "averaging",
+    "ClosurePhases": "closures",
+    "closure_phases": "closures",
+    "Minima": "minima",
+    "Minimum": "minima",
+    "find_minima": "minima",
+    "PhaseSolution": "solver",
+    "solve_phases": "solver",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from selfcal.errors import UsageError
+from selfcal.phase.data import Data, prepare
 from selfcal.phase.linear import Floats
 from selfcal.phase.problem import Indices, Mask, arc
-from selfcal.phase.restarts import CERTIFIED, COST, FIGURES, GAP, MARGIN, RIVAL_COST, SAFE_MARGIN, solve_rows
+from selfcal.phase.restarts import CERTIFIED, COST, FIGURES, GAP, MARGIN, RIVAL_COST, solve_rows
 from selfcal.phase.trees import grow_trees, keep_loops, offending, residuals_of
 from selfcal.phase.verdict import CLOSE_RIVAL, METHODS, Verdict
 
@@ -50,53 +51,6 @@ class BatchSolution:
     rival_cost: Floats
     rival_chi_square: Floats
     verdict: NDArray[np.int8]
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Problems as the kernels take them. The arrays but the first two have one row for each problem.
-
-    `weights` are at most 1, and 0 for a baseline that is not to be used. `amplitudes` are ``|X|``, and `noise`
-    is the measured noise variance, 0 if unknown.
-    """
-
-    antenna1: Indices
-    antenna2: Indices
-    weights: Floats
-    phases: Floats
-    phasors: Floats
-    amplitudes: Floats
-    noise: Floats
-
-    def take(self, rows: Indices, weights: Floats) -> "Data":
-        """Some rows, with new weights."""
-        per_row = (self.phases, self.phasors, self.amplitudes, self.noise)
-        return Data(self.antenna1, self.antenna2, weights, *(values[rows] for values in per_row))
-
-
-def prepare(
-    antenna1: Indices,
-    antenna2: Indices,
-    coherence: NDArray[np.complex128],
-    weights: Floats | None = None,
-    noise_variance: Floats | None = None,
-    threshold: float = 0.0,
-) -> Data:
-    """Split (problems, baselines) coherences into weights and phases, leaving out all that cannot be used."""
-    amplitudes = np.abs(coherence)
-    usable = (amplitudes >= np.finfo(float).tiny) & (amplitudes < np.inf) & (antenna1 != antenna2)
-    if weights is not None:
-        usable &= (weights > 0) & (weights < np.inf)
-    if not usable.all():
-        coherence, amplitudes = np.where(usable, coherence, 1), np.where(usable, amplitudes, 1)
-    relative = np.where(usable, amplitudes if weights is None else weights, 0.0)
-    relative /= relative.max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
-    if threshold:
-        relative[relative < threshold] = 0
-    phasors = np.multiply(coherence, 1 / amplitudes, order="C").view(np.float64)
-    phases = np.arctan2(phasors[:, 1::2], phasors[:, ::2])
-    noise = np.zeros(len(coherence)) if noise_variance is None else np.nan_to_num(noise_variance, nan=0.0)
-    return Data(antenna1, antenna2, np.ascontiguousarray(relative), phases, phasors, amplitudes, noise)
 
 
 def solve_batch(
@@ -147,12 +101,12 @@ def solve_batch(
             keep_loops(antenna1, antenna2, data.weights, antennas)
         if method == "truncated":
             data.weights[offending(_closures(data, antennas))] = 0
-        solution = _solve(data, antennas, chord=method == "certified", rivals=rivals)
+        solution = solve_prepared(data, antennas, chord=method == "certified", rivals=rivals)
         again = np.flatnonzero(solution.verdict == Verdict.AMBIGUOUS)
         if drop_offenders and again.size:
             data = data.take(again, data.weights[again])
             data.weights[offending(_closures(data, antennas), at_least_one=True)] = 0
-            second = _solve(data, antennas, chord=method == "certified", rivals=rivals)
+            second = solve_prepared(data, antennas, chord=method == "certified", rivals=rivals)
             for field in fields(solution):
                 getattr(solution, field.name)[again] = getattr(second, field.name)
         return solution
@@ -173,7 +127,7 @@ def _closures(data: Data, antennas: int) -> Floats:
     return np.where(data.weights > 0, residuals_of(data.antenna1, data.antenna2, data.phases, tree_phases), 0.0)
 
 
-def _solve(data: Data, antennas: int, *, chord: bool, rivals: bool) -> BatchSolution:
+def solve_prepared(data: Data, antennas: int, *, chord: bool, rivals: bool) -> BatchSolution:
     """Give each connected group a row of its own, solve the rows, and put each problem together again."""
     problems, used = len(data.weights), data.weights > 0
     tree_phases, group = grow_trees(data.antenna1, data.antenna2, data.weights, data.phases, antennas)
@@ -184,9 +138,9 @@ def _solve(data: Data, antennas: int, *, chord: bool, rivals: bool) -> BatchSolu
     closures = np.count_nonzero(rows.weights, axis=1) - members.sum(axis=1) + 1
 
     best, rival, figures = _run(rows, tree_phases[owner], chord=chord, rivals=rivals)
-    doubtful = (figures[:, CERTIFIED] == 0) | (rivals & (figures[:, MARGIN] < SAFE_MARGIN))
+    unproven = figures[:, CERTIFIED] == 0
     if rivals or not chord:
-        for row in np.flatnonzero(doubtful & (closures > 0) & (closures <= _SEARCH_LIMITS[chord][0])):
+        for row in np.flatnonzero(unproven & (closures > 0) & (closures <= _SEARCH_LIMITS[chord][0])):
             one = rows.take(row[None], rows.weights[row][None])
             best[row], rival[row], figures[row] = _search(one, best[row], rival[row], chord=chord, rivals=rivals)
 

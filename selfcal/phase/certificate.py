@@ -14,7 +14,7 @@ import numpy as np
 
 from selfcal._jit import kernel
 from selfcal.phase.descent import chord_terms
-from selfcal.phase.linear import Floats, is_definite, lowest_mode
+from selfcal.phase.linear import EXACT_SIZE, Floats, is_definite, lowest_mode
 from selfcal.phase.problem import Problem
 
 #: The proof is of ``K + TOLERANCE L``, which leaves room for a cost lower by 4 TOLERANCE radians squared at most.
@@ -22,8 +22,8 @@ TOLERANCE = 1e-9
 
 _STATIONARY = 1e-9  # the largest sum of |K 1| for a proof
 _LEAST_SINE = 1e-9  # the arc weights have a pole at a residual of half a turn
-_GAP_SLACK = 1e-6
-_GAP_SLACK_FACTOR = 30.0
+_GAP_SLACK = (1e-7, 0.02)  # added to an eigenvalue that is exact, and to one that is not
+_GAP_SLACK_FACTOR = 8.0
 
 
 @kernel
@@ -56,7 +56,7 @@ def fill_certificate(problem: Problem, phases: Floats, chord: bool, real: Floats
     return total
 
 
-@kernel
+@kernel(inline="always")
 def certify(problem: Problem, phases: Floats, chord: bool, mode: Floats) -> tuple[bool, float]:
     """Try the proof at a local minimum.
 
@@ -75,7 +75,7 @@ def certify(problem: Problem, phases: Floats, chord: bool, mode: Floats) -> tupl
     return margin > 0 and slope < _STATIONARY and is_definite(real, imag, size - 1), margin - TOLERANCE
 
 
-@kernel
+@kernel(inline="always")
 def bound_gap(problem: Problem, phases: Floats, chord: bool, cost: float) -> float:
     """How much less than `cost` any phases can cost: ``-antennas * lambda_min(K)``, confirmed by a factorisation."""
     size = phases.size
@@ -84,10 +84,10 @@ def bound_gap(problem: Problem, phases: Floats, chord: bool, cost: float) -> flo
         for j in range(i):
             metric[i, j] = 0.0
         metric[i, i] = 1 / math.sqrt(size)
-    estimate, slack = np.nan, _GAP_SLACK
+    estimate, slack = 0.0, _GAP_SLACK[0] if size <= EXACT_SIZE else _GAP_SLACK[1]
     while True:
         fill_certificate(problem, phases, chord, real, imag)
-        if slack == _GAP_SLACK:
+        if estimate == 0:
             estimate = max(-lowest_mode(real, imag, metric, size, np.empty((2, size))), TOLERANCE)
         gap = estimate * (1 + slack) + 4 * TOLERANCE
         if not gap < cost:

@@ -14,8 +14,8 @@ _ACCEPTED_SHARE = 0.3  # of the fall that the quadratic model predicts
 _LONGEST_STEP = 1.0  # radians across any baseline: a longer step may leap into another basin
 _SMALL_STEP = 0.02  # radians in all, over which the Hessian need not be factorised again
 _NO_DAMPING = 1e-9  # enough to pass a semidefinite Hessian
-_LEAST_DAMPING = 1 / 64
-_DAMPING_FACTOR = 4.0
+_LEAST_DAMPING = 1 / 256
+_DAMPING_FACTOR = 3.0
 _ROUNDING = 1e-13  # of a cost
 _ESCAPE_HALVINGS = 12
 
@@ -108,21 +108,22 @@ def refine(problem: Problem, phases: Floats) -> float:
                 step[head[edge]] -= weight[edge] * sine[edge]
             solve(hessian, step, row)
             step[row] = 0.0
-        longest = predicted = 0.0
+        longest = slope = curvature = 0.0
         for edge in range(edges):
             change = step[tail[edge]] - step[head[edge]]
             longest = max(longest, abs(change))
-            predicted += weight[edge] * change * (2 * sine[edge] - change * cosine[edge])
+            slope += 2 * weight[edge] * change * sine[edge]
+            curvature += weight[edge] * change * change * cosine[edge]
 
         accepted, next_cost = False, cost
-        if saddle or (row == size - 1 and longest <= _LONGEST_STEP):
-            scale = _LONGEST_STEP / longest if saddle else 1.0
+        if saddle or row == size - 1:
+            scale = _LONGEST_STEP / longest if saddle or longest > _LONGEST_STEP else 1.0
             for _halving in range(_ESCAPE_HALVINGS if saddle else 1):
                 for i in range(size):
                     trial[i] = phases[i] + scale * step[i]
                 next_cost = chord_terms(problem, trial, next_cosine, next_sine)
                 rounding = _ROUNDING * (cost + math.sqrt(cost))
-                needed = rounding if saddle else _ACCEPTED_SHARE * predicted - rounding
+                needed = rounding if saddle else _ACCEPTED_SHARE * scale * (slope - scale * curvature) - rounding
                 accepted = cost - next_cost >= needed
                 if accepted:
                     break
@@ -135,7 +136,8 @@ def refine(problem: Problem, phases: Floats) -> float:
             if stalled and damping == _NO_DAMPING:
                 break
             moved += longest if damping == _NO_DAMPING and not saddle else np.inf
-            damping = _NO_DAMPING if stalled or damping <= _LEAST_DAMPING else damping / _DAMPING_FACTOR
+            if longest <= _LONGEST_STEP:
+                damping = _NO_DAMPING if stalled or damping <= _LEAST_DAMPING else damping / _DAMPING_FACTOR
         elif saddle:
             break  # flat to rounding
         else:

@@ -17,12 +17,15 @@ Floats = NDArray[np.float64]
 #: Lets sums vectorise, while infinities and NaN keep their meaning.
 REORDER = {"reassoc", "contract"}
 
+#: Up to this size, an eigenvalue is iterated to the end.
+EXACT_SIZE = 32
+
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LANCZOS_STEPS = 96
-_LANCZOS_STRIDE = 6  # steps between looks at the eigenvalue
-_LANCZOS_SETTLED = 2e-4  # change between looks at which it is final
+_LANCZOS_STRIDE = 4  # steps between looks at the eigenvalue
+_LANCZOS_SETTLED = 1e-3  # change between looks at which it is final
 _LANCZOS_EXHAUSTED = 1e-10
-_BISECTIONS = 48
+_BISECTIONS = 40
 
 
 @kernel(inline="always")
@@ -104,7 +107,7 @@ def solve(lower: Floats, vector: Floats, size: int) -> None:
             vector[k] -= value * lower[i, k]
 
 
-@kernel
+@kernel(no_cpython_wrapper=True)
 def _lowest_tridiagonal(diagonal: Floats, coupling: Floats, size: int, vector: Floats) -> float:
     """The lowest eigenpair of a tridiagonal matrix, by bisection and inverse iteration.
 
@@ -141,58 +144,47 @@ def _lowest_tridiagonal(diagonal: Floats, coupling: Floats, size: int, vector: F
 def lowest_mode(real: Floats, imag: Floats, lower: Floats, size: int, mode: Floats) -> float:
     """The least ``z^H A z / z^H M z`` by Lanczos iteration, for Hermitian A and real ``M = lower lower'``.
 
-    The value, of order 1, is approached from above. `mode` (2, n) receives z, of any length, and 0 beyond `size`.
+    The value, of order 1, is approached from above: to rounding up to `EXACT_SIZE`, and to about 1e-3 beyond.
+    `mode` (2, n) receives z, of any length, and 0 beyond `size`.
     """
     limit = min(size + 2, _LANCZOS_STEPS)
-    basis = np.empty((2 * limit, size))
     diagonal, coupling, mixture = np.empty(limit), np.empty(limit), np.empty(limit)
-    # Rows 0, 1: M times the next basis vector. Rows 2, 3: M times the latest.
-    images = np.empty((4, size))
-    for part in range(2):
-        for i in range(size):
-            images[part, i] = (scatter(2 * i + part + 1) - 0.5) * lower[i, i]
-            images[part + 2, i] = 0.0
-    value, steps = np.inf, 0
-    while True:
-        x, y = 2 * steps, 2 * steps + 1
+    # Real parts, then imaginary parts. `image` is M times the next basis vector, and `before` M times the latest.
+    basis, image, before = np.empty((limit + 1, 2 * size)), np.empty(2 * size), np.empty(2 * size)
+    for i in range(2 * size):
+        basis[0, i] = image[i] = (scatter(i + 1) - 0.5) * lower[i % size, i % size]
+        before[i] = 0.0
+    value = np.inf
+    for steps in range(limit + 1):
+        vector = basis[steps]
+        x, y = vector[:size], vector[size:]
+        solve(lower, x, size)
+        solve(lower, y, size)
         norm = 0.0
-        if steps < limit:
-            for part in range(2):
-                row = basis[x + part]
-                for i in range(size):
-                    row[i] = images[part, i]
-                solve(lower, row, size)
-                for i in range(size):
-                    norm += row[i] * images[part, i]
-        exhausted = not norm > _LANCZOS_EXHAUSTED**2
-        if steps > 0 and (exhausted or steps % _LANCZOS_STRIDE == 0):
+        for i in range(2 * size):
+            norm += vector[i] * image[i]
+        exhausted = steps == limit or not norm > _LANCZOS_EXHAUSTED**2
+        if steps > 0 and (exhausted or (size > EXACT_SIZE and steps % _LANCZOS_STRIDE == 0)):
             previous, value = value, _lowest_tridiagonal(diagonal, coupling, steps, mixture)
             if exhausted or previous - value < _LANCZOS_SETTLED:
                 break
         norm = math.sqrt(norm)
-        for part in range(2):
-            for i in range(size):
-                basis[x + part, i] /= norm
-                images[part, i], images[part + 2, i] = -norm * images[part + 2, i], images[part, i] / norm
-        along = 0.0
+        following, along = basis[steps + 1], 0.0
         for i in range(size):
             u = v = 0.0
             for k in range(size):
-                u += real[i, k] * basis[x, k] - imag[i, k] * basis[y, k]
-                v += real[i, k] * basis[y, k] + imag[i, k] * basis[x, k]
-            images[0, i] += u
-            images[1, i] += v
-            along += images[0, i] * basis[x, i] + images[1, i] * basis[y, i]
-        for part in range(2):
-            for i in range(size):
-                images[part, i] -= along * images[part + 2, i]
+                u += real[i, k] * x[k] - imag[i, k] * y[k]
+                v += real[i, k] * y[k] + imag[i, k] * x[k]
+            following[i], following[size + i] = u, v
+            along += (u * x[i] + v * y[i]) / (norm * norm)
+        for i in range(2 * size):
+            latest = image[i] / norm
+            following[i] = image[i] = following[i] / norm - along * latest - norm * before[i]
+            before[i], vector[i] = latest, vector[i] / norm
         diagonal[steps], coupling[steps] = along, norm
-        steps += 1
-    for part in range(2):
-        for i in range(mode.shape[1]):
-            total = 0.0
-            if i < size:
-                for step in range(steps):
-                    total += mixture[step] * basis[2 * step + part, i]
-            mode[part, i] = total
+    for i in range(mode.shape[1]):
+        u = v = 0.0
+        for step in range(steps if i < size else 0):
+            u, v = u + mixture[step] * basis[step, i], v + mixture[step] * basis[step, size + i]
+        mode[0, i], mode[1, i] = u, v
     return value

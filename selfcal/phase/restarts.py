@@ -14,7 +14,8 @@ from selfcal.phase.problem import TURN, Indices, Problem, extract, turns
 COST, CERTIFIED, GAP, MARGIN, RIVAL_COST = range(5)
 FIGURES = 5
 
-#: Below this margin a proven solution is searched for rivals.
+#: Below this margin a proven solution is searched for rivals. So is any with fewer loops than antennas, since a turn
+#: spread along a long loop costs little even if the data close perfectly.
 SAFE_MARGIN = 0.3
 
 #: A rival is another local minimum whose fitted phase differs by at least this, in radians, on some baseline.
@@ -24,11 +25,11 @@ _MOST_RESTARTS = 32
 _FEWEST_RESTARTS = 4
 _RESTART_WORK = 320  # restarts times antennas
 _SAME_COST = 1e-12
-_SWEEPS = 30
+_SWEEPS = 100
 _SWEEP_SETTLED = 1e-4  # the largest squared move of a phasor
 
 
-@kernel
+@kernel(no_cpython_wrapper=True)
 def distance(problem: Problem, one: Floats, other: Floats) -> float:
     """The largest difference, over the baselines, between the phases that two solutions fit."""
     tail, head = problem.tail, problem.head
@@ -39,13 +40,38 @@ def distance(problem: Problem, one: Floats, other: Floats) -> float:
     return largest
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, no_cpython_wrapper=True)
+def _sweep(real: Floats, imag: Floats, z: Floats, best: Floats, trial: Floats) -> None:
+    """Lower ``z^H K z`` by setting each antenna in turn to its best phase, and put ``best + arg z`` in `trial`."""
+    size = best.size
+    for i in range(size):
+        angle = math.atan2(z[1, i], z[0, i])
+        z[0, i], z[1, i], real[i, i] = math.cos(angle), math.sin(angle), 0.0
+    for _ in range(_SWEEPS):
+        moved = 0.0
+        for i in range(size):
+            x = y = 0.0
+            for j in range(size):
+                x -= real[i, j] * z[0, j] - imag[i, j] * z[1, j]
+                y -= real[i, j] * z[1, j] + imag[i, j] * z[0, j]
+            length = math.sqrt(x * x + y * y)
+            if length > 0:
+                x, y = x / length, y / length
+                moved = max(moved, 2 - 2 * (x * z[0, i] + y * z[1, i]))
+                z[0, i], z[1, i] = x, y
+        if moved < _SWEEP_SETTLED:
+            break
+    for i in range(size):
+        trial[i] = best[i] + math.atan2(z[1, i], z[0, i])
+
+
+@kernel(inline="always")
 def restart(problem: Problem, best: Floats, mode: Floats, attempt: int, trial: Floats) -> None:
     """Put a new starting point in `trial`, as a move away from `best`, so that no antenna phase offset matters.
 
     Attempt 0 takes the leading eigenvector of the coherence, scaled by degree. Odd attempts follow `mode`, the
     direction in which the certificate is weakest; its phases about a point among its values put a turn around a
-    loop. Even attempts are random. Cheap sweeps, each antenna in turn set to its best phase, do most of the descent.
+    loop. Even attempts are random. Sweeps, which cost far less than a factorisation, do most of the descent.
     """
     size = best.size
     real, imag, z = np.empty((size, size)), np.empty((size, size)), np.empty((2, size))
@@ -69,25 +95,7 @@ def restart(problem: Problem, best: Floats, mode: Floats, attempt: int, trial: F
         if attempt & 1:
             for i in range(size):
                 z[0, i], z[1, i] = mode[0, i] - centre_x / total, mode[1, i] - centre_y / total
-    for i in range(size):
-        angle = math.atan2(z[1, i], z[0, i])
-        z[0, i], z[1, i], real[i, i] = math.cos(angle), math.sin(angle), 0.0
-    for _ in range(_SWEEPS):
-        moved = 0.0
-        for i in range(size):
-            x = y = 0.0
-            for j in range(size):
-                x -= real[i, j] * z[0, j] - imag[i, j] * z[1, j]
-                y -= real[i, j] * z[1, j] + imag[i, j] * z[0, j]
-            length = math.sqrt(x * x + y * y)
-            if length > 0:
-                x, y = x / length, y / length
-                moved = max(moved, 2 - 2 * (x * z[0, i] + y * z[1, i]))
-                z[0, i], z[1, i] = x, y
-        if moved < _SWEEP_SETTLED:
-            break
-    for i in range(size):
-        trial[i] = best[i] + math.atan2(z[1, i], z[0, i])
+    _sweep(real, imag, z, best, trial)
 
 
 @kernel
@@ -117,7 +125,7 @@ def solve_rows(
     chord : bool
         Minimise the chord cost, or else the arc cost.
     rivals : bool
-        Whether to look for the rivals of a proven solution.
+        Whether to look for the rivals of a proven solution. If not, an unproven one gets half the restarts.
     solutions, rival_solutions : (rows, antennas) float64
         Receive the phases, neither wrapped nor referenced, of the antennas that have data.
     figures : (rows, FIGURES) float64
@@ -128,15 +136,16 @@ def solve_rows(
     for row in range(len(weights)):
         problem = extract(antenna1, antenna2, weights[row], phases[row], phasors[row], antennas)
         antenna = problem.antenna
-        size = antenna.size
+        size, loops = antenna.size, problem.tail.size - antenna.size + 1
         best, rival, trial, mode = np.empty(size), np.empty(size), np.empty(size), np.empty((2, size))
         cost = rival_cost = margin = np.inf
         certified = improved = False
-        for attempt in range(-given, max(_FEWEST_RESTARTS, min(_MOST_RESTARTS, _RESTART_WORK // size))):
+        restarts = max(_FEWEST_RESTARTS, min(_MOST_RESTARTS, _RESTART_WORK // size))
+        for attempt in range(-given, restarts if rivals else restarts // 2):
             if attempt < 0:
                 for i in range(size):
                     trial[i] = starts[(row + 1) * given + attempt, antenna[i]]
-            elif certified and (margin >= SAFE_MARGIN or not rivals):
+            elif certified and (not rivals or loops == 0 or (margin >= SAFE_MARGIN and loops >= size)):
                 break
             else:
                 restart(problem, best, mode, attempt, trial)

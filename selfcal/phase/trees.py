@@ -1,8 +1,11 @@
 """Groups, maximum-weight spanning trees and closure phases, for many problems on the same baselines at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from selfcal._jit import kernel
+from selfcal.graph import SpanningTree, spanning_tree
 from selfcal.graph.tree import on_loop, potentials, spanning_forest
 from selfcal.phase.linear import Floats
 from selfcal.phase.problem import Indices, Mask, arc
@@ -26,6 +29,13 @@ def by_falling_weight(weights: Floats) -> Indices:
     keys.sort(axis=-1)
     keys &= (1 << _INDEX_BITS) - 1
     return keys
+
+
+def heaviest_tree(antenna1: Indices, antenna2: Indices, weights: Floats, antennas: int) -> SpanningTree:
+    """The maximum-weight spanning forest of the baselines of positive weight, with its edges listed by index."""
+    order = by_falling_weight(weights / weights.max(initial=np.finfo(float).tiny))[: np.count_nonzero(weights)]
+    tree = spanning_tree(antenna1, antenna2, antennas, order=order)
+    return replace(tree, tree_edges=np.sort(tree.tree_edges), closure_edges=np.sort(tree.closure_edges))
 
 
 @kernel

@@ -10,11 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from selfcal.graph import spanning_tree
 from selfcal.lattice import Reduction
 from selfcal.phase.linear import Floats
 from selfcal.phase.problem import TURN, Indices, arc
-from selfcal.phase.trees import by_falling_weight
+from selfcal.phase.trees import heaviest_tree
 
 #: The lattice is built with no weight below this share of the largest, to keep Q well conditioned.
 _LATTICE_WEIGHT_FLOOR = 1e-9
@@ -29,10 +28,10 @@ class Wraps:
 
     def __init__(self, antenna1: Indices, antenna2: Indices, weights: Floats, phases: Floats, antennas: int) -> None:
         self.weights, self.phases = weights / weights.sum(), phases
-        self.tree = spanning_tree(antenna1, antenna2, antennas, order=by_falling_weight(weights / weights.max()))
-        self.edges = np.sort(self.tree.closure_edges)
+        self.tree = heaviest_tree(antenna1, antenna2, weights, antennas)
+        self.edges = self.tree.closure_edges
         self.tree_phases = self.tree.potentials(phases)
-        self.closures = arc(phases - self.across(self.tree_phases))[self.edges]
+        self.closures = arc(self.tree.closures(phases))
 
     def across(self, antenna_phases: Floats) -> Floats:
         """``B a`` along the last axis."""
@@ -46,7 +45,7 @@ class Wraps:
     @cached_property
     def loop_matrix(self) -> Floats:
         """``C``, (closure baselines, baselines)."""
-        return self.tree.closure_matrix()[np.argsort(self.tree.closure_edges)].astype(float)
+        return self.tree.closure_matrix().astype(float)
 
     def lattice(self, weights: Floats | None = None) -> Reduction:
         """The reduced lattice of ``Q``, for these weights or others. Its costs are ``g / 4 pi^2``."""
@@ -66,8 +65,7 @@ class Wraps:
     def point_of(self, antenna_phases: Floats) -> Indices:
         """The turns ``v`` that the wrapped residuals of these phases imply: ``C e = c - 2 pi v``."""
         residuals = arc(self.phases - self.across(antenna_phases))
-        closed = residuals - self.across(self.tree.potentials(residuals))
-        return np.rint((self.closures - closed[self.edges]) / TURN).astype(np.int64)
+        return np.rint((self.closures - self.tree.closures(residuals)) / TURN).astype(np.int64)
 
     @cached_property
     def _floored(self) -> Floats:
