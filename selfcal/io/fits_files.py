@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from selfcal._files import PathLike
 from selfcal.errors import DataError, SelfcalError
 
@@ -72,3 +74,16 @@ def extensions(units: Any, name: str) -> list[Any]:
     """Give the tables of one name that have rows, by rising version."""
     found = [unit for unit in units[1:] if unit.name.upper() == name and keyword(unit.header, "NAXIS2", 0)]
     return sorted(found, key=lambda unit: unit.ver)
+
+
+def axis_values(header: Any, axis: int, step: float | None = None) -> np.ndarray:
+    """Give the coordinates along a linear axis, counted from 1. `step` takes the place of CDELT."""
+    pixels = np.arange(1, header[f"NAXIS{axis}"] + 1) - keyword(header, f"CRPIX{axis}", 1.0)
+    return keyword(header, f"CRVAL{axis}", 0.0) + pixels * (step or keyword(header, f"CDELT{axis}", 1.0))
+
+
+def equatorial_frame(header: Any, equinox: float | None = None) -> str:
+    """Give casacore's name for the frame of a header's coordinates, or of a table's with an `equinox` of their own."""
+    if str(keyword(header, "RADESYS")).upper() == "ICRS":
+        return "ICRS"
+    return "B1950" if "1950" in str(equinox or keyword(header, "EQUINOX", keyword(header, "EPOCH"))) else "J2000"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from selfcal.errors import DataError
-from selfcal.io.fits_files import extensions, keyword, open_fits
+from selfcal.io.fits_files import axis_values, equatorial_frame, extensions, keyword, open_fits
 from selfcal.visibilities import Field, Metadata, Setup, Window
 
 AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
@@ -88,7 +88,7 @@ def read_header(path: Path) -> Header:
         if math.prod(shape[axis] for axis in order) != math.prod(shape) or shape[order[3]] not in (2, 3):
             raise DataError(f"{path} has data axes beyond {', '.join(AXES)}. Export it again as standard UVFITS.")
         stored = _TYPES[header["BITPIX"]]
-        correlations = _correlations(path, _axis_values(header, axes["STOKES"]))
+        correlations = _correlations(path, axis_values(header, axes["STOKES"]))
         windows, bands = _windows(path, units, axes["FREQ"], shape[order[0]], several="FREQSEL" in names)
         fields, sources = _fields(units, axes, several="SOURCE" in names)
         antenna_names, positions, diameters, antennas = _antennas(path, units)
@@ -136,11 +136,6 @@ def _name(label: Any) -> str:
     return str(label).upper().lstrip("_").partition("-")[0].partition("_")[0].strip()
 
 
-def _axis_values(header: Any, axis: int, step: float | None = None) -> np.ndarray:
-    pixels = np.arange(1, header[f"NAXIS{axis}"] + 1) - keyword(header, f"CRPIX{axis}", 1.0)
-    return keyword(header, f"CRVAL{axis}", 0.0) + pixels * (step or keyword(header, f"CDELT{axis}", 1.0))
-
-
 def _parameters(path: Path, header: Any) -> tuple[Parameter, ...]:
     parameters = tuple(
         Parameter(
@@ -184,27 +179,26 @@ def _windows(
         for offset, width in zip(offsets[:count].tolist(), widths[:count].tolist(), strict=True):
             if not width or math.isclose(abs(width), abs(step), rel_tol=1e-6):  # the table has single precision only
                 width = math.copysign(step, width or step)
-            frequency = offset + _axis_values(header, axis, width)
+            frequency = offset + axis_values(header, axis, width)
             windows.append(Window(frequency, np.full(len(frequency), abs(width)), frame))
     return tuple(windows), bands
 
 
 def _fields(units: Any, axes: dict[str, int], *, several: bool) -> tuple[tuple[Field, ...], dict[int, int]]:
     header = units[0].header
-    system = keyword(header, "RADESYS", "")
     if several and (tables := extensions(units, "AIPS SU")):
         rows = tables[0].data
-        fields = tuple(_field(row["SOURCE"], row["RAEPO"], row["DECEPO"], row["EPOCH"], system) for row in rows)
-        return fields, {int(number): index for index, number in enumerate(rows["ID. NO."])}
+        fields = (
+            _field(row["SOURCE"], row["RAEPO"], row["DECEPO"], equatorial_frame(header, row["EPOCH"])) for row in rows
+        )
+        return tuple(fields), {int(number): index for index, number in enumerate(rows["ID. NO."])}
     ra, dec = (keyword(header, f"CRVAL{axes.get(name)}", 0.0) for name in ("RA", "DEC"))
     if ra == dec == 0:
         ra, dec = keyword(header, "OBSRA", 0.0), keyword(header, "OBSDEC", 0.0)
-    equinox = keyword(header, "EQUINOX", keyword(header, "EPOCH", 2000.0))
-    return (_field(keyword(header, "OBJECT", ""), ra, dec, equinox, system),), {}
+    return (_field(keyword(header, "OBJECT", ""), ra, dec, equatorial_frame(header)),), {}
 
 
-def _field(name: Any, ra: float, dec: float, equinox: Any, system: str) -> Field:
-    frame = "ICRS" if system.upper() == "ICRS" else "B1950" if "1950" in str(equinox) else "J2000"
+def _field(name: Any, ra: float, dec: float, frame: str) -> Field:
     return Field(_text(name), math.radians(ra), math.radians(dec), frame)
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 
 from selfcal._files import PathLike, atomic, check_output
 from selfcal.errors import DataError, UsageError
+from selfcal.progress import progress
 from selfcal.simulate import corruptions, geometry, storage
 from selfcal.simulate.layouts import DEFAULT_SITE, make_layout
 from selfcal.simulate.sources import DEMO_SKY, Source, as_components, in_radians
@@ -96,7 +98,6 @@ def measurement_set(
     ring: int = 0,
     seed: int = 0,
     overwrite: bool = False,
-    progress: Callable[[int, int], None] | None = None,
 ) -> Truth:
     """Simulate an observation of one field around its transit, and write it as a Measurement Set.
 
@@ -136,8 +137,6 @@ def measurement_set(
         If positive, keep only each antenna's baselines to this many neighbours on either side of a random ring.
     seed : int
         Of the gains, the ring and the noise, which are drawn independently of each other.
-    progress : callable, optional
-        Called with the rows written and the rows in all.
 
     Returns
     -------
@@ -192,11 +191,17 @@ def measurement_set(
     truth = Truth(metadata, time, gains, sources, as_components(sources, centre), noise, image_noise, resolution)
 
     span = (time[0] - step / 2, time[-1] + step / 2)
-    with atomic(out) as partial, storage.create(partial, metadata, span, model=bool(model), rows=rows) as table:
-        for block, moment, baseline in _blocks(truth, scan, step, antenna1, antenna2):
+    blocks = _blocks(scan, len(antenna1), windows, channels * correlations)
+    with (
+        atomic(out) as partial,
+        storage.create(partial, metadata, span, model=bool(model), rows=rows) as table,
+        progress("Simulating", len(blocks)) as advance,
+    ):
+        for window, start, stop in blocks:
+            moment, baseline = np.divmod(np.arange(start, stop), len(antenna1))
+            block = _rows(truth, window, moment, (antenna1[baseline], antenna2[baseline]), scan, step)
             storage.append(table, _observe(truth, block, moment, flagged[baseline], model, noise_rng))
-            if progress:
-                progress(table.nrows(), rows)
+            advance()
         table.flush()
     return truth
 
@@ -240,39 +245,36 @@ def _band(centre: float, width: float, windows: int, channels: int) -> tuple[Win
     return tuple(Window(part, np.full(channels, spacing)) for part in frequency.reshape(windows, channels))
 
 
-def _blocks(
-    truth: Truth, scan: np.ndarray, step: float, antenna1: np.ndarray, antenna2: np.ndarray
-) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
-    """Yield bounded blocks of rows, each with its indices of time and baseline.
-
-    The order is CASA's: by scan, then window, then time, then baseline.
-    """
-    metadata = truth.metadata
-    samples = len(metadata.windows[0].frequency) * len(metadata.setups[0].correlations)
+def _blocks(scan: np.ndarray, baselines: int, windows: int, samples: int) -> list[tuple[int, int, int]]:
+    """List bounded blocks as a window and a range of ``time * baselines + baseline``, in CASA's order: scan first."""
     size = min(_BLOCK_ROWS, max(1, _BLOCK_SAMPLES // samples))
-    written = 0
-    for number in np.unique(scan):
-        first, last = np.searchsorted(scan, [number, number + 1]) * len(antenna1)
-        for setup in range(len(metadata.setups)):
-            for start in range(first, last, size):
-                moment, baseline = np.divmod(np.arange(start, min(start + size, last)), len(antenna1))
-                time = truth.time[moment[0] : moment[-1] + 1]
-                uvw = geometry.antenna_uvw(metadata.antenna_positions, time, metadata.fields[0])
-                one, other, zeros = antenna1[baseline], antenna2[baseline], np.zeros(len(moment), dtype=np.int32)
-                rows = Rows(
-                    setup=setup,
-                    number=written + np.arange(len(moment)),
-                    time=truth.time[moment],
-                    interval=np.full(len(moment), step),
-                    antenna1=one,
-                    antenna2=other,
-                    field=zeros,
-                    scan=scan[moment],
-                    observation=zeros,
-                    uvw=uvw[moment - moment[0], one] - uvw[moment - moment[0], other],
-                )
-                written += len(rows)
-                yield rows, moment, baseline
+    edges = (baselines * np.searchsorted(scan, np.arange(1, scan[-1] + 2))).tolist()
+    return [
+        (window, start, min(start + size, last))
+        for first, last in pairwise(edges)
+        for window in range(windows)
+        for start in range(first, last, size)
+    ]
+
+
+def _rows(
+    truth: Truth, window: int, moment: np.ndarray, pairs: tuple[np.ndarray, np.ndarray], scan: np.ndarray, step: float
+) -> Rows:
+    time, since = truth.time[moment[0] : moment[-1] + 1], moment - moment[0]
+    uvw = geometry.antenna_uvw(truth.metadata.antenna_positions, time, truth.metadata.fields[0])
+    zeros = np.zeros(len(moment), dtype=np.int32)
+    return Rows(
+        setup=window,
+        number=np.arange(len(moment)),
+        time=truth.time[moment],
+        interval=np.full(len(moment), step),
+        antenna1=pairs[0],
+        antenna2=pairs[1],
+        field=zeros,
+        scan=scan[moment],
+        observation=zeros,
+        uvw=uvw[since, pairs[0]] - uvw[since, pairs[1]],
+    )
 
 
 def _observe(

@@ -1,0 +1,75 @@
+"""Difmap's model files."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+
+from selfcal import units
+from selfcal._files import PathLike
+from selfcal.errors import DataError
+from selfcal.sky.components import Components, Spectra
+from selfcal.sky.placed import Placed
+from selfcal.visibilities import Field, SkyModel
+
+REACH = math.radians(1 / 60)
+"""A model whose stated centre is further than this from the phase centre is taken for that of another source."""
+
+_MILLIARCSECOND = units.UNITS["angle"]["mas"]
+_ANGLE = r"([-+]?)(\d+)[ :]+(\d+)[ :]+(\d+\.?\d*)"
+_CENTRE = re.compile(rf"!\s*center\s+ra:\s*{_ANGLE}\s*,\s*dec:\s*{_ANGLE}\s*(\(1950)?", re.IGNORECASE)
+_COMMENT = re.compile(r"[!#].*")
+_OTHER_SHAPES = {2: "disk", 3: "sphere", 4: "ring", 5: "rectangle", 6: "Sunyaev-Zel'dovich"}
+# flux, radius, theta, major axis, axial ratio, phi, type, reference frequency, spectral index
+_DEFAULTS = (0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0)
+
+
+def parse_difmap(text: str, path: PathLike) -> SkyModel:
+    """Read points and Gaussians, placed by radius (mas) and angle east of north from the phase centre."""
+    rows = []
+    words: list[str] = []
+    for number, line in enumerate([*text.split("\n"), ""], 1):
+        line = _COMMENT.sub("", line).rstrip()
+        words += line.removesuffix("\\").split()
+        if words and not line.endswith("\\"):
+            rows.append(_component(words, f"{path}, line {number}"))
+            words = []
+    if not rows:
+        raise DataError(f"{path} lists no components. Give a model with flux, or use --model point.")
+    flux, radius, theta, major, ratio, phi, kind, reference, index = np.array(rows).T
+    theta, major = np.radians(theta), major * kind * _MILLIARCSECOND
+    model = Components(
+        flux,
+        _MILLIARCSECOND * radius[:, None] * np.column_stack([np.sin(theta), np.cos(theta)]),
+        np.column_stack([major, major * ratio, np.radians(phi)]),
+        Spectra(np.where(reference > 0, reference, 1), (index * (reference > 0))[:, None], np.ones(len(flux), bool)),
+    )
+    if centre := _CENTRE.search(text):
+        ra, dec = 15 * _radians(*centre.groups()[:4]), _radians(*centre.groups()[4:8])
+        return Placed(model, Field(str(path), ra, dec, "B1950" if centre[9] else "J2000"), REACH, follows=True)
+    return model
+
+
+def _component(words: list[str], place: str) -> tuple[float, ...]:
+    parts = [units.split(word.lower().replace("d", "e")) for word in words]  # Fortran writes exponents with D
+    values = [part[0] for part in parts if part and part[1] in ("", "v")]  # v marks a value to be fitted
+    if len(values) < len(words) or not 3 <= len(values) <= len(_DEFAULTS):
+        raise DataError(
+            f"{place}: not a Difmap component (flux, radius, angle and up to 6 more numbers), nor has the file "
+            "a source list's format line. Correct the line, or start it with ! to make it a comment."
+        )
+    row = (*values, *_DEFAULTS[len(values) :])
+    if row[6] not in (0, 1):
+        raise DataError(
+            f"{place}: components of type {row[6]:g} ({_OTHER_SHAPES.get(int(row[6]), 'unknown')}) are not read. "
+            "Use points and Gaussians, or give a model image."
+        )
+    if abs(row[1]) * _MILLIARCSECOND >= 1:
+        raise DataError(f"{place}: the radius {row[1]:g} is off the sky. Give it in milliarcseconds.")
+    return row
+
+
+def _radians(sign: str, whole: str, minutes: str, seconds: str) -> float:
+    return math.radians(float(whole) + float(minutes) / 60 + float(seconds) / 3600) * (-1 if sign == "-" else 1)

@@ -1,0 +1,182 @@
+"""Source lists in the format that BBS, DP3, LSMTool and WSClean share."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal import units
+from selfcal._files import PathLike
+from selfcal.errors import DataError
+from selfcal.sky.components import Components, Spectra
+
+_FORMAT = re.compile(r"\s*(?:#\s*)?format\s*=(.*)|\s*#\s*\((.*)\)\s*=\s*format\b.*", re.IGNORECASE)
+_COMMENT = re.compile(r"(?:^|\s)#.*")
+_ATOM = r"""(?:'[^']*'|"[^"]*"|\[[^\]]*\]|[^'"\[{0}])"""
+_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)([:hd.])(\d+)[:m.](\d+\.?\d*)s?")
+_TRUTHS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+_NEEDED = ("Ra", "Dec", "I")
+
+
+class _Fault(ValueError):
+    """What is wrong with one line, and the remedy."""
+
+
+@dataclass(frozen=True)
+class _Format:
+    """The columns in lower case, the values that stand in for empty ones, and the separator (a space for any blank)."""
+
+    columns: tuple[str, ...]
+    defaults: dict[str, str]
+    separator: str
+
+
+@dataclass(frozen=True)
+class _Source:
+    flux: float
+    position: tuple[float, float]
+    shape: tuple[float, float, float]
+    local_north: bool
+    reference: float
+    terms: list[float]
+    logarithmic: bool
+
+
+def is_source_list(text: str) -> bool:
+    """Tell whether the text has a format line."""
+    return any(_FORMAT.fullmatch(line) for line in text.split("\n"))
+
+
+def parse_source_list(text: str, path: PathLike) -> Components:
+    """Read points and Gaussians with their spectra. Patches and polarisation are ignored."""
+    layout, sources = None, []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            if match := _FORMAT.fullmatch(line):
+                layout = _format(_COMMENT.sub("", match[1] or match[2] or ""))
+            elif (line := _COMMENT.sub("", line)).strip(" \t,;"):
+                if layout is None:
+                    raise _Fault("this comes before the format line. Move it down, or start it with #")
+                values = _values(line, layout)
+                if values.get("name") or not values.get("patch") or "name" not in layout.columns:
+                    sources.append(_source(values))
+        except _Fault as fault:
+            raise DataError(f"{path}, line {number}: {fault}.") from fault
+    if not sources:
+        raise DataError(f"{path} lists no sources. Give a model with flux, or use --model point.")
+
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(source, name) for source in sources])
+
+    terms = np.zeros((len(sources), max(len(source.terms) for source in sources)))
+    for row, source in zip(terms, sources, strict=True):
+        row[: len(source.terms)] = source.terms
+    spectra = Spectra(column("reference"), terms, column("logarithmic"))
+    return Components(
+        column("flux"), column("position"), column("shape"), spectra, equatorial=True, local_north=column("local_north")
+    )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """Split at the separators that are outside quotes and brackets."""
+    atom = _ATOM.format(r"\s" if separator == " " else separator)
+    if not re.fullmatch(_ATOM.format("") + "*", line):
+        raise _Fault("a quote or a bracket is not closed. Close it")
+    words = re.findall(f"{atom}+" if separator == " " else f"({atom}*){separator}", line + separator)
+    return [word.strip() for word in words]
+
+
+def _unquote(word: str) -> str:
+    return word.strip().strip("'\"").strip()
+
+
+def _format(text: str) -> _Format:
+    separator = next((mark for mark in ",;" if len(_split(text, mark)) > 1), " ")
+    columns, defaults = [], {}
+    for word in _split(re.sub(r"\s*=\s*", "=", text), separator):
+        name, _, default = word.partition("=")
+        name = _unquote(name).lower()
+        defaults[name] = _unquote(re.sub("^fixed", "", default, flags=re.IGNORECASE))
+        if not default.lower().startswith("fixed"):  # a fixed value has no column
+            columns.append(name)
+    if missing := [name for name in _NEEDED if name.lower() not in defaults]:
+        raise _Fault(f"the format has no column {missing[0]}. It needs {', '.join(_NEEDED)}")
+    if repeated := [name for name in columns if name not in ("", "dummy") and columns.count(name) > 1]:
+        raise _Fault(f"the format has the column {repeated[0]} twice. Remove one")
+    return _Format(tuple(columns), defaults, separator)
+
+
+def _values(line: str, layout: _Format) -> dict[str, str]:
+    words = [_unquote(word) for word in _split(line, layout.separator)]
+    if any(words[len(layout.columns) :]):
+        raise _Fault(f"more values than the format's {len(layout.columns)} columns. Look for a stray or decimal comma")
+    return layout.defaults | {name: word for name, word in zip(layout.columns, words, strict=False) if word}
+
+
+def _source(values: dict[str, str]) -> _Source:
+    kind = values.get("type", "").upper() or "POINT"
+    if kind not in ("POINT", "GAUSSIAN"):
+        raise _Fault(f"sources of type {kind} are not read. Use POINT and GAUSSIAN, or give a model image")
+    shape = (0.0, 0.0, 0.0)
+    if kind == "GAUSSIAN":
+        major, minor = (_number(values.get(name.lower(), ""), name) for name in ("MajorAxis", "MinorAxis"))
+        angle = _number(values.get("orientation") or "0", "Orientation")
+        if min(major, minor) < 0:
+            raise _Fault("a Gaussian has a negative axis. Give full widths in arcseconds")
+        shape = (math.radians(major / 3600), math.radians(minor / 3600), math.radians(angle))
+    terms = _terms(values)
+    reference = _number(values.get("referencefrequency", ""), "ReferenceFrequency") if any(terms) else 1.0
+    if reference <= 0:
+        raise _Fault("a spectrum needs a positive ReferenceFrequency. Give it in Hz")
+    ra, dec = _angle(values["ra"], "Ra"), _angle(values["dec"], "Dec")
+    if abs(dec) > math.pi / 2 or abs(ra) > 2 * math.pi:
+        raise _Fault(f"there is no position {values['ra']} {values['dec']}. Check the order and units of the columns")
+    return _Source(
+        flux=_number(values["i"], "I"),
+        position=(ra, dec),
+        shape=shape,
+        local_north=_truth(values.get("orientationisabsolute") or "false", "OrientationIsAbsolute"),
+        reference=reference,
+        terms=terms,
+        logarithmic=_truth(values.get("logarithmicsi") or "true", "LogarithmicSI"),
+    )
+
+
+def _terms(values: dict[str, str]) -> list[float]:
+    """Read ``[c0, c1, ...]``, or the columns SpectralIndex:0, SpectralIndex:1, ... of old lists."""
+    words = re.split(r"\s*[,;]\s*|\s+", values.get("spectralindex", "").strip("[] \t"))
+    if words == [""]:
+        words = []
+        while f"spectralindex:{len(words)}" in values:
+            words.append(values[f"spectralindex:{len(words)}"] or "0")
+    return [_number(word, "SpectralIndex") for word in words]
+
+
+def _number(word: str, column: str) -> float:
+    parts = units.split(word)
+    if parts is None or parts[1]:
+        raise _Fault(f"{column} is {repr(word) if word else 'missing'}. Give a plain number, with a decimal point")
+    return parts[0]
+
+
+def _truth(word: str, column: str) -> bool:
+    if word.lower() not in _TRUTHS:
+        raise _Fault(f"{column} is {word!r}. Give true or false")
+    return _TRUTHS[word.lower()]
+
+
+def _angle(word: str, column: str) -> float:
+    """Read radians. A bare number is refused, because BBS takes it for radians and LSMTool for degrees."""
+    if match := _SEXAGESIMAL.fullmatch(word.lower()):
+        sign, whole, mark, minutes, seconds = match.groups()
+        hours = mark == "h" or (mark == ":" and column == "Ra")
+        if max(float(minutes), float(seconds)) <= 60:
+            degrees = (float(whole) + float(minutes) / 60 + float(seconds) / 3600) * (15 if hours else 1)
+            return math.radians(-degrees if sign == "-" else degrees)
+    elif (parts := units.split(word)) and (size := units.factor(parts[1], "angle")):
+        return parts[0] * size
+    example = "12:30:49.4 or 187.706deg" if column == "Ra" else "+12.23.28.0 or 12.391deg"
+    raise _Fault(f"{column} is {repr(word) if word else 'missing'}. Write it like {example}")
