@@ -1,10 +1,29 @@
 """The one way in which selfcal compiles a kernel."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numba
+from numba.core import event
+
+
+class _Announcer(event.Listener):
+    """Says once why the first run is slow. Numba sends this event only when its cache cannot serve."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(("selfcal.", "imaging.")):
+            self.said = True
+            logging.getLogger("selfcal").info("Compiling for this machine. This takes up to half a minute, once.")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:

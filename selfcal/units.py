@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from selfcal.errors import UsageError
@@ -25,6 +26,13 @@ UNITS = {
     "flux": {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6},
 }
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*", re.IGNORECASE)
+
+
+def as_text(value: Any) -> str:
+    """Spell an option given as a number, a list or text as it would be typed."""
+    if isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "unit"):
+        return ",".join(map(as_text, value))
+    return "" if value is None else str(value).strip()
 
 
 def split(text: str) -> tuple[float, str] | None:

@@ -28,10 +28,17 @@ def casacore() -> Any:
     return tables
 
 
+def check_writable(path: PathLike) -> None:
+    """Refuse a table that cannot be written, or that has been made read-only: root could write it, but should not."""
+    parts = [Path(path), *Path(path).glob("table.[df]*")]
+    if not all(os.access(part, os.W_OK) and part.stat().st_mode & 0o222 for part in parts):
+        raise DataError(f"{path} is read-only. Work on a writable copy; solving and imaging need no write access.")
+
+
 def open_table(path: PathLike, *, write: bool = False) -> Any:
     """Open a table and hold its lock until it is closed, waiting a bounded time for other programs to let go."""
-    if write and not all(os.access(Path(path, name), os.W_OK) for name in ("", "table.dat")):
-        raise DataError(f"{path} is read-only. Work on a writable copy; solving and imaging need no write access.")
+    if write:
+        check_writable(path)
     try:
         table = casacore().table(os.fspath(path), readonly=not write, lockoptions="usernoread", ack=False)
         deadline = time.monotonic() + float(os.environ.get("SELFCAL_LOCK_WAIT", LOCK_WAIT))
@@ -84,3 +91,8 @@ def _window(table: Any, row: int) -> Window:
     code = table.getcell("MEAS_FREQ_REF", row)
     frame = _SPECTRAL_FRAMES[code] if 0 <= code < len(_SPECTRAL_FRAMES) else "TOPO"
     return Window(table.getcell("CHAN_FREQ", row), np.abs(table.getcell("CHAN_WIDTH", row)), frame)
+
+
+def flush(table: Any) -> None:
+    """Write what a table holds in memory, leaving its subtables alone."""
+    table.flush(recursive=False)

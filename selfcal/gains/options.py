@@ -1,0 +1,92 @@
+"""The options of a solve, declared and checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from selfcal import units
+from selfcal.errors import UsageError
+from selfcal.gains.intervals import Solint, parse_combine
+from selfcal.phase.verdict import METHODS
+
+_CHOICES = {
+    "gaintype": ("G", "T"),
+    "mode": ("phase", "amplitude", "both"),
+    "method": tuple(METHODS),
+    "baseline_weights": ("coherence", "published"),
+    "ambiguous": ("keep", "flag", "drop"),
+}
+_CASA_MODES = {"p": "phase", "a": "amplitude", "ap": "both"}
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    """How to turn sums into gains. `selfcal.solve` describes each field."""
+
+    solint: Any = "int"
+    combine: str | Sequence[str] | None = None
+    gaintype: str = "G"
+    mode: str = "phase"
+    method: str = "certified"
+    refant: Any = None
+    minsnr: float = 3.0
+    normalise: bool = False
+    amplitude_prior: float | None = None
+    robust: bool = False
+    ambiguous: str = "keep"
+    baseline_weights: str = "coherence"
+    threshold: float = 0.0
+    closure_average: Any = None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = str(getattr(self, name)).lower()
+            object.__setattr__(
+                self, name, choose(_CASA_MODES.get(value, value), choices, f"--{name.replace('_', '-')}")
+            )
+        _ = self.interval, self.combined, self.closure_length
+        if not self.minsnr >= 0:
+            raise UsageError(f"--minsnr {self.minsnr} is not usable. Give 0, to flag nothing for weakness, or more.")
+        if not 0 <= self.threshold < 1:
+            raise UsageError(f"--threshold {self.threshold} is out of range. Give a share from 0 up to 1.")
+        if self.amplitude_prior is not None and not self.amplitude_prior > 0:
+            raise UsageError(f"--amplitude-prior {self.amplitude_prior} is not positive. Give a scatter such as 0.1.")
+        if self.closure_average is not None and self.mode != "phase":
+            raise UsageError("--closure-average finds phases alone. Use it with --mode phase.")
+
+    @property
+    def interval(self) -> Solint:
+        return self.solint if isinstance(self.solint, Solint) else Solint.parse(self.solint)
+
+    @property
+    def combined(self) -> frozenset[str]:
+        return parse_combine(self.combine)
+
+    @property
+    def closure_length(self) -> str | float | None:
+        """The length of a closure average: "scan", "inf", seconds, or None for no averaging."""
+        if self.closure_average is None or str(self.closure_average) in ("scan", "inf"):
+            return self.closure_average
+        if not (seconds := units.quantity(self.closure_average, "time", "--closure-average")) > 0:
+            raise UsageError(f"--closure-average {self.closure_average} is not positive. Give scan or a time.")
+        return seconds
+
+    def settings(self) -> dict[str, Any]:
+        """Give the options as plain JSON values, which `SolveOptions` accepts again."""
+        length = self.closure_length
+        return vars(self) | {
+            "solint": str(self.interval),
+            "combine": sorted(self.combined),
+            "refant": None if self.refant is None else units.as_text(self.refant),
+            "closure_average": f"{length}s" if isinstance(length, float) else length,
+        }
+
+
+def choose(value: str, choices: Sequence[str], option: str) -> str:
+    """Find `value` among `choices`, in any letter case."""
+    for choice in choices:
+        if choice.lower() == str(value).lower():
+            return choice
+    raise UsageError(f"{option} {value} is unknown. Choose from {', '.join(choices)}.")

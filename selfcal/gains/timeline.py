@@ -1,0 +1,152 @@
+"""When the data were taken: time stamps, the integrations they form, and the baselines present."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal.visibilities import Rows
+
+_PROBES = 64
+"""How many baselines are followed through time to measure the length of an integration."""
+_SAME_INTEGRATION = 0.4
+"""Stamps closer than this share of the cadence belong to one dump of the correlator."""
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What one partition holds, in a form that joins with the others whatever the order of the rows.
+
+    `stamps` has the distinct (observation, field, scan, time) and `counts` the rows of each. `pairs` has the distinct
+    ``low * antennas + high``, and `probes` the (pair, setup, time) of the lowest few.
+    """
+
+    stamps: np.ndarray
+    counts: np.ndarray
+    pairs: np.ndarray
+    probes: np.ndarray
+    setups: frozenset[int]
+    longest_interval: float
+
+
+def pair_codes(rows: Rows, antennas: int) -> np.ndarray:
+    """Number each row's baseline, whichever antenna comes first."""
+    return np.minimum(rows.antenna1, rows.antenna2).astype(np.int64) * antennas + np.maximum(
+        rows.antenna1, rows.antenna2
+    )
+
+
+def survey(blocks: Iterable[Rows], antennas: int) -> Survey:
+    """Summarise the cross-correlations among some rows."""
+    stamps, counts, probes, setups, longest = [np.zeros((0, 4))], [np.zeros(0)], [np.zeros((0, 3))], set(), 0.0
+    present = np.zeros(antennas * antennas, dtype=bool)
+    for rows in blocks:
+        if not (cross := rows.antenna1 != rows.antenna2).all():
+            rows = rows[cross]
+        if not len(rows):
+            continue
+        heads = run_starts(rows)
+        stamps.append(np.column_stack([rows.observation[heads], rows.field[heads], rows.scan[heads], rows.time[heads]]))
+        counts.append(np.diff(heads, append=len(rows)))
+        pairs = pair_codes(rows, antennas)
+        present[pairs] = True
+        probed = pairs <= np.flatnonzero(present)[:_PROBES][-1]
+        probes.append(np.column_stack([pairs[probed], np.full(probed.sum(), rows.setup), rows.time[probed]]))
+        setups.add(rows.setup)
+        longest = max(longest, float(np.nan_to_num(rows.interval).max()))
+    distinct, totals = _tally(stamps, counts)
+    return Survey(distinct, totals, np.flatnonzero(present), np.concatenate(probes), frozenset(setups), longest)
+
+
+def run_starts(rows: Rows) -> np.ndarray:
+    """Find where each run of rows with one time, scan, field and observation begins."""
+    changed = np.zeros(len(rows), dtype=bool)
+    changed[:1] = True
+    for values in (rows.time, rows.scan, rows.field, rows.observation):
+        changed[1:] |= values[1:] != values[:-1]
+    return np.flatnonzero(changed)
+
+
+class Timeline:
+    """The distinct time stamps of the data, built from the surveys of each file.
+
+    Attributes
+    ----------
+    time, observation, field, scan, rows : (stamp,)
+        Each stamp and the number of its rows, sorted by observation, field, scan and time.
+    epoch : (stamp,)
+        Files whose times overlap share an epoch. Two epochs are two observations, even if their numbers agree.
+    integration : (stamp,)
+        Number of the correlator dump: one dump can be spread over several stamps.
+    cadence : float
+        Seconds from one integration to the next, measured from the times and not taken from the file's word.
+    antenna1, antenna2 : (baseline,) int64
+        The baselines that have rows, lower antenna first.
+    windows, hands : list of int
+        The windows and parallel hands that have rows.
+    """
+
+    def __init__(self, files: Sequence[Sequence[Survey]], antennas: int, windows: list[int], hands: list[int]) -> None:
+        files = [[part for part in parts if len(part.stamps)] for parts in files]
+        files = [parts for parts in files if parts]
+        surveys = [part for parts in files for part in parts]
+        stamps, self.rows = _tally([part.stamps for part in surveys], [part.counts for part in surveys])
+        self.observation, self.field, self.scan = stamps[:, :3].T.astype(np.int32)
+        self.time = stamps[:, 3].copy()
+        self.antennas, self.windows, self.hands = antennas, windows, hands
+        self.row_count = int(self.rows.sum())
+        self._pairs = np.unique(np.concatenate([part.pairs for part in surveys]))
+        self.antenna1, self.antenna2 = np.divmod(self._pairs, antennas)
+        self._baseline = np.full(antennas * antennas, -1, dtype=np.int32)
+        self._baseline[self._pairs] = np.arange(len(self._pairs))
+        self._stamp = {key: index for index, key in enumerate(map(tuple, stamps.tolist()))}
+        self.epoch = np.searchsorted(_epoch_starts(files), self.time, side="right") - 1
+        self.cadence = min(map(_cadence, files))
+        self.integration = self._integrations()
+
+    def stamps(self, rows: Rows) -> np.ndarray:
+        """Give the stamp of each row, -1 where only autocorrelations have it."""
+        heads = run_starts(rows)
+        keys = zip(
+            *(values[heads].tolist() for values in (rows.observation, rows.field, rows.scan, rows.time)), strict=True
+        )
+        return np.repeat([self._stamp.get(key, -1) for key in keys], np.diff(heads, append=len(rows)))
+
+    def baselines(self, rows: Rows) -> np.ndarray:
+        """Give the baseline of each row, -1 for an autocorrelation."""
+        return self._baseline[pair_codes(rows, self.antennas)]
+
+    def _integrations(self) -> np.ndarray:
+        scans = np.column_stack([self.epoch, self.observation, self.field, self.scan])
+        new = np.concatenate([[True], (scans[1:] != scans[:-1]).any(axis=1)])
+        start = 0.0
+        for index, time in enumerate(self.time.tolist()):
+            if new[index] or time - start >= _SAME_INTEGRATION * self.cadence:
+                new[index], start = True, time
+        return np.cumsum(new) - 1
+
+
+def _tally(stamps: list[np.ndarray], counts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    distinct, inverse = np.unique(np.concatenate(stamps), axis=0, return_inverse=True)
+    return distinct, np.bincount(inverse.ravel(), np.concatenate(counts)).astype(np.int64)
+
+
+def _epoch_starts(files: Sequence[Sequence[Survey]]) -> list[float]:
+    times = [np.concatenate([part.stamps[:, 3] for part in parts]) for parts in files]
+    starts, reach = [], -np.inf
+    for first, last in sorted((values.min(), values.max()) for values in times):
+        if first > reach:
+            starts.append(first)
+        reach = max(reach, last)
+    return starts
+
+
+def _cadence(parts: Sequence[Survey]) -> float:
+    """Measure how soon a baseline comes again. A low quantile ignores the gaps between scans."""
+    highest = np.unique(np.concatenate([part.pairs for part in parts]))[:_PROBES][-1]
+    probes = np.concatenate([part.probes[part.probes[:, 0] <= highest] for part in parts])
+    steps = np.diff(probes[np.lexsort(probes.T[::-1])], axis=0)
+    steps = np.sort(steps[(steps[:, 0] == 0) & (steps[:, 1] == 0) & (steps[:, 2] > 0), 2])
+    return float(steps[len(steps) // 4]) if len(steps) else max(part.longest_interval for part in parts) or 1.0

@@ -1,0 +1,207 @@
+"""Writing corrected data, flags and weights to a Measurement Set, in an order that survives being killed.
+
+1. The output column is marked as half-written.
+2. Flags that an earlier apply added are taken back, and the weights are copied before they first change.
+3. Corrected data, weights and the record of new flags are written.
+4. Only when that record is on disk do the new flags enter FLAG.
+5. The output column is marked as complete.
+
+At every moment the user's flags are ``FLAG & ~ADDED_FLAGS``, and the user's weights are in place or in a whole copy.
+"""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from selfcal._files import write_error
+from selfcal.errors import DataError
+from selfcal.io.ms import MeasurementSet
+from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
+from selfcal.io.reading import blocks
+from selfcal.io.tables import casacore, flush
+from selfcal.visibilities import Chunk, Rows
+
+log = logging.getLogger("selfcal")
+
+_TILE_BYTES = 2**20
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[MeasurementSet]:
+    """Open a set for writing, and explain any failure to write it."""
+    try:
+        with closing(MeasurementSet(path, write=True)) as data:
+            yield data
+    except (OSError, RuntimeError) as error:
+        raise write_error(path, error) from error
+
+
+class MeasurementSetWriter:
+    """Writes one corrected column of a set that is open for writing.
+
+    `selects` tells which rows will be corrected. The others are copied from `source` if the column is new or was left
+    half-written, and otherwise keep what they hold.
+    """
+
+    def __init__(
+        self, data: MeasurementSet, source: str, column: str, selects: Callable[[Rows], np.ndarray], *, rescale: bool
+    ) -> None:
+        self.data, self.column = data, column
+        self._flagged = False
+        fresh = data.states.get(column) is not State.OURS
+        if column not in data.states:
+            _check_room(data)
+            _add_column(data, column, "complex")
+        _mark(data, column, complete=False)
+
+        def rewritten(rows: Rows) -> np.ndarray:
+            return np.ones(len(rows), dtype=bool) if fresh else selects(rows)
+
+        _take_back_flags(data, rewritten)
+        if data.weights_saved:
+            _put_back_weights(data, rewritten)
+        elif rescale:
+            _save_weights(data)
+        self._scaled = _saved_weights(data) if rescale else []
+        for rows in _rows(data, lambda rows: ~selects(rows)) if fresh else ():
+            _put(data, column, rows, data.cells(source, rows, np.complex64))
+
+    def write(self, chunk: Chunk, added_flags: np.ndarray | None, scale: np.ndarray | None) -> None:
+        """Store corrected data, the flags that the correction adds and the factor by which it changes the weights."""
+        data, rows = self.data, chunk.rows
+        _put(data, self.column, rows, chunk.data)
+        if added_flags is not None:
+            if data.states.get(ADDED_FLAGS) is not State.OURS:
+                _start_flag_record(data)
+            _put(data, ADDED_FLAGS, rows, added_flags)
+            self._flagged = True
+        for name in self._scaled:
+            if scale is not None and data.is_filled(SAVED_PREFIX + name, rows):
+                saved = data.cells(SAVED_PREFIX + name, rows, np.float32)
+                _put(data, name, rows, saved * (scale.mean(axis=1) if name == "WEIGHT" else scale))
+
+    def finish(self) -> None:
+        """Set the new flags and declare the column whole."""
+        data = self.data
+        flush(data.table)
+        for rows in _rows(data) if self._flagged else ():
+            if (added := data.cells(ADDED_FLAGS, rows, np.bool_)).any():
+                _put(data, "FLAG", rows, data.cells("FLAG", rows, np.bool_) | added)
+        for name in _saved_weights(data):
+            _mark(data, SAVED_PREFIX + name, complete=True, checksum=fingerprint(data.table, name))
+        _mark(data, self.column, complete=True, checksum=fingerprint(data.table, self.column))
+
+
+def restore(data: MeasurementSet) -> dict[str, int | bool]:
+    """Take back every flag that selfcal set, and put back the weights that it scaled."""
+    cleared = _take_back_flags(data)
+    names = _saved_weights(data)
+    _put_back_weights(data)
+    for name in names:
+        _mark(data, SAVED_PREFIX + name, complete=False)
+    return {"flags_cleared": cleared, "weights_restored": bool(names)}
+
+
+def _rows(data: MeasurementSet, selects: Callable[[Rows], np.ndarray] | None = None) -> Iterator[Rows]:
+    return blocks(data, 0, data.row_count, selects)
+
+
+def _put(data: MeasurementSet, name: str, rows: Rows, values: np.ndarray) -> None:
+    table, start = data.locate(rows)
+    table.putcol(name, values, start, len(rows))
+
+
+def _mark(data: MeasurementSet, name: str, *, complete: bool, checksum: str = "") -> None:
+    flush(data.table)  # cells first, so that the mark never runs ahead of them
+    data.table.putcolkeyword(name, KEYWORD, mark(complete, checksum))
+    flush(data.table)
+    data.refresh()
+
+
+def _add_column(data: MeasurementSet, name: str, value_type: str) -> None:
+    shape = data.cell_shape(name, next(data.index(0, 1)))
+    tile = [*shape[::-1], max(1, _TILE_BYTES // (8 * int(np.prod(shape))))]
+    description = {
+        "valueType": value_type,
+        "ndim": len(shape),
+        "option": 0,
+        "maxlen": 0,
+        "comment": "Written by selfcal",
+        "dataManagerType": "TiledShapeStMan",
+        "dataManagerGroup": f"Selfcal{name}",
+        "keywords": {KEYWORD: mark(False)},
+    }
+    manager = {"TYPE": "TiledShapeStMan", "NAME": f"Selfcal{name}", "SPEC": {"DEFAULTTILESHAPE": np.int32(tile)}}
+    data.table.addcols(casacore().maketabdesc({"name": name, "desc": description}), manager)
+    flush(data.table)
+    data.refresh()
+
+
+def _check_room(data: MeasurementSet) -> None:
+    needed = sum(8 * len(rows) * int(np.prod(data.cell_shape("DATA", rows))) for rows in _rows(data))
+    if (free := shutil.disk_usage(data.path).free) < needed:
+        raise DataError(
+            f"No room for a new column in {data.path}: it needs {needed / 1e6:.0f} MB and the disk has "
+            f"{free / 1e6:.0f} MB. Free some space and run again."
+        )
+
+
+def _start_flag_record(data: MeasurementSet) -> None:
+    if ADDED_FLAGS not in data.states:
+        _add_column(data, ADDED_FLAGS, "boolean")
+    for rows in _rows(data):
+        _put(data, ADDED_FLAGS, rows, np.zeros((len(rows), *data.cell_shape("FLAG", rows)), dtype=bool))
+    _mark(data, ADDED_FLAGS, complete=True)
+
+
+def _take_back_flags(data: MeasurementSet, selects: Callable[[Rows], np.ndarray] | None = None) -> int:
+    if data.states.get(ADDED_FLAGS) is not State.OURS:
+        return 0
+    cleared = 0
+    for rows in _rows(data, selects):
+        if (added := data.cells(ADDED_FLAGS, rows, np.bool_)).any():
+            flag = data.cells("FLAG", rows, np.bool_)
+            cleared += int(np.count_nonzero(flag & added))
+            _put(data, "FLAG", rows, flag & ~added)
+    flush(data.table)  # the record may be erased only once FLAG is clean on disk
+    for rows in _rows(data, selects):
+        if (added := data.cells(ADDED_FLAGS, rows, np.bool_)).any():
+            _put(data, ADDED_FLAGS, rows, np.zeros_like(added))
+    flush(data.table)
+    return cleared
+
+
+def _saved_weights(data: MeasurementSet) -> list[str]:
+    return [name for name in WEIGHT_COLUMNS if data.weights_saved and SAVED_PREFIX + name in data.states]
+
+
+def _save_weights(data: MeasurementSet) -> None:
+    names = [name for name in WEIGHT_COLUMNS if name in data.states]
+    if any(map(data.is_compressed, names)):
+        log.warning("The weights of %s are Dysco-compressed and stay as they are, unscaled by the gains.", data.path)
+        return
+    for name in names:
+        if SAVED_PREFIX + name not in data.states:
+            _add_column(data, SAVED_PREFIX + name, "float")
+        _mark(data, SAVED_PREFIX + name, complete=False)
+    for name in names:
+        _copy_weights(data, name, SAVED_PREFIX + name, None)
+        _mark(data, SAVED_PREFIX + name, complete=True)
+
+
+def _put_back_weights(data: MeasurementSet, selects: Callable[[Rows], np.ndarray] | None = None) -> None:
+    for name in _saved_weights(data):
+        _mark(data, SAVED_PREFIX + name, complete=True)  # no checksum while the weights are changing
+        _copy_weights(data, SAVED_PREFIX + name, name, selects)
+
+
+def _copy_weights(data: MeasurementSet, source: str, target: str, selects: Callable[[Rows], np.ndarray] | None) -> None:
+    for rows in _rows(data, selects):
+        if data.is_filled(source, rows):
+            _put(data, target, rows, data.cells(source, rows, np.float32))

@@ -1,0 +1,61 @@
+"""Opening a visibility file of either format, and walking it in blocks of bounded size."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from selfcal._files import PathLike
+from selfcal.errors import DataError
+from selfcal.io.ms import MeasurementSet
+from selfcal.visibilities import Dataset, Rows
+
+CHUNK_SAMPLES = 2**19
+"""Visibilities in one chunk: 4 MB of data, which is still in the processor's cache when the kernel reads it."""
+INDEX_ROWS = 2**16
+
+
+def is_measurement_set(path: PathLike) -> bool:
+    """Tell a Measurement Set from a UVFITS file by content, and refuse anything else."""
+    path = Path(path)
+    try:
+        if (path / "table.dat").is_file():
+            return True
+        if not path.exists():
+            raise DataError(f"{path} does not exist. Give the path of a Measurement Set or a UVFITS file.")
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(6)
+            if start == b"SIMPLE":
+                return False
+            if start.startswith((b"\x1f\x8b", b"PK")):
+                raise DataError(f"{path} is a compressed archive. Unpack it first.")
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the permissions.") from error
+    raise DataError(f"{path} is neither a Measurement Set nor a UVFITS file. Check the path.")
+
+
+def open_dataset(path: PathLike) -> Dataset:
+    """Open a Measurement Set or a UVFITS file for reading."""
+    if is_measurement_set(path):
+        return MeasurementSet(path)
+    from selfcal.io.uvfits import Uvfits
+
+    return Uvfits(path)
+
+
+def blocks(data: Dataset, start: int, stop: int, selects: Callable[[Rows], np.ndarray] | None = None) -> Iterator[Rows]:
+    """Cut the selected rows of a range into blocks of one setup and at most `CHUNK_SAMPLES` visibilities."""
+    for first in range(start, stop, INDEX_ROWS):
+        for rows in data.index(first, min(stop, first + INDEX_ROWS)):
+            if selects is not None and not (chosen := selects(rows)).all():
+                rows = rows[chosen]
+            step = max(1, CHUNK_SAMPLES // samples_per_row(data, rows.setup))
+            for offset in range(0, len(rows), step):
+                yield rows[offset : offset + step]
+
+
+def samples_per_row(data: Dataset, setup: int) -> int:
+    """Count the visibilities in one row of a setup."""
+    description = data.metadata.setups[setup]
+    return max(1, len(data.metadata.windows[description.window].frequency) * len(description.correlations))

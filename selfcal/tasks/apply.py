@@ -1,0 +1,237 @@
+"""Writing corrected data, and undoing the flags and weights that came with them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal._files import PathLike
+from selfcal.errors import UsageError
+from selfcal.gains.correction import Calibration, Corrected
+from selfcal.gains.options import choose
+from selfcal.io import ms_writer
+from selfcal.io.ms import MeasurementSet
+from selfcal.io.reading import blocks, is_measurement_set, open_dataset
+from selfcal.io.tables import check_writable
+from selfcal.progress import progress
+from selfcal.tasks.inputs import Tables, gain_tables
+from selfcal.tasks.solve import check_table_output
+from selfcal.visibilities import Dataset
+from selfcal.workspace.cluster import TABLE_LOCK
+from selfcal.workspace.partition import Partition
+from selfcal.workspace.selection import Selection
+from selfcal.workspace.workspace import Paths, Workspace, as_paths
+
+log = logging.getLogger("selfcal")
+
+_PROGRESS_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Applied:
+    """What `apply` did to one file, or would do.
+
+    `output` is the column written, or for UVFITS the new file. `samples` counts the selected samples that were
+    unflagged, and `failed` those among them that had no usable gain.
+    """
+
+    path: Path
+    input_column: str
+    output: str
+    samples: int
+    failed: int
+
+    @property
+    def failed_fraction(self) -> float:
+        return self.failed / max(self.samples, 1)
+
+
+def apply(
+    data: Paths,
+    gains: Tables,
+    *,
+    out: PathLike | None = None,
+    interpolation: str = "auto",
+    failed: str = "flag",
+    dry_run: bool = False,
+    field: Any = None,
+    spw: Any = None,
+    scan: Any = None,
+    timerange: str | None = None,
+    antenna: Any = None,
+    data_column: str | None = None,
+    out_column: str | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+) -> list[Applied]:
+    """Divide the data by ``g_i conj(g_j)`` and store the result. The input column is never written.
+
+    Amplitude gains also scale the weights, always from their original values. `restore` undoes weights and flags.
+
+    Parameters
+    ----------
+    data : path or paths
+        Measurement Sets, or a UVFITS file.
+    gains : Gains, path, or a list of them
+        CASA G, T or B tables, or scalar or diagonal H5parms.
+    out : path
+        The new file, for UVFITS alone.
+    interpolation : "auto", "nearest" or "linear"
+        "nearest" and "linear" are CASA's. "auto" is linear, but never crosses a scan or lets a flagged neighbour
+        cost a sample whose own interval was solved.
+    failed : "flag" or "pass"
+        Whether a sample with no usable gain is flagged, or left unflagged and uncorrected.
+    dry_run : bool
+        Count, and write nothing.
+    field, spw, scan, timerange, antenna
+        The rows to correct, in CASA's syntax. In a new column the others are copied from the input.
+    data_column, out_column : str, optional
+        By default DATA to CORRECTED_DATA; or, if another program wrote CORRECTED_DATA, that to SELFCAL_DATA.
+    threads, scheduler
+        As for `solve`. On a cluster each set is written by one worker.
+    overwrite : bool
+        Replace another program's column, or an existing `out`.
+
+    Returns
+    -------
+    list of Applied
+        One for each file.
+    """
+    flag_failed = choose(failed, ("flag", "pass"), "--failed") == "flag"
+    selection = Selection(field, spw, scan, timerange, antenna)
+    with Workspace(data, selection, data_column=data_column, scheduler=scheduler, threads=threads) as workspace:
+        if not (tables := gain_tables(gains)):
+            raise UsageError("No gain table was given. Name at least one.")
+        calibration = Calibration(tables, workspace.metadata, interpolation=interpolation, flag_failed=flag_failed)
+        outputs = plan_outputs(workspace, out=out, out_column=out_column, overwrite=overwrite, dry_run=dry_run)
+        if bare := calibration.uncovered(workspace.timeline.windows):
+            log.warning("Windows %s have no solutions in a table, and pass it uncorrected.", ", ".join(map(str, bare)))
+        solved_on = tables[0].settings.get("data_column")
+        if solved_on not in (None, workspace.sources[0].columns.data):
+            text = "The gains were solved on %s but are applied to %s. If that is not meant, pass --data-column %s."
+            log.warning(text, solved_on, workspace.sources[0].columns.data, solved_on)
+        return write_corrected(workspace, calibration, outputs, dry_run=dry_run)
+
+
+def restore(data: Paths) -> list[dict[str, Any]]:
+    """Take back the flags that selfcal set in Measurement Sets, and put back the weights that it scaled.
+
+    Flags set by other programs stay. Returns, for each set, its `path`, `flags_cleared` and `weights_restored`.
+    """
+    paths, results = as_paths(data), []
+    for path in paths:
+        if not is_measurement_set(path):
+            raise UsageError(f"{path} is UVFITS, which selfcal never changes. There is nothing to restore.")
+    for path in paths:
+        with ms_writer.writing(path) as dataset:
+            results.append({"path": path, **ms_writer.restore(dataset)})
+    return results
+
+
+def plan_outputs(
+    workspace: Workspace,
+    *,
+    out: PathLike | None = None,
+    out_column: str | None = None,
+    overwrite: bool = False,
+    dry_run: bool = False,
+) -> list[str]:
+    """Name each source's output, a column or a UVFITS file, and refuse now what could not be written later."""
+    outputs = []
+    for source in workspace.sources:
+        if isinstance(dataset := workspace.dataset(source.path), MeasurementSet):
+            if out is not None:
+                raise UsageError(
+                    "A Measurement Set is corrected in place. Leave out --out; --out-column names the column."
+                )
+            outputs.append(dataset.output_column(out_column, source.columns.data, overwrite=overwrite))
+            if not dry_run:
+                check_writable(source.path)
+        elif len(workspace.sources) > 1 or out_column is not None or (out is None and not dry_run):
+            raise UsageError("UVFITS is corrected one file at a time, into a new file. Name it with --out.")
+        else:
+            if out is not None:
+                check_table_output(out, [source.path], overwrite=overwrite)
+            outputs.append("" if out is None else str(Path(out).absolute()))
+    return outputs
+
+
+def write_corrected(
+    workspace: Workspace, calibration: Calibration, outputs: list[str], *, dry_run: bool = False
+) -> list[Applied]:
+    """Correct the selected rows of each source, read afresh, into the outputs that `plan_outputs` named."""
+    jobs = [
+        (Partition(source, 0, workspace.dataset(source.path).row_count, workspace.filter), output)
+        for source, output in zip(workspace.sources, outputs, strict=True)
+    ]
+    workspace.release()
+    if workspace.cluster:
+        results = list(workspace.cluster.map(_correct_file, jobs, calibration, dry_run))
+    else:
+        results = [_correct_file(job, calibration, dry_run) for job in jobs]
+    for result in results if not dry_run else ():
+        fate = "flagged" if calibration.flag_failed else "left uncorrected"
+        text = "Wrote %s from %s of %s; %.1f%% of the data had no gain and were %s."
+        level = logging.WARNING if result.failed_fraction > 0.5 else logging.INFO
+        log.log(level, text, result.output, result.input_column, result.path.name, 100 * result.failed_fraction, fate)
+    return results
+
+
+def _correct_file(job: tuple[Partition, str], calibration: Calibration, dry_run: bool) -> Applied:
+    part, output = job
+    path, column = part.source.path, part.source.columns.data
+    with TABLE_LOCK:
+        if dry_run:
+            with closing(open_dataset(path)) as dataset:
+                counts = _correct_rows(dataset, part, calibration, "uniform", lambda *_: None)
+        elif is_measurement_set(path):
+            with ms_writer.writing(path) as dataset:
+                rescale = calibration.has_amplitudes
+                writer = ms_writer.MeasurementSetWriter(dataset, column, output, part.selects, rescale=rescale)
+                counts = _correct_rows(
+                    dataset,
+                    part,
+                    calibration,
+                    "uniform",
+                    lambda done, added: writer.write(done.chunk, added, done.scale),
+                )
+                writer.finish()
+        else:
+            from selfcal.io.uvfits import UvfitsWriter
+
+            with closing(open_dataset(path)) as dataset, UvfitsWriter(path, output) as copy:
+                counts = _correct_rows(dataset, part, calibration, "auto", lambda done, _: copy.write(done.chunk))
+    return Applied(path, column, output, *counts)
+
+
+def _correct_rows(
+    dataset: Dataset,
+    part: Partition,
+    calibration: Calibration,
+    weights: str,
+    store: Callable[[Corrected, np.ndarray | None], None],
+) -> tuple[int, int]:
+    """Pass each corrected chunk and its new flags to `store`, and count the unflagged samples and the failed ones."""
+    source, samples, failed, shown = part.source, 0, 0, 0
+    columns = replace(source.columns, model=None, weights=weights)
+    with progress(f"Correcting {source.path.name}", _PROGRESS_STEPS) as advance:
+        for rows in blocks(dataset, part.start, part.stop, part.selects):
+            chunk = dataset.read(rows, columns)
+            done = calibration.correct(replace(chunk, rows=source.renumber(rows), window=source.window(rows)))
+            lost = None if done.failed is None else done.failed & ~chunk.flag
+            count = 0 if lost is None else int(np.count_nonzero(lost))
+            own = replace(done, chunk=replace(done.chunk, rows=rows, window=chunk.window))
+            store(own, lost if count and calibration.flag_failed else None)
+            samples += chunk.flag.size - int(np.count_nonzero(chunk.flag))
+            failed += count
+            while shown < _PROGRESS_STEPS * (rows.number[-1] + 1) // part.stop:
+                shown += 1
+                advance()
+    return samples, failed

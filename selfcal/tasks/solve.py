@@ -1,0 +1,267 @@
+"""One calibration: from data and a model to a gain table."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal import units
+from selfcal._files import PathLike, check_output
+from selfcal.errors import DataError, UsageError
+from selfcal.gains import estimate as estimates
+from selfcal.gains.assemble import assemble
+from selfcal.gains.correction import Calibration
+from selfcal.gains.intervals import Intervals, Layout
+from selfcal.gains.options import SolveOptions
+from selfcal.gains.sums import TALLIES, Sums, join
+from selfcal.gains.table import Gains
+from selfcal.io.gain_files import write_gains
+from selfcal.tasks.inputs import Tables, gain_tables, sky_model
+from selfcal.visibilities import SkyModel
+from selfcal.workspace.census import check, listed
+from selfcal.workspace.coherence import gather, lay_out
+from selfcal.workspace.selection import Selection, lookup
+from selfcal.workspace.workspace import Paths, Workspace, as_paths
+
+log = logging.getLogger("selfcal")
+
+WEAK_SNR = 4.0
+"""A fit to pure noise reaches an antenna SNR of about 2. Below this median, a solution is no evidence of signal."""
+
+
+def solve(
+    data: Paths,
+    *,
+    out: PathLike | None = None,
+    model: Any = "column",
+    solint: Any = "int",
+    combine: str | Sequence[str] | None = None,
+    gaintype: str = "G",
+    mode: str = "phase",
+    method: str = "certified",
+    refant: Any = None,
+    minsnr: float = 3.0,
+    normalise: bool = False,
+    amplitude_prior: float | None = None,
+    robust: bool = False,
+    ambiguous: str = "keep",
+    baseline_weights: str = "coherence",
+    threshold: float = 0.0,
+    closure_average: Any = None,
+    gaintable: Tables | None = None,
+    interpolation: str = "auto",
+    field: Any = None,
+    spw: Any = None,
+    scan: Any = None,
+    timerange: str | None = None,
+    antenna: Any = None,
+    uvrange: str | None = None,
+    data_column: str | None = None,
+    weights: str = "auto",
+    threads: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+) -> Gains:
+    """Find the antenna gains g that best fit ``V_ij = g_i conj(g_j) M_ij``. The data are only read.
+
+    Parameters
+    ----------
+    data : path or paths
+        Measurement Sets, or a UVFITS file.
+    out : path, optional
+        Where to store the gains: an H5parm if the name ends in ``.h5``, else a CASA table.
+    model : str, path or object
+        "column" (MODEL_DATA), "point", "gaussian:1mas", "disk:50uas,0.6Jy", a FITS image, a source list, a Difmap
+        model, or an object with ``predict(uvw, frequency, field)``.
+    solint : str or quantity
+        "int", "scan", "inf" or a time such as "30s"; a width in frequency may follow, as in "inf,4ch".
+    combine : str or list
+        Boundaries that a solution may cross: spw, scan, field, obs.
+    gaintype : "G" or "T"
+        One gain for each hand, or one for both.
+    mode : "phase", "amplitude" or "both"
+    method : "certified", "arc" or "truncated"
+    refant : name, index or list
+        Reference antennas in order of preference. After them, the best-measured antenna is used.
+    minsnr : float
+        Flag the gains weaker than this. 0 flags nothing for weakness.
+    normalise : bool
+        Scale the amplitudes to a mean of 1 in each window and hand, so that the data keep their flux scale.
+    amplitude_prior : float, optional
+        Expected fractional scatter of the amplitudes about 1, which steadies the poorly measured ones.
+    robust : bool
+        Weigh down the baselines whose residuals stand out.
+    ambiguous : "keep", "flag" or "drop"
+        What to do when a solution has a close rival. "drop" solves again without the offending baselines.
+    baseline_weights : "coherence" or "published"
+        Weigh baselines by ``|sum w V conj(M)|``, which is least squares, or by ``sum w sqrt(|V| |M|)``.
+    threshold : float
+        Leave out the baselines that weigh less than this share of the heaviest.
+    closure_average : "scan", time or quantity, optional
+        For weak data, average the closure phasors of the solution intervals over this longer time.
+    gaintable, interpolation
+        Earlier tables to apply first, as `apply` does. The result holds only what they leave.
+    field, spw, scan, timerange, antenna, uvrange
+        Selection, in CASA's syntax.
+    data_column : str, optional
+        By default another program's CORRECTED_DATA if there is one, else DATA.
+    weights : "auto", "sigma" or "uniform"
+        "auto" is WEIGHT_SPECTRUM where it is filled, else WEIGHT.
+    threads : int, optional
+        By default one for each core.
+    scheduler : str or distributed.Client, optional
+        Read and sum the data on a Dask cluster.
+    overwrite : bool
+        Replace `out` if it exists.
+    """
+    given = locals()
+    options = SolveOptions(**{name: given[name] for name in SolveOptions.__dataclass_fields__})
+    selection = Selection(field, spw, scan, timerange, antenna, uvrange)
+    if out is not None:
+        check_table_output(out, as_paths(data), overwrite=overwrite)
+    sky, earlier = sky_model(model), gain_tables(gaintable)
+    with Workspace(
+        data,
+        selection,
+        data_column=data_column,
+        model_column=sky is None,
+        weights=weights,
+        scheduler=scheduler,
+        threads=threads,
+    ) as workspace:
+        calibration = Calibration(earlier, workspace.metadata, interpolation=interpolation) if earlier else None
+        gains = solve_workspace(workspace, sky, options, calibration)
+        workspace.announce()
+    report(gains)
+    if out is not None:
+        write_gains(gains, out)
+    return gains
+
+
+def check_table_output(out: PathLike, inputs: Sequence[Path], *, overwrite: bool) -> None:
+    """Refuse an output that would replace any data, even when asked to overwrite."""
+    target = Path(out).resolve()
+    if (target / "DATA_DESCRIPTION").exists() or any(target.is_relative_to(path.resolve()) for path in inputs):
+        raise UsageError(f"{out} is, or lies in, a set of visibilities, which is never replaced. Choose another --out.")
+    check_output(out, overwrite=overwrite)
+
+
+def reference_antennas(workspace: Workspace, refant: Any) -> list[int]:
+    """Look up the user's reference antennas."""
+    text = units.as_text(refant)
+    return lookup(text, workspace.metadata.antenna_names, "antenna") if text else []
+
+
+def interval_sums(
+    workspace: Workspace, layout: Layout, sky: SkyModel | None, options: SolveOptions, calibration: Calibration | None
+) -> Iterator[Sums]:
+    """Yield the sums that a solve with these options is given, a few whole intervals at a time."""
+    published = options.baseline_weights == "published"
+    parts = gather(workspace, layout, sky, calibration, amplitude_weight=published, label="Solving")
+    if options.closure_length is None:
+        return parts
+    from selfcal.gains.averaging import average_closures
+
+    longer = Intervals(layout.timeline, options.closure_length, options.combined)
+    return iter([average_closures(join(list(parts)), layout, longer)])
+
+
+def solve_workspace(
+    workspace: Workspace,
+    sky: SkyModel | None,
+    options: SolveOptions,
+    calibration: Calibration | None = None,
+    *,
+    rivals: bool = True,
+) -> Gains:
+    """Solve an open workspace in one pass, against its model column if `sky` is None."""
+    preferred = reference_antennas(workspace, options.refant)
+    layout = lay_out(workspace, options.interval, options.gaintype, options.combined)
+    found, tally, lost = [], np.zeros(len(TALLIES), dtype=np.int64), 0.0
+    for sums in interval_sums(workspace, layout, sky, options, calibration):
+        tally += sums.tally
+        if len(sums.intervals):
+            found.append(estimates.estimate(sums, layout, options, threads=workspace.threads, rivals=rivals))
+            lost += estimates.samples_lost(found[-1], sums, layout)
+    counts = dict(zip(TALLIES, tally.tolist(), strict=True))
+    whole = estimates.join(found)
+    if whole.flag.all():
+        raise _nothing_solved(workspace, whole, counts, options)
+    gains = assemble(whole, layout, workspace.metadata, options, preferred)
+    timeline = workspace.timeline
+    unsolved = whole.flag.all(axis=(0, 1, 2))
+    if not workspace.filter.uv:  # a uv cut leaves data that are good, but were not seen
+        unsolved &= whole.has_data.any(axis=(0, 1, 2))
+    stranded = np.intersect1d(np.flatnonzero(unsolved), np.concatenate([timeline.antenna1, timeline.antenna2]))
+    unseen = stranded[~whole.has_data.any(axis=(0, 1, 2))[stranded]]
+    outside = float((np.isin(timeline.antenna1, unseen) | np.isin(timeline.antenna2, unseen)).mean())
+    facts = {
+        "data_column": workspace.sources[0].columns.data,
+        "samples": counts,
+        "median_snr": float(np.median(whole.snr[whole.group >= 0])),
+        "data_at_stake": outside + (1 - outside) * lost / counts["used"],
+        "stranded_antennas": stranded.tolist(),
+        "preferred_antennas": preferred,
+    }
+    return replace(gains, settings=gains.settings | facts)
+
+
+def report(gains: Gains) -> None:
+    """Log what a user should know before applying freshly solved gains."""
+    facts, names = gains.settings, gains.metadata.antenna_names
+    samples = facts["samples"]
+    if samples["bad_weight"] + samples["bad_data"] + samples["bad_model"]:
+        text = "Left out unflagged samples with a zero, NaN or infinite weight (%d), value (%d) or model (%d)."
+        log.warning(text, samples["bad_weight"], samples["bad_data"], samples["bad_model"])
+    references = np.concatenate([part.reference for part in gains.solutions])
+    used, times = np.unique(references[references >= 0], return_counts=True)
+    ranked = [f"{names[a] or f'#{a}'} ({n})" for n, a in sorted(zip(times, used, strict=True), reverse=True)]
+    ignored = facts["preferred_antennas"] and facts["preferred_antennas"][0] not in used
+    log.log(
+        logging.WARNING if ignored else logging.INFO,
+        "Reference antenna (intervals): %s.%s",
+        listed(ranked),
+        " The one asked for has no solution." if ignored else "",
+    )
+    if any(part.group is not None for part in gains.solutions):
+        log.warning("The array is at times disconnected. Each group has its own reference, and calibrates only itself.")
+    if facts["stranded_antennas"]:
+        log.warning("No solution for %s.", listed(names[index] or f"#{index}" for index in facts["stranded_antennas"]))
+    if facts["data_at_stake"] > 0:
+        text = "Applying these gains would flag about %.1f%% of the data. `apply --failed pass` keeps them uncorrected."
+        log.log(logging.WARNING if facts["data_at_stake"] > 0.05 else logging.INFO, text, 100 * facts["data_at_stake"])
+    if facts["median_snr"] < WEAK_SNR:
+        log.warning(
+            "The median SNR is only %.1f. So weak a fit can imprint the model on noise, and a proven minimum is no "
+            "evidence of signal. Try a longer --solint, --gaintype T or --combine spw.",
+            facts["median_snr"],
+        )
+
+
+def _nothing_solved(
+    workspace: Workspace, found: estimates.Estimate, counts: dict[str, int], options: SolveOptions
+) -> DataError:
+    if counts["bad_model"] and not counts["used"]:
+        model = workspace.sources[0].columns.model or "The model"
+        return DataError(
+            f"{model} is zero or not finite wherever there are data. Predict a model, or use --model point."
+        )
+    check(workspace)
+    if not counts["used"]:
+        return DataError("The earlier tables flag every sample. Check that they belong to these data.")
+    if (found.group < 0).all():
+        need = "a closed loop" if options.mode == "phase" else "a closed loop of an odd number"
+        return DataError(f"No interval has {need} of baselines. Try a longer --solint, --combine spw, or wider cuts.")
+    if found.snr.max() >= options.minsnr:
+        return DataError(
+            "Every solution is ambiguous and would be flagged. Improve the model, or use --ambiguous keep."
+        )
+    return DataError(
+        f"No solution reaches --minsnr {options.minsnr:g}: the best has {found.snr.max():.1f}. "
+        "Try a longer --solint, --gaintype T, --combine spw or a better model."
+    )

@@ -1,0 +1,90 @@
+"""A range of one file's rows, with everything needed to read it on any machine that sees the file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from selfcal.io.reading import blocks
+from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, Rows, parallel_hands
+from selfcal.workspace.selection import Filter
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One file of a workspace. The three maps take its own indices to the workspace's."""
+
+    path: Path
+    metadata: Metadata
+    columns: Columns
+    antennas: np.ndarray
+    fields: np.ndarray
+    windows: np.ndarray
+
+    def window(self, rows: Rows) -> int:
+        return int(self.windows[self.metadata.setups[rows.setup].window])
+
+    def renumber(self, rows: Rows) -> Rows:
+        antenna1, antenna2 = self.antennas[rows.antenna1], self.antennas[rows.antenna2]
+        return replace(rows, antenna1=antenna1, antenna2=antenna2, field=self.fields[rows.field])
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Rows `start` up to `stop` of a source. With `average` set, chunks are condensed by `condense`."""
+
+    source: Source
+    start: int
+    stop: int
+    filter: Filter
+    average: int | None = None
+
+    def selects(self, rows: Rows) -> np.ndarray:
+        """Mark which of the file's own rows are selected."""
+        return self.filter.rows(self.source.renumber(rows), self.source.window(rows))
+
+    def rows(self, data: Dataset) -> Iterator[Rows]:
+        """Give the selected rows in blocks, numbered as in the workspace."""
+        return map(self.source.renumber, blocks(data, self.start, self.stop, self.selects))
+
+    def chunks(self, data: Dataset) -> Iterator[Chunk]:
+        """Read the selected rows. Samples outside the channel and uv ranges come flagged."""
+        for rows in blocks(data, self.start, self.stop, self.selects):
+            chunk = data.read(rows, self.source.columns)
+            chunk = replace(chunk, rows=self.source.renumber(rows), window=self.source.window(rows))
+            if (excluded := self.filter.excluded(rows, chunk.window, chunk.frequency)) is not None:
+                chunk = replace(chunk, flag=chunk.flag | excluded[:, :, None])
+            if self.average is None:
+                yield chunk
+            elif parallel_hands(chunk.correlations):
+                yield condense(chunk, self.average)
+
+
+def condense(chunk: Chunk, channels: int) -> Chunk:
+    """Keep the parallel hands alone, and average runs of `channels` channels with their weights."""
+    hands = list(parallel_hands(chunk.correlations).values())
+
+    def parallel(values: np.ndarray) -> np.ndarray:
+        return np.take(values, hands, axis=2)
+
+    model = None if chunk.model is None else parallel(chunk.model)
+    names = tuple(chunk.correlations[hand] for hand in hands)
+    data, flag, weight = parallel(chunk.data), parallel(chunk.flag), parallel(chunk.weight)
+    chunk = replace(chunk, correlations=names, data=data, flag=flag, weight=weight, model=model)
+    if channels == 1 or len(chunk.frequency) == 1:
+        return chunk
+    starts = np.arange(0, len(chunk.frequency), channels)
+    usable = chunk.usable()
+    weight = np.where(usable, chunk.weight, np.float32(0))
+    total = np.add.reduceat(weight, starts, axis=1)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        sums = np.add.reduceat(np.where(usable, values, np.complex64(0)) * weight, starts, axis=1)
+        return np.divide(sums, total, out=np.zeros_like(sums), where=total > 0)
+
+    frequency = np.add.reduceat(chunk.frequency, starts) / np.diff(starts, append=len(chunk.frequency))
+    model = None if model is None else mean(model)
+    return replace(chunk, frequency=frequency, data=mean(data), flag=total == 0, weight=total, model=model)

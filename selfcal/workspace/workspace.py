@@ -1,0 +1,253 @@
+"""The Workspace: files, columns and a selection, read from disk, from memory or on a cluster."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from selfcal._files import PathLike
+from selfcal.errors import DataError, UsageError
+from selfcal.gains.identity import merge
+from selfcal.gains.timeline import Timeline, survey
+from selfcal.io.ms import MeasurementSet
+from selfcal.io.reading import open_dataset, samples_per_row
+from selfcal.progress import progress
+from selfcal.visibilities import Chunk, Columns, Dataset, parallel_hands
+from selfcal.workspace.cluster import Cluster, on_partition
+from selfcal.workspace.partition import Partition, Source
+from selfcal.workspace.selection import Filter, Selection
+
+log = logging.getLogger("selfcal")
+
+Result = TypeVar("Result")
+Paths = PathLike | Sequence[PathLike]
+
+WEIGHTS = ("auto", "sigma", "uniform")
+MAX_ANTENNAS = 2048
+MEMORY_BYTES = 2 * 10**9
+"""How much data `keep` holds unless told otherwise."""
+
+_PARTITION_SAMPLES = 2**24
+_PARTITION_ROWS = 2**17
+
+
+class Workspace:
+    """The selected data of some files, numbered as one observation. Close it, or use it in a `with` block.
+
+    Parameters
+    ----------
+    data : path or paths
+        Measurement Sets or UVFITS files.
+    data_column : str, optional
+        By default another program's CORRECTED_DATA, else DATA; with `prefer_ours`, selfcal's own output comes first.
+    model_column : bool
+        Read MODEL_DATA into each chunk's `model`.
+    scheduler : str or distributed.Client, optional
+        Read and compute on a Dask cluster that sees the same paths.
+
+    Attributes
+    ----------
+    metadata : Metadata
+        All the files' antennas, fields and windows. Chunks and gains use this numbering.
+    sources : list of Source
+        Each file's path and columns.
+    threads : int
+        Threads that compiled code may use in one task.
+    """
+
+    def __init__(
+        self,
+        data: Paths,
+        selection: Selection | None = None,
+        *,
+        data_column: str | None = None,
+        prefer_ours: bool = False,
+        model_column: bool = False,
+        weights: str = "auto",
+        scheduler: Any = None,
+        threads: int | None = None,
+    ) -> None:
+        if weights not in WEIGHTS:
+            raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
+        self.threads = thread_count(threads)
+        self._open: dict[Path, Dataset] = {}
+        self._kept: list[list[Chunk]] | None = None
+        self.cluster: Cluster | None = None
+        with ExitStack() as undo:
+            undo.callback(self.close)
+            paths = as_paths(data)
+            sets = [self.dataset(path) for path in paths]
+            self.metadata, maps = merge([dataset.metadata for dataset in sets])
+            if (antennas := len(self.metadata.antenna_names)) > MAX_ANTENNAS:
+                raise DataError(f"The data list {antennas} antennas and the limit is {MAX_ANTENNAS}. Split the array.")
+            self.sources = []
+            for path, dataset, numbering in zip(paths, sets, maps, strict=True):
+                columns = _columns(path, dataset, data_column, prefer_ours, model_column, weights)
+                self.sources.append(Source(path, dataset.metadata, columns, *numbering))
+            start = min(float(next(dataset.index(0, 1)).time[0]) for dataset in sets)
+            self.filter = Filter(selection or Selection(), self.metadata, start)
+            if scheduler is not None:
+                self.cluster = Cluster(scheduler)
+            self.partitions = [part for source in self.sources for part in self._split(source)]
+            undo.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.release()
+        self._kept = None
+        if self.cluster:
+            self.cluster.close()
+
+    def release(self) -> None:
+        """Close the files, so that another program or a writer can have them. They reopen when next needed."""
+        while self._open:
+            self._open.popitem()[1].close()
+
+    def dataset(self, path: Path) -> Dataset:
+        """Give the open file at the path of a source."""
+        if path not in self._open:
+            self._open[path] = open_dataset(path)
+            if not self._open[path].row_count:
+                raise DataError(f"{path} has no rows. Check the step that wrote it.")
+        return self._open[path]
+
+    @property
+    def name(self) -> str:
+        """The data, as messages call them."""
+        return self.sources[0].path.name if len(self.sources) == 1 else f"the {len(self.sources)} files"
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The times, scans, fields, windows and baselines of the selected cross-correlations, flagged or not."""
+        antennas = len(self.metadata.antenna_names)
+        surveys: dict[Path, list[Any]] = {}
+        for part, found in zip(self.partitions, self._map(True, survey, (antennas,)), strict=True):
+            surveys.setdefault(part.source.path, []).append(found)
+        setups = [
+            (int(source.windows[source.metadata.setups[setup].window]), source.metadata.setups[setup].correlations)
+            for source in self.sources
+            for setup in sorted({setup for found in surveys[source.path] for setup in found.setups})
+        ]
+        if not setups and self.filter.description:
+            raise DataError(f"{self.filter.description} selects no data in {self.name}. See `selfcal inspect`.")
+        if not setups:
+            raise DataError(f"There are only autocorrelations in {self.name}. Give data with baselines.")
+        hands = {hand for _, correlations in setups for hand in parallel_hands(correlations)}
+        if not hands:
+            raise DataError(f"There are no parallel hands in {self.name}. Give data with RR, LL, XX, YY or I.")
+        return Timeline(list(surveys.values()), antennas, sorted({window for window, _ in setups}), sorted(hands))
+
+    def map(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
+        """Yield ``function(chunks, *arguments)`` for each partition in turn; `chunks` can be walked once.
+
+        On a cluster the function, its arguments and its result are pickled, so it should return sums, never
+        visibilities. It must not change the chunks, and may get none. `label` names a progress bar.
+        """
+        with progress(label, len(self.partitions)) as advance:
+            for result in self._map(False, function, arguments):
+                yield result
+                advance()
+
+    def keep(self, *, average: int = 1, memory: float = MEMORY_BYTES) -> bool:
+        """Prepare for many passes: drop the cross hands, average channels, and hold the result if it fits in `memory`.
+
+        Returns whether the data are now in memory. If not, each pass reads and condenses them again.
+        """
+        self.partitions = [replace(part, average=average) for part in self.partitions]
+        self._kept = None
+        if self.cluster or self.condensed_bytes(average) > memory:
+            return False
+        self._kept = list(self.map(list, label="Reading"))
+        return True
+
+    def condensed_bytes(self, average: int = 1) -> int:
+        """Bound the memory that `keep` would need."""
+        channels = max(len(self.metadata.windows[window].frequency) for window in self.timeline.windows)
+        sample = 13 + 8 * (self.sources[0].columns.model is not None)
+        return self.timeline.row_count * (68 + -(-channels // average) * len(self.timeline.hands) * sample)
+
+    def announce(self) -> None:
+        """Log which columns are read, and warn of weights that may not belong to them."""
+        for source in self.sources:
+            dataset, columns = self.dataset(source.path), source.columns
+            if not isinstance(dataset, MeasurementSet):
+                log.info("Reading %s.", source.path.name)
+                continue
+            log.info("Reading %s of %s, with %s.", columns.data, source.path.name, self.weight_names(source))
+            if columns.data == "DATA" and columns.weights == "auto" and dataset.weights_look_calibrated():
+                log.warning("The weights were scaled for CORRECTED_DATA and may not suit DATA. See --weights sigma.")
+
+    def weight_names(self, source: Source) -> str:
+        """Say where the weights of a source come from."""
+        dataset = self.dataset(source.path)
+        if source.columns.weights == "uniform":
+            return "uniform weights"
+        if not isinstance(dataset, MeasurementSet):
+            return "the file's weights"
+        first = dataset.index(0, min(dataset.row_count, 2**14))
+        names = {dataset.weight_column(rows, source.columns.weights) or "" for rows in first}
+        return " and ".join(name if "SPECTRUM" in name else f"{name} for each channel" for name in sorted(names))
+
+    def _map(self, index_only: bool, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Iterator[Result]:
+        if self.cluster:
+            yield from self.cluster.map(on_partition, self.partitions, index_only, function, *arguments)
+        elif self._kept is not None and not index_only:
+            yield from (function(iter(chunks), *arguments) for chunks in self._kept)
+        else:
+            for part in self.partitions:
+                dataset = self.dataset(part.source.path)
+                yield function(part.rows(dataset) if index_only else part.chunks(dataset), *arguments)
+
+    def _split(self, source: Source) -> list[Partition]:
+        dataset = self.dataset(source.path)
+        sizes = [samples_per_row(dataset, setup) for setup in range(len(source.metadata.setups))]
+        samples = max(sizes) if isinstance(dataset, MeasurementSet) else sum(sizes)  # a UVFITS row has every setup
+        step = max(1, min(_PARTITION_ROWS, _PARTITION_SAMPLES // samples))
+        if self.cluster:
+            step = min(step, -(-dataset.row_count * len(self.sources) // (2 * self.cluster.slots)))
+        starts = range(0, dataset.row_count, step)
+        return [Partition(source, start, min(dataset.row_count, start + step), self.filter) for start in starts]
+
+
+def as_paths(data: Paths) -> list[Path]:
+    """Give one path or several as a list of distinct absolute paths."""
+    paths = [Path(path).absolute() for path in ([data] if isinstance(data, str | os.PathLike) else data)]
+    if not paths:
+        raise UsageError("No data were given. Give a Measurement Set or a UVFITS file.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise UsageError("The same file is given twice. Give each one once.")
+    return paths
+
+
+def thread_count(threads: int | None) -> int:
+    """Check the number of threads; by default there is one for each core that this process may use."""
+    if threads is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if threads < 1:
+        raise UsageError(f"--threads {threads} is too few. Give 1 or more.")
+    return threads
+
+
+def _columns(path: Path, dataset: Dataset, asked: str | None, ours: bool, model: bool, weights: str) -> Columns:
+    if isinstance(dataset, MeasurementSet):
+        return Columns(
+            dataset.input_column(asked, prefer_ours=ours), dataset.model_column() if model else None, weights
+        )
+    if model:
+        raise DataError(f"{path} is UVFITS, which has no model column. Pass --model point or a model file.")
+    if asked is not None and asked.upper() != "DATA":
+        raise UsageError(f"{path} is UVFITS, which has no column {asked}. Leave out --data-column.")
+    if weights == "sigma":
+        raise UsageError(f"{path} is UVFITS, which has no SIGMA. Choose --weights auto or uniform.")
+    return Columns(weights=weights)
