@@ -13,7 +13,7 @@ _CONVERGED = 1e-10  # radians
 _ACCEPTED_SHARE = 0.3  # of the fall that the quadratic model predicts
 _LONGEST_STEP = 1.0  # radians across any baseline: a longer step may leap into another basin
 _SMALL_STEP = 0.02  # radians in all, over which the Hessian need not be factorised again
-_NO_DAMPING = 1e-9  # enough to pass a semidefinite Hessian
+_FLAT = 1e-9  # added to each cosine, to pass a semidefinite Hessian
 _LEAST_DAMPING = 1 / 256
 _DAMPING_FACTOR = 3.0
 _ROUNDING = 1e-13  # of a cost
@@ -74,24 +74,29 @@ def chord_terms(problem: Problem, phases: Floats, cosine: Floats, sine: Floats) 
 def refine(problem: Problem, phases: Floats) -> float:
     """Minimise the chord cost in place by a trust region, and return it.
 
-    Each step solves ``B' W (cos e + damping) B h = B' W sin e``. Damping by the Laplacian, not the identity, keeps
-    the path independent of the reference antenna and of how weak an antenna is. The end is a point where the Hessian
-    is semidefinite: a saddle is left along a direction of negative curvature.
+    Each step solves ``(B' W diag(cos e) B + damping M) h = B' W sin e``, where ``h' M h`` is the variance of h with
+    the antennas weighted by degree. So the path depends neither on the reference antenna nor on how weak an antenna
+    is. It ends where the Hessian is semidefinite: a saddle is left along a direction of negative curvature.
     """
     tail, head, weight = problem.tail, problem.head, problem.weight
     size, edges = phases.size, tail.size
     cosine, sine, next_cosine, next_sine = np.empty(edges), np.empty(edges), np.empty(edges), np.empty(edges)
     hessian, step, trial = np.empty((size, size)), np.empty(size), np.empty(size)
     cost = chord_terms(problem, phases, cosine, sine)
-    damping, moved, stalled = _NO_DAMPING, np.inf, False
+    degree = problem.degree
+    damping, moved, stalled = 0.0, np.inf, False
     for _ in range(_ITERATIONS):
         for i in range(size):
             step[i] = 0.0
         row = size - 1
-        if moved > _SMALL_STEP or damping > _NO_DAMPING:
+        if moved > _SMALL_STEP or damping > 0:
             for edge in range(edges):
-                next_cosine[edge] = weight[edge] * (cosine[edge] + damping)
+                next_cosine[edge] = weight[edge] * (cosine[edge] + _FLAT)
             assemble(tail, head, next_cosine, hessian)
+            for i in range(size if damping > 0 else 0):
+                hessian[i, i] += damping * degree[i]
+                for k in range(i + 1):
+                    hessian[i, k] -= damping * degree[i] * degree[k] / 2  # the degrees add up to 2
             row = cholesky(hessian, size - 1)
             moved = 0.0
         saddle = row < size - 1 and stalled
@@ -133,11 +138,11 @@ def refine(problem: Problem, phases: Floats) -> float:
                 phases[i] = trial[i]
             cost, cosine, sine, next_cosine, next_sine = next_cost, next_cosine, next_sine, cosine, sine
             stalled = longest < _CONVERGED and not saddle
-            if stalled and damping == _NO_DAMPING:
+            if stalled and damping == 0:
                 break
-            moved += longest if damping == _NO_DAMPING and not saddle else np.inf
+            moved += longest if damping == 0 and not saddle else np.inf
             if longest <= _LONGEST_STEP:
-                damping = _NO_DAMPING if stalled or damping <= _LEAST_DAMPING else damping / _DAMPING_FACTOR
+                damping = 0.0 if stalled or damping <= _LEAST_DAMPING else damping / _DAMPING_FACTOR
         elif saddle:
             break  # flat to rounding
         else:

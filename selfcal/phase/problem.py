@@ -35,6 +35,8 @@ class Problem(NamedTuple):
     tail, head : (baselines,) int64
     weight, phase, cosine, sine : (baselines,) float64
         The weights, with sum 1, and ``phi`` with its cosine and sine.
+    degree : (antennas,) float64
+        The weight of each antenna's baselines.
     laplacian : (antennas, antennas) float64
         The Cholesky factor of ``L``, in the lower triangle.
     """
@@ -46,6 +48,7 @@ class Problem(NamedTuple):
     phase: Floats
     cosine: Floats
     sine: Floats
+    degree: Floats
     laplacian: Floats
 
 
@@ -117,5 +120,7 @@ def extract(
         weight[edge] /= total
     laplacian = np.empty((size, size))
     assemble(tail, head, weight, laplacian)
+    for i in range(size):
+        degree[i] = laplacian[i, i]
     cholesky(laplacian, size - 1)
-    return Problem(antenna, tail, head, weight, phase, cosine, sine, laplacian)
+    return Problem(antenna, tail, head, weight, phase, cosine, sine, degree[:size], laplacian)

@@ -79,11 +79,9 @@ def restart(problem: Problem, best: Floats, mode: Floats, attempt: int, trial: F
     if attempt == 0:
         metric = np.empty((size, size))
         for i in range(size):
-            real[i, i] = degree = 0.0
-            for j in range(size):
+            for j in range(i):
                 metric[i, j] = 0.0
-                degree += math.sqrt(real[i, j] * real[i, j] + imag[i, j] * imag[i, j])
-            metric[i, i] = math.sqrt(degree)
+            real[i, i], metric[i, i] = 0.0, math.sqrt(problem.degree[i])
         lowest_mode(real, imag, metric, size, z)
     else:
         centre_x = centre_y = total = 0.0
