@@ -1,0 +1,120 @@
+"""What the report page shows. All text is plain, and is escaped when the page is written."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal.gains.table import Gains
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A restored image.
+
+    Attributes
+    ----------
+    pixels : (y, x) float
+        As in FITS: north is up and x rises to the west. The phase centre is at ``(ny // 2, nx // 2)``.
+    pixel : float
+        The side of a pixel, in radians.
+    peak, rms : float
+        In the report's `unit`; `rms` is that of the residual.
+    beam : (major, minor, position angle), optional
+        Full widths at half maximum, and the angle from north through east, in radians.
+    """
+
+    pixels: np.ndarray
+    pixel: float
+    peak: float
+    rms: float
+    beam: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of the loop, with the peak and rms of its image; NaN if it made none."""
+
+    solint: str
+    mode: str
+    accepted: bool
+    reason: str
+    peak: float
+    rms: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A setting, such as ``Choice("Pixel", "0.4 arcsec", "a third of the finest fringe")``."""
+
+    name: str
+    value: str
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """One solution to show the minima of.
+
+    Attributes
+    ----------
+    label : str
+        Its time, window and hand.
+    antenna1, antenna2 : (baselines,) int
+        Indices into the report's `antenna_names`.
+    coherence : (baselines,) complex
+        0 where a baseline is absent.
+    noise_variance : float, optional
+        As the solver was given it.
+    """
+
+    label: str
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    coherence: np.ndarray
+    noise_variance: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """Everything on the page, in its order. A section with nothing to show is left out.
+
+    Attributes
+    ----------
+    title : str
+        The source or the file.
+    outcome : str
+        One sentence.
+    before, after : Image
+        `after` may be `before` itself, if no round helped.
+    unit : str
+        Of the images.
+    warnings : sequence of str
+        Shown under the outcome.
+    gains : Gains, optional
+        The final table. Its `quality` gives the plot of margins.
+    flagged : sequence of (cause, fraction)
+        Shares of the data, from 0 to 1, such as ``("Flagged in the file", 0.05)``.
+    flagged_by_antenna : (antennas,) float, optional
+        The share of each antenna's data lost to this calibration, NaN for an antenna with none.
+    intervals : sequence of Interval
+        The least safe first; two or three are enough. `selfcal.report.safety.least_safe` chooses them.
+    antenna_names : sequence of str
+        By default those of `gains`.
+    """
+
+    title: str
+    outcome: str
+    before: Image
+    after: Image
+    unit: str = "Jy/beam"
+    warnings: Sequence[str] = ()
+    rounds: Sequence[Round] = ()
+    choices: Sequence[Choice] = ()
+    gains: Gains | None = None
+    flagged: Sequence[tuple[str, float]] = ()
+    flagged_by_antenna: np.ndarray | None = None
+    intervals: Sequence[Interval] = ()
+    antenna_names: Sequence[str] = ()
