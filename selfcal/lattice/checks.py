@@ -59,9 +59,11 @@ def symmetric_matrix(values: ArrayLike, name: str) -> Floats:
     return np.ascontiguousarray(0.5 * (matrix + matrix.T))
 
 
-def centres_of(values: ArrayLike, name: str, dimension: int, ndim: int = 1) -> Floats:
+def centres_of(values: ArrayLike, name: str, dimension: int, ndim: int | None = 1) -> Floats:
     """Return `values` as a vector (or rows of vectors) of length `dimension`, small enough to have fractions."""
     array = real_array(values, name, ndim)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must be a vector, or a matrix with a vector in each row, but has shape {array.shape}")
     if array.shape[-1] != dimension:
         raise DataError(
             f"the sizes do not match: {name} has {array.shape[-1]} components, "

@@ -3,15 +3,21 @@
 ``d[i]`` is the variance of component i given components 0 to i - 1, which is the order in which a search fixes them.
 """
 
+import math
+
 import numpy as np
 
 from selfcal._jit import kernel
 from selfcal.errors import DataError
+from selfcal.lattice.extended import factorise_precisely
 from selfcal.lattice.results import Floats, Integers
 
 EPSILON = float(np.finfo(np.float64).eps)
-#: A pivot below this share of its diagonal entry is rounding error.
-SMALLEST_PIVOT = 16 * EPSILON
+#: Conditions here are those of the matrix scaled to a unit diagonal. From this one on, costs would be off by more
+#: than about 1e-7 of their size, so the factorisation is repeated in twice the precision.
+ILL_CONDITIONED = 1e9
+#: From this condition on, a matrix cannot be told from a singular one whose entries were rounded.
+SINGULAR = 1e14
 
 
 def factorise(matrix: Floats, name: str, *, pivot: bool) -> tuple[Floats, Floats, Integers]:
@@ -21,23 +27,31 @@ def factorise(matrix: Floats, name: str, *, pivot: bool) -> tuple[Floats, Floats
     """
     n = len(matrix)
     lower, pivots, order = np.zeros((n, n)), np.empty(n), np.arange(n)
-    failed = _factorise(matrix, pivot, lower, pivots, order, np.empty(n))
-    if failed >= 0:
+    steps, condition = _factorise(matrix, bool(pivot), lower, pivots, order, np.empty(n), np.empty(n))
+    if steps < n:
         eigenvalues = np.linalg.eigvalsh(matrix)
         span = f"its eigenvalues run from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}"
-        if eigenvalues[0] < -n * SMALLEST_PIVOT * abs(eigenvalues[-1]):
+        if eigenvalues[0] < -16 * n * EPSILON * abs(eigenvalues[-1]):
             raise DataError(f"{name} is not positive definite: {span}. Check its signs, and give it with all digits")
         raise DataError(
             f"{name} is singular to working precision, so not positive definite: {span}. "
-            f"Remove dependent components, such as number {order[failed]} (from 0)"
+            f"Remove dependent components, such as number {order[steps]} (from 0)"
         )
+    if condition > ILL_CONDITIONED:
+        lower, pivots = factorise_precisely(matrix[np.ix_(order, order)])
     return lower, pivots, order
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def _factorise(matrix: Floats, pivot: bool, lower: Floats, pivots: Floats, order: Integers, scaled: Floats) -> int:
-    """Fill `lower`, `pivots` and `order`. Return the step at which a pivot vanished, or -1."""
+def _factorise(
+    matrix: Floats, pivot: bool, lower: Floats, pivots: Floats, order: Integers, scaled: Floats, probe: Floats
+) -> tuple[int, float]:
+    """Fill `lower`, `pivots` and `order`. Return the number of steps that succeeded, and the condition.
+
+    The condition is estimated as in LINPACK: solve ``L probe = +-sqrt(diagonal)``, with signs that make it grow.
+    """
     n = len(pivots)
+    condition = 0.0
     for i in range(n):
         pivots[i] = matrix[i, i]
     for j in range(n):
@@ -48,12 +62,15 @@ def _factorise(matrix: Floats, pivot: bool, lower: Floats, pivots: Floats, order
                     best = i
         order[j], order[best] = order[best], order[j]
         pivots[j], pivots[best] = pivots[best], pivots[j]
-        if not pivots[j] > SMALLEST_PIVOT * abs(matrix[order[j], order[j]]):
-            return j
+        growth = 0.0
         for k in range(j):
             lower[j, k], lower[best, k] = lower[best, k], lower[j, k]
-        for k in range(j):
             scaled[k] = lower[j, k] * pivots[k]
+            growth -= lower[j, k] * probe[k]
+        probe[j] = growth + math.copysign(math.sqrt(matrix[order[j], order[j]]), growth)
+        condition += probe[j] * probe[j] / pivots[j]
+        if not (pivots[j] > 0.0 and condition < SINGULAR):
+            return j, condition
         lower[j, j] = 1.0
         for i in range(j + 1, n):
             explained = 0.0
@@ -62,7 +79,24 @@ def _factorise(matrix: Floats, pivot: bool, lower: Floats, pivots: Floats, order
             rest = matrix[order[j], order[i]] - explained
             lower[i, j] = rest / pivots[j]
             pivots[i] -= rest * lower[i, j]
-    return -1
+    return n, condition
+
+
+def cholesky(matrix: Floats, name: str) -> Floats:
+    """The lower triangular C with ``C C' = matrix``."""
+    lower, pivots, _ = factorise(matrix, name, pivot=False)
+    return lower * np.sqrt(pivots)
+
+
+def triangle_of(matrix: Floats) -> Floats:
+    """The upper triangular R of ``matrix = Q R``."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def factorise_root(root: Floats) -> tuple[Floats, Floats]:
+    """Return ``L, d`` with ``root root' = L diag(d) L'``, without forming the product and squaring its condition."""
+    upper = triangle_of(root.T)
+    return np.ascontiguousarray(upper.T / upper.diagonal()), upper.diagonal() ** 2
 
 
 def invert(lower: Floats) -> Floats:

@@ -9,12 +9,16 @@ row ``order[i]`` of both.
 import numpy as np
 
 from selfcal._jit import kernel
+from selfcal.errors import DataError
 from selfcal.lattice.results import Floats, Integers
 
-#: Entries of T and its inverse stay below this. Every unimodular T is valid, so the reduction just stops there.
-LARGEST_ENTRY = 2.0**36
+#: Entries of T and its inverse stay below this, where floats are exact. Every unimodular T is valid, so the reduction
+#: just stops there.
+LARGEST_ENTRY = 2.0**52
 #: A row of L is size-reduced early once its squared length passes this, since long rows cost digits.
-LONGEST_ROW = 2.0**12
+LONGEST_ROW = 16.0
+#: An entry of T or L beyond this would magnify the rounding of a centre to more than 1e-7.
+LARGEST_MULTIPLIER = 2.0**30
 
 
 def decorrelate(lower: Floats, variances: Floats, order: Integers, omega: float) -> tuple[Integers, Integers]:
@@ -22,17 +26,31 @@ def decorrelate(lower: Floats, variances: Floats, order: Integers, omega: float)
     n = len(variances)
     maps = np.zeros((2, n, n))
     maps.reshape(2, -1)[:, :: n + 1] = 1.0
-    _reduce(lower, variances, maps, np.ones((2, n)), order, omega, LONGEST_ROW)
+    bounds = np.ones((2, n))
+    if not _reduce(lower, variances, maps, bounds, order, omega) or bounds.max(initial=0) > LARGEST_MULTIPLIER:
+        check_multipliers(maps[0])
+        check_multipliers(lower)
     exact = maps.take(order, axis=1).astype(np.int64)
     return exact[0], exact[1].T
 
 
+def check_multipliers(matrix: Floats) -> None:
+    """Refuse a T or an L that would let rounding error decide the integers."""
+    if np.abs(matrix).max(initial=0) > LARGEST_MULTIPLIER:
+        raise DataError(
+            "the problem is too ill-conditioned for floating point: one component moves another by a factor of "
+            f"{np.abs(matrix).max():.3g}. Check the units, and remove dependent components"
+        )
+
+
 @kernel(fastmath={"reassoc", "contract"})
-def _reduce(
-    lower: Floats, variances: Floats, maps: Floats, bounds: Floats, order: Integers, omega: float, longest: float
-) -> None:
-    """Swap neighbours until no swap shrinks a variance by the factor `omega`, then size-reduce every row."""
+def _reduce(lower: Floats, variances: Floats, maps: Floats, bounds: Floats, order: Integers, omega: float) -> bool:
+    """Swap neighbours until no swap shrinks a variance by the factor `omega`, then size-reduce every row.
+
+    Return False if `LARGEST_ENTRY` ended the work early.
+    """
     n = len(variances)
+    whole_row = np.int64(0)  # a literal 0 would make numba compile _size_reduce twice
     i = 1
     while i < n:
         j = i - 1
@@ -44,12 +62,12 @@ def _reduce(
             continue
         if multiple != 0.0:
             if not _size_reduce(lower, maps, bounds, order, i, j):
-                return
+                return False
             length = 0.0
             for k in range(j):
                 length += lower[i, k] * lower[i, k]
-            if length > longest and not _size_reduce(lower, maps, bounds, order, i, j - j):
-                return
+            if length > LONGEST_ROW and not _size_reduce(lower, maps, bounds, order, i, whole_row):
+                return False
         coupling = rest * variances[j] / first
         share = variances[i] / first
         variances[i] = share * variances[j]
@@ -64,9 +82,10 @@ def _reduce(
             lower[k, i] = left - rest * right
         if i > 1:
             i -= 1
-    for i in range(1, n):
-        if not _size_reduce(lower, maps, bounds, order, i, i - i):
-            return
+    for i in range(1, n):  # noqa: SIM110 (numba compiles no generators)
+        if not _size_reduce(lower, maps, bounds, order, i, whole_row):
+            return False
+    return True
 
 
 @kernel(fastmath={"contract"})

@@ -10,44 +10,71 @@ import numpy as np
 from selfcal._jit import kernel
 from selfcal.lattice.results import Batch, Floats, Integers
 
+#: The kernel hands control back between centres after this many nodes, so that a long batch can be interrupted.
+NODES_PER_CALL = 10_000_000
 
-def search(lower: Floats, variances: Floats, centres: Floats, count: int, bound: float, budget: int) -> Batch:
-    """Find, for each row of `centres`, the `count` points of least cost below `bound`.
+
+def search(
+    lower: Floats,
+    variances: Floats,
+    basis: Integers,
+    origins: Floats,
+    centres: Floats,
+    count: int,
+    bound: float,
+    budget: int,
+) -> Batch:
+    """Find, for each row of `centres`, the `count` points v of least cost below `bound`, as ``origin + v @ basis``.
 
     The first descent, which ends at the Babai point, is finished whatever the `budget` of nodes.
     """
     m, n = centres.shape
-    batch = Batch(np.zeros((m, count, n), np.int64), np.empty((m, count)), np.ones(m, np.bool_), np.zeros(m, np.int64))
+    points, costs = np.zeros((m, count, n), np.int64), np.empty((m, count))
+    complete, nodes = np.empty(m, np.bool_), np.zeros(m, np.int64)
     if n == 0:
-        batch.costs[:] = np.inf
-        batch.costs[:, 0] = 0.0
-    else:
-        _search(lower, variances, centres, bound, budget, batch.points, batch.costs, batch.complete, batch.nodes)
-    return batch
+        costs[:], costs[:, 0], complete[:] = np.inf, 0.0, True
+        return Batch(points, costs, complete, nodes)
+    work = np.empty((n + count + 5, n)), np.empty(n, np.int64), np.empty(count, np.int64)
+    done = 0
+    while done < m:
+        done = _search(
+            lower, variances, basis, origins, centres, bound, budget, done, points, costs, complete, nodes, *work
+        )
+    return Batch(points, costs, complete, nodes)
 
 
 @kernel(fastmath={"contract"})
 def _search(
     lower: Floats,
     variances: Floats,
+    basis: Integers,
+    origins: Floats,
     centres: Floats,
     bound: float,
     budget: int,
+    first: int,
     points: Integers,
     costs: Floats,
     complete: np.ndarray,
     nodes: Integers,
-) -> None:
+    work: Floats,
+    stale: Integers,
+    slots: Integers,
+) -> int:
+    """Search around the centres from number `first` on, and return the number of the next one to do.
+
+    ``sums[i, j] = centre_i - sum_(k<j) L_ik e_k`` is the cache, so that ``t_i = sums[i, i]``, and ``stale[i]`` is the
+    first residual that has changed since row i of it was computed.
+    """
     m, count, n = points.shape
-    sums = np.empty((n, n))  # sums[i, j] = centre_i - sum_(k<j) L_ik e_k, so that t_i = sums[i, i]
-    held = np.empty((count, n))
-    levels = np.empty((5, n))
-    weight, value, step, residual, above = levels[0], levels[1], levels[2], levels[3], levels[4]
-    stale = np.empty(n, np.int64)  # the first residual that has changed since row i of the sums was computed
-    slots = np.empty(count, np.int64)
+    weight, value, step, residual, above = work[0], work[1], work[2], work[3], work[4]
+    sums, held = work[5:], work[5 + n :]
     for i in range(n):
         weight[i] = 1.0 / variances[i]
-    for item in range(m):
+    total = 0
+    for item in range(first, m):
+        if total > NODES_PER_CALL:
+            return item
         heap = costs[item]  # worst first, and filled with the bound, so its top is always the search radius
         for k in range(count):
             heap[k] = bound
@@ -73,7 +100,6 @@ def _search(
                 step[i] = 1.0 if error >= 0.0 else -1.0
             else:
                 if visited >= budget:
-                    complete[item] = False
                     break
                 value[i] += step[i]
                 step[i] = -step[i] - (1.0 if step[i] > 0.0 else -1.0)
@@ -93,16 +119,23 @@ def _search(
                 _sift(heap, slots, count)
                 radius = heap[0]
                 descend = False
-        nodes[item] = visited
+        complete[item], nodes[item] = i < 0, visited
+        total += visited
         for k in range(count - 1, -1, -1):
             heap[0], heap[k] = heap[k], heap[0]
             slots[0], slots[k] = slots[k], slots[0]
             _sift(heap, slots, k)
-            if heap[k] < bound:
-                for j in range(n):
-                    points[item, k, j] = held[slots[k], j]
-            else:
+            if not heap[k] < bound:
                 heap[k] = np.inf
+                continue
+            for j in range(n):
+                points[item, k, j] = origins[item, j]
+            for i in range(n):
+                times = int(held[slots[k], i])
+                if times != 0:
+                    for j in range(n):
+                        points[item, k, j] += times * basis[i, j]
+    return m
 
 
 @kernel

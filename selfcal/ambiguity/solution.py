@@ -1,0 +1,102 @@
+"""The result of every estimator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from selfcal.errors import UsageError
+from selfcal.lattice.results import Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What an estimator makes of a float solution.
+
+    For a batch of m float vectors, `values`, `points`, `costs`, `complete` and `held` gain a first axis of length m,
+    and so do the properties. ``solution[i]`` picks one out.
+
+    Attributes
+    ----------
+    values : (n,) float
+        The answer: ``points[0]`` if everything was fixed, the float solution if nothing was, and in between the
+        float solution conditioned on what was fixed. For the best integer equivariant estimator, its weighted mean.
+    points : (k, n) int64
+        The integer candidates, best first, whether or not they were accepted.
+    costs : (k,) float
+        ``(estimate - point)' covariance^-1 (estimate - point)``, ascending. In a batch, a missing point costs inf.
+    complete : bool
+        False if a search ran out of budget, or a list of candidates was truncated.
+    transform : (n, n) int64
+        The integer combinations that the estimator worked with, as rows.
+    held : (n,) bool
+        Which of those were fixed.
+    threshold : float or None
+        The largest ratio, or the aperture, that a test accepted.
+    parameters, parameter_covariance : (p,) and (p, p) float, or None
+        The real unknowns, from the estimators that search over them.
+    gap : float or None
+        From those estimators too: no solution costs less than ``costs[0] - gap``.
+    approximate : bool
+        Whether correlations were dropped, so that the cost is not that of integer least squares.
+    """
+
+    values: Floats
+    points: Integers
+    costs: Floats
+    complete: Any
+    transform: Integers
+    held: NDArray[np.bool_]
+    threshold: float | None = None
+    parameters: Floats | None = None
+    parameter_covariance: Floats | None = None
+    gap: float | None = None
+    approximate: bool = False
+
+    @property
+    def fixed(self) -> Any:
+        """How many integer combinations were fixed, from 0 to n."""
+        return _plain(self.held.sum(axis=-1))
+
+    @property
+    def accepted(self) -> Any:
+        """Whether all n were fixed."""
+        return _plain(self.held.all(axis=-1))
+
+    @property
+    def ratio(self) -> Any:
+        """The best cost over the second best, from 0 (a clear winner) to 1 (a tie). NaN without a second."""
+        second = self.costs[..., 1] if self.costs.shape[-1] > 1 else np.inf
+        return _plain(np.where(np.isfinite(second), self.costs[..., 0] / second, np.nan))
+
+    @property
+    def combinations(self) -> Integers:
+        """The (fixed, n) combinations that were fixed: ``combinations @ a = integers``."""
+        if self.held.ndim > 1:
+            raise UsageError("each member of a batch has its own combinations: ask solution[i]")
+        return self.transform[self.held]
+
+    @property
+    def integers(self) -> Integers:
+        """The (fixed,) values that `combinations` were fixed to."""
+        return self.combinations @ self.points[0]
+
+    def __getitem__(self, index: int) -> "Solution":
+        if self.held.ndim == 1:
+            raise TypeError("only the solution of a batch can be indexed: use .values, .points or .costs")
+        costs = self.costs[index]
+        found = costs.searchsorted(np.inf)
+        points, complete = self.points[index, :found], bool(self.complete[index])
+        return Solution(
+            self.values[index], points, costs[:found], complete, self.transform, self.held[index], self.threshold
+        )
+
+
+#: Any estimator with its options bound, say by `functools.partial`. It is called with a batch and a covariance.
+Estimator = Callable[[Floats, Any], Solution]
+
+
+def _plain(value: Any) -> Any:
+    return value if value.ndim else value.item()

@@ -1,0 +1,98 @@
+import json
+
+import numpy as np
+import pytest
+
+from selfcal.ambiguity.files import read_problem
+from selfcal.cli import ambiguity as cli
+from selfcal.errors import DataError, UsageError
+from tests.ambiguity.vectors import DELFT, ROUNDED, shown
+
+
+@pytest.fixture
+def write(tmp_path):
+    def written(content, encoding="utf-8"):
+        path = tmp_path / "problem"
+        text = content if isinstance(content, str) else json.dumps(content, default=np.ndarray.tolist)
+        path.write_bytes(text.encode(encoding))
+        return path
+
+    return written
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5 -2.25\n2 0.5\n0.5 3\n",
+        "Epoch 7\r\na,b\r\n1.5, -2.25,\r\n,,\r\n2,.5\r\n+0.5,3  # metres\r\n",
+        "% from MATLAB\n1.5\t2\t5e-1\n\n-2.25\t5.0D-01\t3",
+        '"1,5";"-2,25"\n2;0,5\n0,5;3',
+        "1,5 -2,25\n2 0,5\n0,5 3",
+        '{"estimate": [[1.5], [-2.25]], "covariance": [[2, 0.5], [0.5, 3]], "note": "a column"}',
+    ],
+)
+def test_every_spelling_gives_the_same_numbers(write, text, encoding):
+    arrays = read_problem(write(text, encoding))
+    assert (arrays["estimate"].tolist(), arrays["covariance"].tolist()) == ([1.5, -2.25], [[2, 0.5], [0.5, 3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("1 2\n2 0\n0 3x", "line 3: '3x' is not a number"),
+        ("1 2\n2\n0 3", "line 2: 1 numbers"),
+        ("1,,2\n1,2,0\n1,0,3", "'' is not a number"),
+        ("2 0\n0 3", "2 rows of 2 numbers"),
+        ("nan 2\n2 0\n0 3", "estimate is not finite"),
+        ("1,234;2\n2;0\n0;3", "decimals or thousands"),
+        ('{"estimate": [1]', "not valid JSON"),
+        ('{"ahat": [1], "covariance": [[1]]}', "no estimate.*holds ahat"),
+        ('{"estimate": [1], "estimate": [2], "covariance": [[1]]}', "twice"),
+        ('{"estimate": [null], "covariance": [[1]]}', "estimate is not finite"),
+        ('{"estimate": [1], "covariance": [[1]], "parameters": [0]}', "no parameter_covariance"),
+    ],
+)
+def test_a_bad_file_is_explained(write, text, message):
+    with pytest.raises(DataError, match=message):
+        read_problem(write(text))
+
+
+def test_npz_is_read_but_never_unpickled(tmp_path):
+    path = tmp_path / "problem.npz"
+    np.savez(path, estimate=DELFT[0], covariance=DELFT[1])
+    np.testing.assert_array_equal(read_problem(path)["covariance"], DELFT[1])
+    np.savez(path, estimate=DELFT[0].astype(object), covariance=DELFT[1])
+    with pytest.raises(DataError, match="plain arrays"):
+        read_problem(path)
+
+
+def test_the_command_fixes_and_warns(write, command):
+    done = command("ambiguity", write({"estimate": DELFT[0], "covariance": DELFT[1]}), "--json")
+    summary = json.loads(done.stdout)
+    assert (summary["points"], summary["costs"]) == ([[5, 3, 4], [6, 4, 4]], shown([0.218331, 0.307273]))
+    assert (summary["values"], summary["success_rate"]) == ([5, 3, 4], shown(0.032480))
+    assert "may well be wrong" in done.stderr
+
+
+@pytest.mark.parametrize("method", cli.METHODS)
+def test_every_method_fixes_a_precise_problem_and_conditions_on_it(write, capsys, method):
+    reals = {"parameters": [10.0], "parameter_covariance": [[1.0]], "cross_covariance": [0.05, 0]}
+    path = write({"estimate": [3.1, -7.05], "covariance": 0.005 * np.eye(2), **reals})
+    cli.command(path, method, as_json=True)
+    summary = json.loads(capsys.readouterr().out)
+    assert (summary["values"], summary["parameters"]) == (shown([3, -7]), shown([9]))
+    cli.command(path, method)
+    assert "Parameters     9" in capsys.readouterr().out
+
+
+def test_declined_and_partial_fixes_are_shown_as_such(write, capsys):
+    path = write({"estimate": ROUNDED[0], "covariance": ROUNDED[1]})
+    cli.command(path, "ratio", max_ratio=0.5)
+    text = capsys.readouterr().out
+    assert all(part in text for part in ("-0.570000 0.290000 0.590000", "0 of 3", "failed at threshold 0.5"))
+    cli.command(path, "partial", success_rate=0.8)
+    assert capsys.readouterr().out.count("combination") == 2
+    with pytest.raises(UsageError, match=r"--max-ratio does not apply.*--method ratio"):
+        cli.command(path, max_ratio=0.5)
