@@ -1,5 +1,7 @@
 """Prediction of a few point components by the Fourier sum itself."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from imaging._jit import kernel
@@ -7,10 +9,13 @@ from imaging.grid import SPEED_OF_LIGHT
 
 TILE = 128  # rows whose sums stay in the first-level cache
 RUN = 16  # channels stepped through by rotation before single-precision rounding matters
+THREADED_TERMS = 10**7  # a smaller sum is done before threads could start
 PHASE_TOLERANCE = 1e-7  # turns that uneven channel spacing may cost
 
 
-def predict_points(uvw: np.ndarray, frequency: np.ndarray, direction: np.ndarray, flux: np.ndarray) -> np.ndarray:
+def predict_points(
+    uvw: np.ndarray, frequency: np.ndarray, direction: np.ndarray, flux: np.ndarray, *, threads: int = 1
+) -> np.ndarray:
     """Sum ``flux exp(+2 pi i (frequency / c) uvw . direction)`` over components, to about 1e-6 of their flux.
 
     Parameters
@@ -32,7 +37,17 @@ def predict_points(uvw: np.ndarray, frequency: np.ndarray, direction: np.ndarray
     longest_path = np.abs(uvw).max(initial=0.0) * np.abs(direction).sum(axis=1).max(initial=0.0)
     run = RUN if unevenness * longest_path < PHASE_TOLERANCE else 1
     uvw, direction = np.require(uvw, np.float64, ["C", "W"]), np.require(direction, np.float64, ["C", "W"])
-    _sum_points(uvw, wavenumber, step, run, direction, flux.astype(np.float32), vis.view(np.float32))
+    flux = flux.astype(np.float32)
+
+    def fill(rows: slice) -> None:
+        _sum_points(uvw[rows], wavenumber, step, run, direction, flux, vis[rows].view(np.float32))
+
+    if threads == 1 or vis.size * len(flux) < THREADED_TERMS:
+        fill(slice(None))
+    else:
+        share = -(-len(uvw) // threads)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill, [slice(first, first + share) for first in range(0, len(uvw), share)]))
     return vis
 
 

@@ -26,7 +26,8 @@ DIRECT_ACCURACY = 2e-6
 DIRECT_COST_PER_ROW = 8
 GRIDDER_COST_PER_SAMPLE = 250
 GRIDDER_COST_PER_PIXEL = 60
-W_PLANES = 7
+W_SUPPORT = 6
+W_PLANES_PER_RADIAN = 0.25
 
 
 def grid_visibilities(
@@ -61,7 +62,7 @@ def grid_visibilities(
     """
     uvw, frequency = _coordinates(uvw, frequency, vis, weight)
     tolerance = accuracy if w_tolerance is None else w_tolerance
-    with_w = _rms_w(uvw, frequency, weight) * _phase_per_w(grid.width**2 / 2) > tolerance
+    with_w = tolerance == 0 or (tolerance < math.inf and corner_phase(grid, _rms_w(uvw, frequency, weight)) > tolerance)
     image = _transform(grid.size, grid.pixel, uvw, frequency, vis, weight, with_w, accuracy, threads)
     if grid.width**2 / 2 >= 1:
         image[~grid.disc(1.0)] = 0
@@ -132,14 +133,17 @@ def predict(
     east, north = (half - x) * grid.pixel, (y - half) * grid.pixel
     squared = np.minimum(east**2 + north**2, 1.0)
     longest_w = np.abs(uvw[:, 2]).max() * frequency.max() / SPEED_OF_LIGHT
-    with_w = longest_w * _phase_per_w(squared.max()) > accuracy
+    w_phase = longest_w * _phase_per_w(squared.max())
+    with_w = w_phase > accuracy
     (bottom, top), (left, right) = _span(y, grid.size), _span(x, grid.size)
     samples = len(uvw) * len(frequency)
     direct_cost = len(flux) * (samples + DIRECT_COST_PER_ROW * len(uvw))
-    plane_cost = GRIDDER_COST_PER_SAMPLE * samples + GRIDDER_COST_PER_PIXEL * (top - bottom) * (right - left)
-    if accuracy >= DIRECT_ACCURACY and direct_cost < plane_cost * (W_PLANES if with_w else 1):
+    depth = W_SUPPORT if with_w else 1
+    planes, pixels = depth + W_PLANES_PER_RADIAN * w_phase, (top - bottom) * (right - left)
+    gridder_cost = GRIDDER_COST_PER_SAMPLE * samples * depth + GRIDDER_COST_PER_PIXEL * pixels * planes
+    if accuracy >= DIRECT_ACCURACY and direct_cost < gridder_cost:
         direction = np.stack([east, north, -squared / (1 + np.sqrt(1 - squared))], axis=1)
-        return predict_points(uvw, frequency, direction, flux).astype(complex_, copy=False)
+        return predict_points(uvw, frequency, direction, flux, threads=threads).astype(complex_, copy=False)
 
     order = np.argsort(frequency)
     vis = dirty2vis(
@@ -149,6 +153,11 @@ def predict(
         **_settings(grid.pixel, uvw, frequency[order], with_w, accuracy, threads),
     )
     return _take_channels(vis, np.argsort(order))
+
+
+def corner_phase(grid: Grid, w: float) -> float:
+    """The phase in radians of the w term at the corners of an image, for w in wavelengths."""
+    return w * _phase_per_w(grid.width**2 / 2)
 
 
 def _transform(

@@ -42,7 +42,7 @@ class Weighting:
         if self.scheme not in SCHEMES:
             raise ImagingError(f"unknown weighting {self.scheme!r}: choose from {', '.join(SCHEMES)}")
         if not abs(self.robust) <= MAX_ROBUST:
-            raise ImagingError(f"robust is {self.robust}: use a value from -2 (uniform) to 2 (natural)")
+            raise ImagingError(f"the robust parameter is {self.robust}: use a value from -2 (uniform) to 2 (natural)")
         if self.taper is not None and not 0 < self.taper < math.inf:
             raise ImagingError("the taper must be a positive angle")
 

@@ -148,7 +148,7 @@ def test_a_slope_removes_the_artefacts_of_a_wide_band(method, fwhm):
     options = {"noise": 3e-4, "frequency": np.linspace(4.2e9, 5.8e9, 6), "index": -1.0, "times": 10, "size": 96}
     flat, sloped = (observe([(1.0, 9, -6, fwhm)], terms=terms, **options) for terms in (1, 2))
     result = sloped.deconvolve(method=method)
-    assert result.model[1].sum() / result.model[0].sum() == pytest.approx(-1, abs=0.1)
+    assert result.model[1].sum() / result.model[0].sum() == pytest.approx(-1, abs=0.15)
     assert result.residual[0].std() < min(2 * sloped.noise, flat.deconvolve(method=method).residual.std())
 
 

@@ -1,0 +1,124 @@
+"""The result of imaging one field, and its files."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import imaging
+from imaging.grid import ARCSECOND
+from selfcal._files import PathLike, atomic
+from selfcal.gains.correction import Calibration
+from selfcal.synthesis.model import ImageModel
+
+FILES = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
+INDEX_SIGMA = 10.0  # a spectral index is given where the image is this many times its rms
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A model of one field and what it leaves of the data. Arrays are [y, x], north up and east to the left.
+
+    Attributes
+    ----------
+    model : ImageModel
+        Its `pixels` are in Jy/pixel, and it can be solved against.
+    beam : imaging.Beam
+    observation : imaging.Observation
+        The phase centre, frequency and the rest of the FITS header.
+    noise_factor : float
+        The thermal noise of this image over that of a naturally weighted one.
+    mask : (size, size) bool, optional
+        Where the deconvolution allowed flux.
+    converged : bool
+        Whether the deconvolution reached its threshold.
+    iterations : int
+    """
+
+    model: ImageModel
+    beam: imaging.Beam
+    observation: imaging.Observation
+    noise_factor: float
+    _residuals: np.ndarray = field(repr=False)
+    _response: imaging.Response = field(repr=False)
+    _calibration: Calibration | None = field(repr=False)
+    mask: np.ndarray | None = None
+    converged: bool = False
+    iterations: int = 0
+
+    @property
+    def grid(self) -> imaging.Grid:
+        return self.model.grid
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The dirty image of the data minus the model, in Jy/beam."""
+        return self._residuals[0]
+
+    @cached_property
+    def restored(self) -> np.ndarray:
+        """The model convolved with the beam, plus the residual, in Jy/beam."""
+        return imaging.restore(self.grid, self.model.pixels, self.beam, self.residual)
+
+    @property
+    def psf(self) -> np.ndarray:
+        """The dirty image of a unit point at the centre."""
+        middle = slice(self.grid.size // 2, 3 * self.grid.size // 2)
+        return self._response.psf[0, middle, middle]
+
+    @property
+    def peak(self) -> float:
+        """Of the restored image, in Jy/beam."""
+        return float(self.restored.max())
+
+    @cached_property
+    def rms(self) -> float:
+        """Of the residual, from its median absolute deviation, in Jy/beam."""
+        return imaging.robust_rms(self.residual)
+
+    @property
+    def spectral_index(self) -> np.ndarray | None:
+        """With a slope: the exponent of frequency where the image is over ten times its rms, and NaN elsewhere."""
+        if self.model.slope is None:
+            return None
+        leftover = self._residuals[1] / self._response.psf[2, self.grid.size, self.grid.size]
+        slope = imaging.restore(self.grid, self.model.slope, self.beam, leftover)
+        bright = self.restored > INDEX_SIGMA * self.rms
+        return np.divide(slope, self.restored, out=np.full(self.grid.shape, np.nan), where=bright)
+
+    def summary(self) -> dict[str, Any]:
+        """Give the figures of the image as plain JSON values: fluxes in Jy or Jy/beam, the frequency in Hz."""
+        return {
+            "field": self.model.field.name,
+            "size": int(self.grid.size),
+            "scale_arcsec": self.grid.pixel / ARCSECOND,
+            "frequency": self.observation.frequency,
+            "beam_major_arcsec": self.beam.major / ARCSECOND,
+            "beam_minor_arcsec": self.beam.minor / ARCSECOND,
+            "beam_angle_deg": math.degrees(self.beam.position_angle),
+            "peak": self.peak,
+            "rms": self.rms,
+            "model_flux": self.model.flux,
+            "iterations": self.iterations,
+            "converged": self.converged,
+        }
+
+    def write(self, folder: PathLike) -> None:
+        """Write image, model, residual and psf.fits; with a slope also slope and spectral_index.fits.
+
+        Files of those names are replaced. Each appears once complete, and image.fits appears last.
+        """
+        planes = self.restored, self.model.pixels, self.residual, self.psf, self.model.slope, self.spectral_index
+        units = "Jy/beam", "Jy/pixel", "Jy/beam", "Jy/beam", "Jy/pixel", ""
+        for name, plane, unit in reversed(list(zip(FILES, planes, units, strict=True))):
+            if plane is None:
+                Path(folder, name).unlink(missing_ok=True)  # it would belong to an earlier image
+                continue
+            with atomic(Path(folder, name)) as partial:
+                beam = None if unit == "Jy/pixel" else self.beam
+                imaging.write_fits(partial, plane, self.grid, self.observation, beam=beam, unit=unit)

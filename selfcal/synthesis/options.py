@@ -1,0 +1,180 @@
+"""The options of imaging, declared and checked once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import imaging
+from imaging.grid import MIN_SIZE, check_size
+from imaging.settings import METHODS, POSITIVITY
+from imaging.weighting import SCHEMES
+from selfcal import units
+from selfcal.errors import DataError, SelfcalError, UsageError
+from selfcal.gains.options import choose
+
+SIGMA_INSIDE_A_MASK = 3.0  # a user's mask has few pixels, so fewer noise peaks to guard against
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ImagingOptions:
+    """How to make an image. Angles and fluxes are text with a unit, such as "2arcsec", or astropy quantities.
+
+    Attributes
+    ----------
+    size : int, optional
+        Pixels on a side, even, from 32 to 8192. By default enough for the primary beam, up to 2048; 512 for VLBI.
+    scale : angle, optional
+        Side of a pixel. By default a quarter of the finest fringe.
+    weighting : {"briggs", "natural", "uniform"}
+    briggs : float
+        Briggs's robust parameter, from -2 (uniform) to 2 (natural).
+    taper : angle, optional
+        Weight down the long baselines, as smoothing with a Gaussian of this FWHM would.
+    mask : path, text or array, optional
+        Where flux may go: the non-zero pixels of a FITS image or of a (size, size) array, or discs written
+        ``RADIUS[,EAST,NORTH]`` and joined by semicolons.
+    deconvolver : {"clean", "multiscale", "nonnegative"}
+    threshold : flux, optional
+        Stop at this residual per beam...
+    threshold_sigma : float
+        ...or at this many times the rms of the residual, whichever is the higher.
+    mask_sigma : float, optional
+        The automatic mask opens about peaks of this many times the rms; 0 turns it off. By default 5, or inside
+        `mask` 3 for CLEAN and 0 for "nonnegative".
+    positivity : {"relaxed", "strict", "off"}
+        "relaxed" allows negative pixels only beside bright ones, which a source between two pixels needs.
+    iterations : int
+        The most iterations of one deconvolution; 0 gives the dirty image.
+    slope : bool
+        Fit a spectral slope in each pixel, for wide bands.
+    scales : angles, optional
+        For "multiscale": the FWHM of the components, besides points. By default 1.5, 3, 6... beams.
+    resolution : angle, optional
+        For "nonnegative": the FWHM of the narrowest feature allowed. By default a third of the beam.
+    smoothness : float
+        For "nonnegative": the weight of the penalty on gradients; at 1 it halves detail as fine as the beam.
+    """
+
+    size: int | None = None
+    scale: Any = None
+    weighting: str = imaging.Weighting.scheme
+    briggs: float = imaging.Weighting.robust
+    taper: Any = None
+    mask: Any = None
+    deconvolver: str = imaging.Deconvolution.method
+    threshold: Any = None
+    threshold_sigma: float = imaging.Deconvolution.threshold_sigma
+    mask_sigma: float | None = None
+    positivity: str = imaging.Deconvolution.positivity
+    iterations: int = imaging.Deconvolution.max_iterations
+    slope: bool = False
+    scales: Any = None
+    resolution: Any = None
+    smoothness: float = imaging.Deconvolution.smoothness
+
+    def __post_init__(self) -> None:
+        for name, choices in (("weighting", SCHEMES), ("deconvolver", METHODS), ("positivity", POSITIVITY)):
+            object.__setattr__(self, name, choose(getattr(self, name), choices, f"--{name}"))
+        for name, method in (("scales", "multiscale"), ("resolution", "nonnegative")):
+            if getattr(self, name) is not None and self.deconvolver != method:
+                raise UsageError(f"--{name} has no effect on {self.deconvolver}. Add --deconvolver {method}.")
+        with reported_as(UsageError):
+            if self.size is not None:
+                check_size(self.size)
+            if self.pixel is not None:
+                imaging.Grid(self.size or MIN_SIZE, self.pixel)
+            self.weights(), self.deconvolution(1.0), self._discs()
+
+    @property
+    def pixel(self) -> float | None:
+        """`scale` in radians."""
+        return _angle(self.scale, "--scale")
+
+    def weights(self) -> imaging.Weighting:
+        return imaging.Weighting(scheme=self.weighting, robust=self.briggs, taper=_angle(self.taper, "--taper"))
+
+    def deconvolution(self, pixel: float) -> imaging.Deconvolution:
+        """Give the settings for pixels of this many radians."""
+        mask_sigma = self.mask_sigma
+        if mask_sigma is None and self.mask is not None:
+            mask_sigma = 0.0 if self.deconvolver == "nonnegative" else SIGMA_INSIDE_A_MASK
+        resolution = _angle(self.resolution, "--resolution")
+        scales = self.scales.split(",") if isinstance(self.scales, str) else self.scales
+        return imaging.Deconvolution(
+            method=self.deconvolver,
+            threshold=0.0 if self.threshold is None else units.quantity(self.threshold, "flux", "--threshold"),
+            threshold_sigma=self.threshold_sigma,
+            mask_sigma=imaging.Deconvolution.mask_sigma if mask_sigma is None else mask_sigma,
+            positivity=self.positivity,
+            max_iterations=self.iterations,
+            scales=None if scales is None else tuple(_length(scale, "--scales") / pixel for scale in scales),
+            resolution=None if resolution is None else resolution / pixel,
+            smoothness=self.smoothness,
+        )
+
+    def support(self, grid: imaging.Grid, observation: imaging.Observation) -> np.ndarray | None:
+        """Give `mask` on a grid, (size, size) bool."""
+        if self.mask is None:
+            return None
+        if discs := self._discs():
+            mask = np.logical_or.reduce([grid.disc(radius, east=east, north=north) for radius, east, north in discs])
+        elif isinstance(self.mask, str | os.PathLike):
+            with reported_as(DataError):
+                mask = imaging.read_mask(self.mask, grid, observation)
+        elif (mask := np.abs(np.asarray(self.mask, dtype=float)) > 0).shape != grid.shape:
+            raise UsageError(f"The mask has shape {mask.shape} and the image {grid.shape}. Give the matching size.")
+        if not mask.any():
+            raise DataError("The mask covers no pixel of the image. Check its position, --size and --scale.")
+        return mask
+
+    def settings(self) -> dict[str, Any]:
+        """Give the options as plain JSON values. An array mask is only mentioned."""
+
+        def plain(value: Any) -> Any:
+            if value is None or isinstance(value, bool | int | float | str):
+                return value
+            return "an array" if np.ndim(value) == 2 else units.as_text(value)
+
+        return {name: plain(value) for name, value in vars(self).items()}
+
+    def _discs(self) -> list[tuple[float, float, float]]:
+        """Read `mask` as (radius, east, north) in radians, or give nothing if it is a file or an array."""
+        if hasattr(self.mask, "unit") and np.ndim(self.mask) == 0:
+            return [(_length(self.mask, "--mask"), 0.0, 0.0)]
+        if not isinstance(self.mask, str | os.PathLike) or os.path.exists(self.mask):
+            return []
+        discs = [part.split(",") for part in os.fspath(self.mask).split(";")]
+        if not all(len(disc) in (1, 3) and all(map(units.split, disc)) for disc in discs):
+            raise UsageError(
+                f"--mask {self.mask} is neither a file nor a disc. "
+                "Give a FITS image, or RADIUS[,EAST,NORTH] as in 20arcsec,1arcmin,-30arcsec."
+            )
+        values = [[_length(word, "--mask") for word in (*disc, "0", "0")[:3]] for disc in discs]
+        if any(radius <= 0 for radius, _, _ in values):
+            raise UsageError(f"--mask {self.mask} has a radius that is not positive. Put the radius first.")
+        return [(radius, east, north) for radius, east, north in values]
+
+
+@contextmanager
+def reported_as(kind: type[SelfcalError]) -> Iterator[None]:
+    """Turn the errors of the `imaging` package into selfcal's own."""
+    try:
+        yield
+    except imaging.ImagingError as error:
+        message = str(error)
+        raise kind(f"{message[0].upper()}{message[1:]}.") from error
+
+
+def _angle(value: Any, option: str) -> float | None:
+    return None if value is None else units.quantity(value, "angle", option)
+
+
+def _length(value: Any, option: str) -> float:
+    """An angle in a list, where zero needs no unit."""
+    return 0.0 if units.split(str(value)) == (0, "") else units.quantity(value, "angle", option)

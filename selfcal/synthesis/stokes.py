@@ -1,0 +1,82 @@
+"""From chunks of correlations to blocks of Stokes I."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal._jit import kernel
+from selfcal.visibilities import Chunk, parallel_hands
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Stokes I of one window and field: the weighted mean of the usable parallel hands, and the sum of their weights.
+
+    `uvw` is (row, 3) metres, `vis` (row, channel) complex64 and `weight` (row, channel) float32, zero where unusable.
+    """
+
+    window: int
+    frequency: np.ndarray
+    uvw: np.ndarray
+    vis: np.ndarray
+    weight: np.ndarray
+
+
+def stokes_blocks(chunks: Iterable[Chunk], field: int) -> Iterator[Block]:
+    """Yield one field's part of each chunk that has any. `uvw` is the chunk's own array where all its rows serve."""
+    for chunk in chunks:
+        hands = np.array(list(parallel_hands(chunk.correlations).values()), dtype=np.int64)
+        uvw = chunk.rows.uvw
+        chosen = chunk.rows.field == field
+        if not np.isfinite(uvw).all():
+            chosen &= np.isfinite(uvw).all(axis=1)
+        if not len(hands) or not chosen.any():
+            continue
+        rows = np.flatnonzero(chosen)
+        vis = np.empty((len(rows), len(chunk.frequency)), np.complex64)
+        weight = np.empty(vis.shape, np.float32)
+        _average_hands(chunk.data, chunk.weight, chunk.usable(), rows, hands, vis, weight)
+        if weight.any():
+            yield Block(chunk.window, chunk.frequency, uvw if chosen.all() else uvw[rows], vis, weight)
+
+
+def batches(blocks: Iterable[Block], samples: int) -> Iterator[list[list[Block]]]:
+    """Gather about this many samples at a time, grouped by window, so that each Fourier transform serves many."""
+    windows: dict[int, list[Block]] = {}
+    held = 0
+    for block in blocks:
+        windows.setdefault(block.window, []).append(block)
+        held += block.vis.size
+        if held >= samples:
+            yield list(windows.values())
+            windows, held = {}, 0
+    if windows:
+        yield list(windows.values())
+
+
+@kernel
+def _average_hands(
+    data: np.ndarray,
+    weight: np.ndarray,
+    usable: np.ndarray,
+    rows: np.ndarray,
+    hands: np.ndarray,
+    mean: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    step = np.uint64(weight.shape[1] > 1)
+    for index in range(np.uint64(len(rows))):
+        row = np.uint64(rows[index])
+        for channel in range(np.uint64(data.shape[1])):
+            real = imag = summed = 0.0
+            for hand in range(len(hands)):
+                correlation = np.uint64(hands[hand])
+                if usable[row, channel, correlation]:
+                    share, value = np.float64(weight[row, channel * step, correlation]), data[row, channel, correlation]
+                    real, imag, summed = real + share * value.real, imag + share * value.imag, summed + share
+            scale = 1 / summed if summed > 0 else 0.0
+            mean[index, channel] = complex(real * scale, imag * scale)
+            total[index, channel] = summed

@@ -1,0 +1,134 @@
+"""Imaging alone: from calibrated data to FITS images."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from imaging.grid import format_angle
+from selfcal._files import PathLike, check_output
+from selfcal.errors import DataError, UsageError
+from selfcal.gains.correction import Calibration
+from selfcal.synthesis import Image, ImageModel, Imager, ImagingOptions
+from selfcal.synthesis.fields import field_folders
+from selfcal.synthesis.image import FILES
+from selfcal.synthesis.imager import NoDataError
+from selfcal.tasks.inputs import Tables, gain_tables
+from selfcal.workspace.census import check
+from selfcal.workspace.selection import Selection
+from selfcal.workspace.workspace import Paths, Workspace
+
+log = logging.getLogger("selfcal")
+
+
+def image(
+    data: Paths,
+    *,
+    out: PathLike | None = None,
+    gaintable: Tables | None = None,
+    interpolation: str = "auto",
+    start: ImageModel | None = None,
+    field: Any = None,
+    spw: Any = None,
+    scan: Any = None,
+    timerange: str | None = None,
+    antenna: Any = None,
+    uvrange: str | None = None,
+    data_column: str | None = None,
+    weights: str = "auto",
+    threads: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Image | list[Image]:
+    """Make and deconvolve a Stokes I image. The data are only read.
+
+    Parameters
+    ----------
+    data : path or paths
+        Measurement Sets, or a UVFITS file.
+    out : path, optional
+        A folder for image.fits, model.fits, residual.fits and psf.fits. Several fields get a subfolder each.
+    gaintable, interpolation
+        Gains or tables to apply on the fly, as `apply` would.
+    start : ImageModel, optional
+        The model of an earlier image on the same grid, to deconvolve further.
+    field, spw, scan, timerange, antenna, uvrange
+        Selection, in CASA's syntax.
+    data_column : str, optional
+        By default selfcal's own output column, else another program's CORRECTED_DATA, else DATA. With `gaintable`
+        selfcal's own column is passed over, as `solve` passes over it.
+    weights : "auto", "sigma" or "uniform"
+        Of the data. "auto" is WEIGHT_SPECTRUM where it is filled, else WEIGHT.
+    threads : int, optional
+        By default one for each core.
+    scheduler : str or distributed.Client, optional
+        Read and grid the data on a Dask cluster.
+    overwrite : bool
+        Replace images that are already in `out`.
+    **options
+        The fields of `selfcal.synthesis.ImagingOptions`: size, scale, weighting, briggs, taper, mask, deconvolver,
+        threshold, threshold_sigma, mask_sigma, positivity, iterations, slope, scales, resolution and smoothness.
+
+    Returns
+    -------
+    Image, or a list of them if several fields are selected
+        Its `model` can be given to `solve`.
+    """
+    known = [item.name for item in fields(ImagingOptions)]
+    if unknown := sorted(set(options) - set(known)):
+        raise UsageError(f"There is no imaging option {unknown[0]}. Choose from {', '.join(known)}.")
+    settings, tables = ImagingOptions(**options), gain_tables(gaintable)
+    with Workspace(
+        data,
+        Selection(field, spw, scan, timerange, antenna, uvrange),
+        data_column=data_column,
+        prefer_ours=not tables,
+        weights=weights,
+        scheduler=scheduler,
+        threads=threads,
+    ) as workspace:
+        folders = field_folders(workspace, out or "")
+        for path in [folder / name for folder in folders.values() for name in FILES] if out is not None else []:
+            check_output(path, overwrite=overwrite)
+        calibration = Calibration(tables, workspace.metadata, interpolation=interpolation) if tables else None
+        workspace.keep()
+        images: list[Image] = []
+        empty: list[DataError] = []
+        for index, folder in folders.items():
+            try:
+                imager = Imager(workspace, settings, field=index)
+                dirty = imager.assess(calibration, start)
+            except NoDataError as error:
+                empty.append(error)
+                continue
+            if not images:
+                workspace.announce()
+            images.append(_finish(imager, dirty, None if out is None else folder))
+        if not images:
+            check(workspace)
+            raise empty[0]
+    for problem in empty:
+        log.warning("%s", problem)
+    return images if len(folders) > 1 else images[0]
+
+
+def _finish(imager: Imager, dirty: Image, folder: Path | None) -> Image:
+    name, grid = imager.field.name, imager.grid
+    log.info("Imaging %s on %d pixels of %s; the beam is %s.", name, grid.size, format_angle(grid.pixel), dirty.beam)
+    result = imager.deepen(dirty)
+    if imager.options.iterations and not result.converged:
+        log.warning(
+            "The deconvolution of %s stopped short of its threshold, after %d iterations.", name, result.iterations
+        )
+    elif imager.options.iterations and not result.model.pixels.any():
+        log.warning(
+            "Nothing in %s stands out enough to deconvolve, so this is the dirty image. "
+            "If the data are uncalibrated, try `selfcal run`; otherwise --mask or a lower --mask-sigma.",
+            name,
+        )
+    if folder is not None:
+        result.write(folder)
+    return result
