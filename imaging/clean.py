@@ -12,7 +12,7 @@ import numpy as np
 
 from imaging._jit import kernel
 from imaging.convolution import STAMP_RADIUS, Convolver, add_stamps, dilate, gaussian_stamp
-from imaging.noise import robust_rms
+from imaging.noise import Background, background
 from imaging.response import Response
 from imaging.settings import Deconvolution
 
@@ -33,6 +33,7 @@ FIRST_SCALE = 1.5  # beams
 WIDEST_SCALE = 1 / 6  # of the image
 SCALE_BIAS = 0.9  # per step in scale: a wide component on a narrow source is the harder mistake to undo
 MIN_SCALE_RESPONSE = 1e-3  # a shape that the array resolves out further than this cannot be measured
+PRECISION = 1e-6  # of the brightest pixel: the noise that rounding gives to data that have none
 SLOPE_SIGMA = 3.0
 SETTLED = 1.1  # the rms moves a little with every cycle, so a peak this near the threshold has reached it
 
@@ -121,10 +122,10 @@ class Clean:
         """
         limit = None
         for _ in range(MAX_CYCLES):
-            rms = self._noise(residual)
+            noise = self._noise(residual)
             if self._fresh:
-                self._mask_start(rms)
-            found = [self._candidates(shape, residual, rms) for shape in self._shapes]
+                self._mask_start(noise.rms)
+            found = [self._candidates(shape, residual, noise) for shape in self._shapes]
             peaks = [float(each.urgency.max(initial=0)) for each in found]
             due = [
                 peak * each.shape.bias * (peak > SETTLED * each.floor) for each, peak in zip(found, peaks, strict=True)
@@ -137,18 +138,18 @@ class Clean:
             best = int(np.argmax(due))
             share = CYCLE_DEPTH if len(self._shapes) == 1 else SHARED_CYCLE_DEPTH
             stop = max(share * peaks[best], min(limit, peaks[best]) / SETTLED)
-            self._cycle(found[best], residual, stop, self._settings.mask_sigma * rms)
+            self._cycle(found[best], residual, stop, noise.level(self._settings.mask_sigma))
             if found[best].shape is self._points and self._settings.positivity != "strict":
                 self._refit(residual, max(REFIT_CONTRAST * stop, REFIT_DEPTH * found[best].floor), REFIT_RIDGE * depth)
         return False
 
-    def _noise(self, residual: np.ndarray) -> float:
-        rms = robust_rms(residual[0])
+    def _noise(self, residual: np.ndarray) -> Background:
+        noise = background(residual[0])
         if self.iterations == 0:
             # With few baselines the sidelobes of the first source can pass for noise and hide it.
             pixel = int(np.argmax(residual[0] * self._points.allowed))
-            rms = min(rms, robust_rms(residual[0] - residual[0].flat[pixel] * self._response.shifted(pixel)))
-        return rms
+            noise = min(noise, background(residual[0] - residual[0].flat[pixel] * self._response.shifted(pixel)))
+        return noise._replace(rms=max(noise.rms, PRECISION * float(self._model[0].max())))
 
     def _mask_start(self, rms: float) -> None:
         """Open the mask about those parts of the start model that are significant."""
@@ -161,22 +162,28 @@ class Clean:
         significant = pixels[restored.ravel()[pixels] > 0.5 * self._settings.mask_sigma * rms]
         self._points.mask |= dilate(amount.shape, significant, self._points.radius)
 
-    def _candidates(self, shape: Shape, residual: np.ndarray, rms: float) -> Candidates:
+    def _candidates(self, shape: Shape, residual: np.ndarray, noise: Background) -> Candidates:
         settings = self._settings
         view, amount, mask = shape.view(residual), shape.amount.ravel(), shape.mask.ravel()
-        floor = settings.floor(rms)
+        floor = settings.floor(noise.rms)
         if shape.term > 0:
             pixels = np.flatnonzero(mask & shape.allowed.ravel())
-            floor = max(floor, SLOPE_SIGMA * rms)
+            floor = max(floor, SLOPE_SIGMA * noise.rms)
             return Candidates(
                 shape, pixels, view[pixels], np.full(len(pixels), floor), np.ones(len(pixels), bool), floor
             )
 
-        seed = max(floor, settings.mask_sigma * rms)
-        outstanding = (np.abs(view) if settings.positivity == "off" else view) > seed
+        seed = max(floor, noise.level(settings.mask_sigma))
+        height = np.abs(view) if settings.positivity == "off" else view
+        outstanding = height > seed
+        if shape is not self._points:
+            # Errors on short baselines are large-scale noise. Away from known emission a blob must rise above that too.
+            known = np.logical_or.reduce([each.mask for each in self._shapes]).ravel()
+            outstanding &= known | (height > background(view.reshape(shape.mask.shape)).level(settings.mask_sigma))
         pixels = np.flatnonzero((outstanding | mask) & shape.allowed.ravel() | (amount > 0))
         value, inside = view[pixels], mask[pixels]
-        upper = np.where(shape.allowed.ravel()[pixels], np.where(inside, floor, seed), np.inf)
+        may_gain = shape.allowed.ravel()[pixels] & (inside | outstanding[pixels] | (shape is self._points))
+        upper = np.where(may_gain, np.where(inside, floor, seed), np.inf)
         free = np.zeros(len(pixels), bool)
         if settings.positivity == "off":
             free = inside | outstanding[pixels]

@@ -15,9 +15,9 @@ from imaging.settings import Deconvolution
 
 UNKNOWN_PSF_ERROR = 0.03
 SAFETY = 3.0  # the PSF's error is measured on some components and trusted for others
-DEPTH_RANGE = (0.003, 0.3)  # of the peak, for one major cycle
+DEEPEST, SHALLOWEST = 0.003, 0.6  # the share of its peak that one major cycle leaves
 NEGLIGIBLE = 0.5  # of the rms: the largest error left in a residual that was not made from the visibilities
-DIVERGENCE = 1.5  # growth of the residual's rms in one major cycle
+DIVERGENCE = 1.4  # a cycle that raises the residual's power this much is undone, and tried again less deeply
 
 log = logging.getLogger("imaging")
 
@@ -96,33 +96,33 @@ def deconvolve(
         return _checked("residual image", image, shape).reshape(planes)
 
     current = exact(start_residual)
-    solver: Clean | NonNegativeFit
-    if settings.method == "nonnegative":
-        solver = NonNegativeFit(response, settings, model, allowed, current)
-    else:
-        solver = Clean(response, settings, model, allowed)
+    solver = _solver(response, settings, model, allowed, current)
     converged, cycles = False, 0
     while not converged and cycles < settings.max_major_cycles and solver.iterations < settings.max_iterations:
         foretold, iterations = current.copy(), solver.iterations
-        converged = solver.reduce(foretold, float(np.clip(SAFETY * psf_error, *DEPTH_RANGE)))
+        depth = float(np.clip(SAFETY * psf_error, DEEPEST, SHALLOWEST))
+        converged = solver.reduce(foretold, depth)
         if solver.iterations == iterations:
             break
         previous, model = model, solver.model
-        change = max(float(np.abs(foretold[0] - current[0]).max()), 1e-37)
+        change = max(float(np.abs(foretold[0] - current[0]).max()), np.finfo(np.float32).tiny)
         tolerance = NEGLIGIBLE * robust_rms(foretold[0])
         if converged and SAFETY * psf_error * change < tolerance:
             current = foretold
             break
         actual = exact(None)
-        cycles += 1
-        if actual[0].std(dtype=np.float64) > DIVERGENCE * current[0].std(dtype=np.float64):
-            log.warning("the deconvolution began to diverge and was stopped: try smaller pixels or a mask")
-            model, converged = previous, False
-            break
         error = float(np.abs(actual[0] - foretold[0]).max())
-        psf_error, current = error / change, actual
-        converged = converged and error < tolerance
+        psf_error, cycles = float(error / change), cycles + 1
         log.debug("major cycle %d: %d iterations, PSF error %.1e", cycles, solver.iterations, psf_error)
+        if _power(actual) <= DIVERGENCE * max(_power(current), _power(foretold)):
+            current, converged = actual, converged and error < tolerance
+            continue
+        model, converged = previous, False
+        solver = _solver(response, settings, model, allowed, current)
+        solver.iterations, psf_error = iterations, max(psf_error, depth)
+        if depth == SHALLOWEST or settings.method == "nonnegative":
+            log.warning("The deconvolution began to diverge and was stopped. Try smaller pixels, or a mask.")
+            break
     return Deconvolved(
         model=model.reshape(shape),
         residual=current.reshape(shape),
@@ -133,6 +133,18 @@ def deconvolve(
         major_cycles=cycles,
         psf_error=psf_error,
     )
+
+
+def _solver(
+    response: Response, settings: Deconvolution, model: np.ndarray, allowed: np.ndarray, residual: np.ndarray
+) -> Clean | NonNegativeFit:
+    if settings.method == "nonnegative":
+        return NonNegativeFit(response, settings, model, allowed, residual)
+    return Clean(response, settings, model, allowed)
+
+
+def _power(residual: np.ndarray) -> float:
+    return float(np.square(residual[0], dtype=np.float64).sum())
 
 
 def _checked(name: str, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

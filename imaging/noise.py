@@ -1,4 +1,6 @@
-"""The noise of an image that also holds sources."""
+"""The noise of an image that also holds sources. Blank pixels, which are zero or NaN, never count."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,18 +8,36 @@ SIGMA_PER_MAD = 1.482602218505602
 SAMPLE_SIDE = 170  # neighbouring pixels are correlated, so more of them would add little
 
 
-def robust_rms(image: np.ndarray) -> float:
-    """The standard deviation of a Gaussian with the image's median absolute deviation.
+class Background(NamedTuple):
+    """The scatter of an image about its median, and that median where it is positive.
 
-    Blank pixels, which are exactly zero or NaN, do not count.
+    A baseline too short to resolve the field lifts the whole image, and that pedestal is no source.
     """
+
+    rms: float
+    pedestal: float
+
+    def level(self, sigma: float) -> float:
+        """The value of a peak that stands out by this many times the rms."""
+        return self.pedestal + sigma * self.rms if sigma else 0.0
+
+
+def robust_rms(image: np.ndarray) -> float:
+    """The standard deviation of a zero-mean Gaussian with the image's median absolute value."""
+    return SIGMA_PER_MAD * _median(np.abs(_sample(image)))
+
+
+def background(image: np.ndarray) -> Background:
+    values = _sample(image)
+    median = _median(values)
+    return Background(SIGMA_PER_MAD * _median(np.abs(values - median)), max(median, 0.0))
+
+
+def _sample(image: np.ndarray) -> np.ndarray:
     step = max(1, min(image.shape) // SAMPLE_SIDE)
     values = image[::step, ::step].ravel()
-    values = values[np.abs(values) > 0]
-    if not len(values):
-        return 0.0
-    return SIGMA_PER_MAD * _median(np.abs(values - _median(values)))
+    return values[np.abs(values) > 0]
 
 
 def _median(values: np.ndarray) -> float:
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0

@@ -16,11 +16,11 @@ import numpy as np
 
 from imaging.clean import Clean
 from imaging.convolution import Convolver, add_stamps, fast_period, gaussian_stamp
-from imaging.noise import robust_rms
+from imaging.noise import background
 from imaging.response import Response
 from imaging.settings import Deconvolution
 
-DEFAULT_RESOLUTION = 1 / 3  # of the beam
+DEFAULT_RESOLUTION = 0.25  # of the beam's minor axis
 NOISE_SHARE = 0.5  # the fit leaves its threshold under every pixel, where CLEAN leaves it only at the peaks
 STEPS = 400  # between estimates of the noise
 MAX_PASSES = 12
@@ -47,7 +47,7 @@ class NonNegativeFit:
             return
 
         size = response.size
-        fwhm = DEFAULT_RESOLUTION * response.beam_width if settings.resolution is None else settings.resolution
+        fwhm = DEFAULT_RESOLUTION * response.beam.minor if settings.resolution is None else settings.resolution
         stamp = gaussian_stamp(min(fwhm, size / 8))
         self._stamp = stamp
         self._smooth = Convolver(stamp, fast_period(size + len(stamp)), threads=response.threads)
@@ -65,14 +65,14 @@ class NonNegativeFit:
         if not self.mask.any():
             return True
         self._adopt(residual)
-        rms = robust_rms(residual[0])
+        rms = background(residual[0]).rms
         for _ in range(MAX_PASSES):
             smoothed = np.stack([self._smooth(plane) for plane in residual])[self._box] * self._unit
             pull = smoothed + self._curvature(self._x, penalty=False)
             pull[0] -= self._settings.floor(NOISE_SHARE * rms)
             settled = self._minimise(pull, GRADIENT_TOLERANCE * rms)
             self._adopt(residual)
-            rms, before = robust_rms(residual[0]), rms
+            rms, before = background(residual[0]).rms, rms
             if self.iterations >= self._settings.max_iterations:
                 return False
             if settled and rms >= SETTLED_RMS * before:
@@ -120,7 +120,7 @@ class NonNegativeFit:
         response, size = self._response, self._response.size
         smooth = Convolver(self._stamp, 2 * size, threads=response.threads)
         penalty = np.zeros_like(response.psf[0])
-        strength = self._settings.smoothness * response.beam.area * (response.beam_width / math.pi) ** 2
+        strength = self._settings.smoothness * response.beam.area * (response.beam.minor / math.pi) ** 2
         penalty[size - 1 : size + 2, size - 1 : size + 2] = strength * LAPLACIAN
         window = slice(size - reach, size + reach)
 

@@ -34,7 +34,8 @@ class Deconvolution:
     scales : tuple of float, optional
         For "multiscale": the FWHM of the components in pixels. By default points, then 1.5, 3, 6... beams.
     resolution : float, optional
-        For "nonnegative": no feature is narrower than a Gaussian of this FWHM in pixels. By default a third of a beam.
+        For "nonnegative": no feature is narrower than a Gaussian of this FWHM in pixels. By default a quarter of
+        the beam's minor axis.
     smoothness : float
         For "nonnegative": the weight of the penalty on squared gradients. At 1, detail one beam across costs about as
         much in the penalty as leaving it out costs in misfit.
@@ -47,7 +48,7 @@ class Deconvolution:
     positivity: str = "relaxed"
     gain: float = 0.1
     max_iterations: int = 200_000
-    max_major_cycles: int = 20
+    max_major_cycles: int = 30
     scales: tuple[float, ...] | None = None
     resolution: float | None = None
     smoothness: float = 0.003

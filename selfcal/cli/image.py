@@ -38,7 +38,7 @@ Iterations = Annotated[int | None, _option("--iterations", "N", "At most; 0 give
 Slope = Annotated[bool, Option("--slope", help="Fit a spectral slope in each pixel, for wide bands.")]
 Scales = Annotated[str | None, _option("--scales", "ANGLES", "Widths for multiscale: 5arcsec,20arcsec.", "automatic")]
 Resolution = Annotated[
-    str | None, _option("--resolution", "ANGLE", "Narrowest feature for nonnegative.", "a third of the beam")
+    str | None, _option("--resolution", "ANGLE", "Narrowest feature for nonnegative.", "a quarter of the beam")
 ]
 Smoothness = Annotated[float | None, _option("--smoothness", "WEIGHT", "Gradient penalty for nonnegative.", "0.003")]
 

@@ -78,7 +78,7 @@ class Image:
 
     @cached_property
     def rms(self) -> float:
-        """Of the residual, from its median absolute deviation, in Jy/beam."""
+        """Of the residual, from its median absolute value, in Jy/beam."""
         return imaging.robust_rms(self.residual)
 
     @property

@@ -56,7 +56,7 @@ class ImagingOptions:
     scales : angles, optional
         For "multiscale": the FWHM of the components, besides points. By default 1.5, 3, 6... beams.
     resolution : angle, optional
-        For "nonnegative": the FWHM of the narrowest feature allowed. By default a third of the beam.
+        For "nonnegative": the FWHM of the narrowest feature allowed. By default a quarter of the beam.
     smoothness : float
         For "nonnegative": the weight of the penalty on gradients; at 1 it halves detail as fine as the beam.
     """
