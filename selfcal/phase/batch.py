@@ -101,12 +101,12 @@ def solve_batch(
             keep_loops(antenna1, antenna2, data.weights, antennas)
         if method == "truncated":
             data.weights[offending(_closures(data, antennas))] = 0
-        solution = solve_prepared(data, antennas, chord=method == "certified", rivals=rivals)
+        solution = _solve(data, antennas, chord=method == "certified", rivals=rivals)
         again = np.flatnonzero(solution.verdict == Verdict.AMBIGUOUS)
         if drop_offenders and again.size:
             data = data.take(again, data.weights[again])
             data.weights[offending(_closures(data, antennas), at_least_one=True)] = 0
-            second = solve_prepared(data, antennas, chord=method == "certified", rivals=rivals)
+            second = _solve(data, antennas, chord=method == "certified", rivals=rivals)
             for field in fields(solution):
                 getattr(solution, field.name)[again] = getattr(second, field.name)
         return solution
@@ -127,7 +127,7 @@ def _closures(data: Data, antennas: int) -> Floats:
     return np.where(data.weights > 0, residuals_of(data.antenna1, data.antenna2, data.phases, tree_phases), 0.0)
 
 
-def solve_prepared(data: Data, antennas: int, *, chord: bool, rivals: bool) -> BatchSolution:
+def _solve(data: Data, antennas: int, *, chord: bool, rivals: bool) -> BatchSolution:
     """Give each connected group a row of its own, solve the rows, and put each problem together again."""
     problems, used = len(data.weights), data.weights > 0
     tree_phases, group = grow_trees(data.antenna1, data.antenna2, data.weights, data.phases, antennas)
@@ -141,7 +141,7 @@ def solve_prepared(data: Data, antennas: int, *, chord: bool, rivals: bool) -> B
     unproven = figures[:, CERTIFIED] == 0
     if rivals or not chord:
         for row in np.flatnonzero(unproven & (closures > 0) & (closures <= _SEARCH_LIMITS[chord][0])):
-            one = rows.take(row[None], rows.weights[row][None])
+            one = rows.take(np.array([row]), rows.weights[row][None])
             best[row], rival[row], figures[row] = _search(one, best[row], rival[row], chord=chord, rivals=rivals)
 
     # What the model leaves unexplained misleads as noise does, so the larger of the two estimates counts.

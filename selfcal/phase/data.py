@@ -35,7 +35,7 @@ class Data:
 
     def take(self, rows: Indices, weights: Floats) -> "Data":
         """Some rows, with new weights."""
-        per_row = (self.phases, self.phasors, self.amplitudes, self.present, self.noise)
+        per_row: tuple[np.ndarray, ...] = (self.phases, self.phasors, self.amplitudes, self.present, self.noise)
         return Data(self.antenna1, self.antenna2, weights, *(values[rows] for values in per_row))
 
 

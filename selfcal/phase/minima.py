@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from selfcal import units
 from selfcal.errors import UsageError
-from selfcal.phase.batch import solve_prepared
 from selfcal.phase.data import Data, prepare_one
 from selfcal.phase.descent import descend, refine
 from selfcal.phase.linear import Floats
 from selfcal.phase.problem import TURN, Indices, arc, extract
+from selfcal.phase.solver import PhaseSolution, solve_phases
 from selfcal.phase.trees import residuals_of
 from selfcal.phase.wraps import Wraps
 
@@ -25,6 +25,7 @@ DEFAULT_BUDGET = 3_000_000
 MOST_CLOSURES = 400
 
 _POINT_CELLS = 2**22  # lattice points held at once, times closure baselines
+_REDUCTION_PER_NODE = 32  # a lattice is reduced only if the cube of its size is within this many budgets
 _FIRST_POINTS = 64
 _GROWTH = 16
 _RESTART_CELLS = 2**16  # restarts times baselines
@@ -75,6 +76,8 @@ class Minima(Sequence[Minimum]):
     ----------
     complete : bool
         Whether the search finished, so that none of the minima asked for is missing.
+    solution : PhaseSolution
+        What `solve_phases` makes of the same problem, with its verdict and rival.
     antenna1, antenna2 : (baselines,) int
     weights : (baselines,) float
         With sum 1; 0 for a baseline that was not used.
@@ -86,6 +89,7 @@ class Minima(Sequence[Minimum]):
 
     items: tuple[Minimum, ...]
     complete: bool
+    solution: PhaseSolution
     antenna1: Indices
     antenna2: Indices
     weights: Floats
@@ -115,6 +119,7 @@ def find_minima(
     max_residual: Any = None,
     weights: ArrayLike | None = None,
     threshold: float = 0.0,
+    noise_variance: float | None = None,
     budget: int = DEFAULT_BUDGET,
     antennas: int | None = None,
 ) -> Minima:
@@ -124,7 +129,7 @@ def find_minima(
 
     Parameters
     ----------
-    antenna1, antenna2, coherence, weights, threshold, antennas
+    antenna1, antenna2, coherence, weights, threshold, noise_variance, antennas
         As for `solve_phases`, for one problem.
     count : int, optional
         Only this many of the best. By default all.
@@ -141,16 +146,25 @@ def find_minima(
     data, antennas = prepare_one(antenna1, antenna2, coherence, weights, threshold, antennas)
     count, budget = None if count is None else _positive(count, "count"), _positive(budget, "budget")
     bound = _residual_bound(max_residual)
+    solution = solve_phases(
+        antenna1,
+        antenna2,
+        coherence,
+        weights=weights,
+        threshold=threshold,
+        noise_variance=noise_variance,
+        antennas=antennas,
+    )
     landscape = _Landscape(data, antennas)
     wraps = landscape.wraps
 
     complete, starts = wraps.edges.size == 0, wraps.tree_phases[None]
-    if 0 < wraps.edges.size <= MOST_CLOSURES:
+    if 0 < wraps.edges.size <= min(MOST_CLOSURES, math.cbrt(_REDUCTION_PER_NODE * budget)):
         points, complete = _search(wraps, count, bound, budget)
         starts = wraps.phases_at(points)
     if not complete:
         count = count or max(_RESTARTS[0], _LISTED_CELLS // antennas)
-        starts = np.vstack([starts[:count], landscape.restarts()])
+        starts = np.vstack([starts[:count], landscape.restarts(solution)])
 
     found = {}
     for start in starts:
@@ -163,6 +177,7 @@ def find_minima(
     return Minima(
         items,
         complete,
+        solution,
         data.antenna1,
         data.antenna2,
         landscape.weights,
@@ -187,10 +202,13 @@ def _search(wraps: Wraps, count: int | None, bound: float, budget: int) -> tuple
         return points[inside][np.argsort(residuals[inside] ** 2 @ wraps.weights, kind="stable")]
 
     lattice, asked = wraps.lattice(), _FIRST_POINTS + 4 * (count or 0)
-    looped = wraps.loop_matrix.any(axis=0).sum()
-    equal = wraps.lattice(np.full(wraps.weights.size, 1 / looped))
+    loops = wraps.loop_matrix
+    equal = np.full(wraps.weights.size, 1 / loops.any(axis=0).sum())  # a baseline on no loop has no residual
     half = wraps.edges.size / 2
-    log_points = half * math.log(math.pi * radius) - math.lgamma(half + 1) + np.log(equal.variances).sum() / 2
+    log_points = (
+        half * math.log(math.pi * radius) - math.lgamma(half + 1) + np.linalg.slogdet(loops / equal @ loops.T)[1] / 2
+    )
+    # The ellipsoid holds about as many points as its volume.
     countable = log_points < math.log(most)
     while True:
         nearest = lattice.nearest(wraps.centre, count=min(asked, most), radius=radius, budget=max(budget // 4, 1))
@@ -202,7 +220,7 @@ def _search(wraps: Wraps, count: int | None, bound: float, budget: int) -> tuple
             break
         asked *= _GROWTH
     if countable:
-        everything = equal.within(wraps.centre, radius, budget=max(budget, 1), limit=most)
+        everything = wraps.lattice(equal).within(wraps.centre, radius, budget=max(budget, 1), limit=most)
         if everything.complete:
             return minima_among(everything.points)[:count], True
     return minima, False
@@ -245,9 +263,8 @@ class _Landscape:
         data = self.data
         return np.where(self.present, residuals_of(data.antenna1, data.antenna2, data.phases[0], phases), 0.0)
 
-    def restarts(self) -> Floats:
+    def restarts(self, solution: PhaseSolution) -> Floats:
         """The solver's best phases and their rival, then seeded moves away from the best, small and large."""
-        solution = solve_prepared(self.data, self.antennas, chord=True, rivals=True)
         number = int(np.clip(_RESTART_CELLS // self.used.sum(), *_RESTARTS))
         random = np.random.default_rng(0)
         moved = random.random((number, self.antennas)) < np.geomspace(1, 1 / self.antennas, number)[:, None]

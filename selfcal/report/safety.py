@@ -14,5 +14,5 @@ def least_safe(quality: Any) -> np.ndarray:
     out what was not solved.
     """
     verdict, margin = np.ravel(quality.verdict), np.ravel(quality.margin)
-    order = np.lexsort((margin, -verdict))
+    order = np.lexsort((margin, -verdict.astype(int)))
     return order[verdict[order] != Verdict.NONE]
