@@ -24,8 +24,10 @@ from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
 
-# Radians rms at the corners. Only the residual is imaged without w: a faint source there loses 0.1% of its peak.
-W_TOLERANCE = 0.05
+# Leaving out the w term is five times faster. Models are still subtracted exactly, so it only dims what is left of a
+# source, by half the square of its rms w phase. It is tried below this phase at the corners, in radians...
+FLAT_PHASE = 0.28
+FLAT_LOSS = 0.2  # ...and the image is kept if no pixel was dimmed by this share of its rms
 SAME_WEIGHTS = 1e-5  # relative change in the sums of the weights that leaves the PSF as it is
 COARSE_PIXEL = 0.4  # of the finest fringe
 
@@ -80,7 +82,7 @@ class Imager:
         if weighting.needs_density:
             factors = weighting.cell_factors(np.asarray(sum(workspace.map(passes.density, index, self.grid))))
         threads = 1 if workspace.cluster else workspace.threads
-        terms, with_w = 1 + self.options.slope, corner_phase(self.grid, coverage.rms_w) > W_TOLERANCE
+        terms, with_w = 1 + self.options.slope, corner_phase(self.grid, coverage.rms_w) > FLAT_PHASE
         frequency = coverage.frequency
         self._plan = passes.Plan(index, self.field, self.grid, weighting, factors, frequency, terms, with_w, threads)
         self.blank = ImageModel(self.grid, self.field, np.zeros(self.grid.shape, np.float32), None, frequency, threads)
@@ -107,7 +109,7 @@ class Imager:
             raise UsageError("The start model must be the model of an image with the same size and scale.")
         calibration = self._calibration(gains)
         sums = self._sum(calibration, model, ("residual",) if self._response else ("residual", "psf"))
-        weight, variance, natural = sums.weights
+        weight, variance, natural, _ = sums.weights
         if self._response is None or not np.allclose(sums.weights[:2], self._psf_weights, SAME_WEIGHTS, 0):
             psf = self._sum(calibration, None, ("psf",)).psf if self._response else sums.psf
             with reported_as(DataError):
@@ -197,14 +199,29 @@ class Imager:
         return np.asarray(sums.residual) / sums.weights[0]
 
     def _sum(self, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...]) -> passes.Sums:
-        total = passes.Sums(np.zeros(3))
-        for part in self.workspace.map(passes.transform, self._plan, calibration, model, wanted, label="Imaging"):
-            total += part
+        total = self._pass(self._plan, calibration, model, wanted)
         if total.weights[2] == 0:
             raise NoDataError(f"The gains flag every sample of field {self.field.name}. Solve with a lower --minsnr.")
         if total.weights[0] == 0:
             raise DataError("No baseline is short enough for these pixels and this taper. Reduce --scale or --taper.")
+        if "residual" in wanted and not self._plan.with_w and self._dimmed(total):
+            total.residual = self._pass(replace(self._plan, with_w=True), calibration, model, ("residual",)).residual
         return total
+
+    def _pass(
+        self, plan: passes.Plan, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...]
+    ) -> passes.Sums:
+        total = passes.Sums(np.zeros(4))
+        for part in self.workspace.map(passes.transform, plan, calibration, model, wanted, label="Imaging"):
+            total += part
+        return total
+
+    def _dimmed(self, sums: passes.Sums) -> bool:
+        """Whether an image made without the w term has lost a noticeable part of any peak."""
+        residual, (east, north) = np.asarray(sums.residual)[0], self.grid.directions()
+        phase = corner_phase(self.grid, np.sqrt(sums.weights[3] / sums.weights[0]))
+        share = (east**2 + north**2) * (2 / self.grid.width**2)  # of the phase at the corners
+        return bool(np.abs(residual * share**2).max() * phase**2 / 2 > FLAT_LOSS * imaging.robust_rms(residual))
 
 
 def _only_field(workspace: Workspace) -> int:

@@ -68,7 +68,8 @@ class Plan:
 class Sums:
     """Images not yet divided by the weight, as (term, y, x), or zero if there are none.
 
-    `weights` holds the sums of the imaging weights W, of W^2 / w and of the data's own weights w.
+    `weights` holds the sums of the imaging weights W, of W^2 / D, of the data's own weights D, and of W w^2 with w in
+    wavelengths.
     """
 
     weights: np.ndarray
@@ -111,7 +112,7 @@ def transform(
     wanted: tuple[str, ...],
 ) -> Sums:
     """Sum the images that are `wanted`: "residual", of the calibrated data minus the model, and "psf"."""
-    sums = Sums(np.zeros(3))
+    sums = Sums(np.zeros(4))
     chunks = (chunk for chunk in chunks if (chunk.rows.field == plan.index).any())
     blocks = stokes_blocks(chunks if calibration is None else map(calibration, chunks), plan.index)
     accuracy = DIRTY_ACCURACY if model is None else RESIDUAL_ACCURACY
@@ -166,7 +167,8 @@ def _weigh(group: list[Block], plan: Plan, model: SkyModel | None, sums: Sums) -
         vis -= model.predict(block.uvw, block.frequency, plan.field)
     weight = plan.weighting.apply(plan.grid, block.uvw, block.frequency, block.weight, plan.factors)
     variance = weight / np.maximum(block.weight, np.finfo(np.float32).tiny) * weight
-    sums.weights += [values.sum(dtype=np.float64) for values in (weight, variance, block.weight)]
+    sums.weights[3] += (block.uvw[:, 2] ** 2 @ weight) @ (block.frequency / SPEED_OF_LIGHT) ** 2
+    sums.weights[:3] += [values.sum(dtype=np.float64) for values in (weight, variance, block.weight)]
     return _Samples(block.uvw, block.frequency, vis, weight, (block.frequency / plan.frequency - 1).astype(np.float32))
 
 
