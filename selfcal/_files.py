@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from selfcal.errors import DataError, UsageError
+from selfcal.errors import DataError, UsageError, first_line
 
 PathLike = str | os.PathLike[str]
 
@@ -53,8 +53,7 @@ def write_error(path: PathLike, error: Exception) -> DataError:
     codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     if any(os.strerror(code) in str(error) for code in codes):
         return DataError(f"No room to write {path}: the disk or the quota is full. Free some space and run again.")
-    cause = getattr(error, "strerror", None) or (str(error).strip() or repr(error)).splitlines()[0]
-    return DataError(f"Cannot write {path}: {cause}. Check the permissions and the free space.")
+    return DataError(f"Cannot write {path}: {first_line(error)}. Check the permissions and the free space.")
 
 
 def remove(path: Path) -> None:

@@ -13,3 +13,8 @@ class DataError(SelfcalError, ValueError):
 
 class UsageError(SelfcalError, ValueError):
     """The call is wrong, whatever the data. The command line exits with 2."""
+
+
+def first_line(error: BaseException) -> str:
+    """Give the gist of another library's error, to quote in one of ours."""
+    return (getattr(error, "strerror", None) or str(error).strip() or type(error).__name__).splitlines()[0]

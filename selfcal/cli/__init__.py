@@ -12,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from selfcal._version import __version__
-from selfcal.errors import DataError, SelfcalError
+from selfcal.errors import DataError, SelfcalError, first_line
 
 COMMANDS = ("run", "solve", "apply", "image", "minima", "plot", "inspect", "restore", "simulate", "demo", "ambiguity")
 INTERRUPTED = 130
@@ -68,7 +68,7 @@ def _explained(command: Callable[..., None]) -> Callable[..., None]:
         except MemoryError:
             _fail("Out of memory. Select less data, or ask for a smaller image.", 1)
         except Exception as error:
-            cause = (str(error).strip() or "no details").splitlines()[0]
+            cause = first_line(error)
             _fail(f"Unexpected {type(error).__name__}: {cause}\nRun again with --debug, and report what it prints.", 1)
 
     return guarded

@@ -126,7 +126,7 @@ def _solve(sums: Sums, graph: Incidence, options: SolveOptions, rivals: bool) ->
     flag = unsolved | (snr < options.minsnr)
     if options.ambiguous == "flag":
         flag |= (solution.verdict == Verdict.AMBIGUOUS)[:, None]
-    gain = np.where(unsolved, 1, np.abs(gain) if options.mode == "amplitude" else gain)
+    gain = np.where(unsolved, 1, np.abs(gain) + 0j if options.mode == "amplitude" else gain)
     group = np.where(unsolved, -1, solution.group).astype(np.int16)
     quality = [getattr(solution, item.name) for item in fields(Quality)]
     return [gain, flag, snr.astype(np.float32), group, has_data, noise, *quality]

@@ -11,6 +11,7 @@ from selfcal.visibilities import Rows
 
 _PROBES = 64
 """How many baselines are followed through time to measure the length of an integration."""
+_JITTER = 0.1
 _SAME_INTEGRATION = 0.4
 """Stamps closer than this share of the cadence belong to one dump of the correlator."""
 
@@ -149,4 +150,6 @@ def _cadence(parts: Sequence[Survey]) -> float:
     probes = np.concatenate([part.probes[part.probes[:, 0] <= highest] for part in parts])
     steps = np.diff(probes[np.lexsort(probes.T[::-1])], axis=0)
     steps = np.sort(steps[(steps[:, 0] == 0) & (steps[:, 1] == 0) & (steps[:, 2] > 0), 2])
+    if len(steps):  # averaging programs leave repeated rows whose stamps differ by milliseconds
+        steps = steps[steps > min(_JITTER, steps[3 * len(steps) // 4] / 100)]
     return float(steps[len(steps) // 4]) if len(steps) else max(part.longest_interval for part in parts) or 1.0

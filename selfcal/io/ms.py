@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from selfcal._files import PathLike
-from selfcal.errors import DataError, UsageError
+from selfcal.errors import DataError, UsageError, first_line
 from selfcal.io.ms_marks import ADDED_FLAGS, SAVED_PREFIX, State, column_state, weights_are_saved
 from selfcal.io.tables import open_table, read_metadata
 from selfcal.visibilities import Chunk, Columns, Rows, Setup
@@ -253,7 +253,7 @@ class MeasurementSet:
             raise DataError(f"{name} of {self.path} points outside its subtable of {count} rows. Repair the set.")
 
     def _unreadable(self, what: str, error: Exception) -> DataError:
-        cause = str(error).strip().splitlines()[0]
+        cause = first_line(error)
         return DataError(f"Cannot read {what} of {self.path}: {cause}. Restore the set from a complete copy.")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from selfcal._files import PathLike
-from selfcal.errors import DataError
+from selfcal.errors import DataError, first_line
 from selfcal.visibilities import Field, Metadata, Window
 
 LOCK_WAIT = 10.0
@@ -39,20 +39,19 @@ def open_table(path: PathLike, *, write: bool = False) -> Any:
     """Open a table and hold its lock until it is closed, waiting a bounded time for other programs to let go."""
     if write:
         check_writable(path)
-    try:
-        table = casacore().table(os.fspath(path), readonly=not write, lockoptions="usernoread", ack=False)
-        deadline = time.monotonic() + float(os.environ.get("SELFCAL_LOCK_WAIT", LOCK_WAIT))
-        table.lock(write=write, nattempts=1)
-        while not table.haslock(write=write):
+    deadline = time.monotonic() + float(os.environ.get("SELFCAL_LOCK_WAIT", LOCK_WAIT))
+    while True:
+        try:
+            # Only a permanent lock fails at once when it is taken, and outlives the selection of rows.
+            return casacore().table(os.fspath(path), readonly=not write, lockoptions="permanent", ack=False)
+        except RuntimeError as error:
+            cause = first_line(error)
+            if "could not be acquired" not in cause:
+                raise DataError(f"Cannot open {path}: {cause}. Restore it from a complete copy.") from error
             if time.monotonic() > deadline:
-                table.close()
-                raise DataError(f"{path} is locked by another program. Close it there (CASA, a viewer) and run again.")
-            time.sleep(0.1)
-            table.lock(write=write, nattempts=1)
-    except RuntimeError as error:
-        cause = str(error).strip().splitlines()[0]
-        raise DataError(f"Cannot open {path}: {cause}. Restore it from a complete copy.") from error
-    return table
+                remedy = "Close it there (CASA, a viewer) and run again."
+                raise DataError(f"{path} is locked by another program. {remedy}") from error
+        time.sleep(0.1)
 
 
 def read_metadata(path: PathLike) -> Metadata:

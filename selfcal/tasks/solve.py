@@ -255,8 +255,10 @@ def _nothing_solved(
     if not counts["used"]:
         return DataError("The earlier tables flag every sample. Check that they belong to these data.")
     if (found.group < 0).all():
-        need = "a closed loop" if options.mode == "phase" else "a closed loop of an odd number"
-        return DataError(f"No interval has {need} of baselines. Try a longer --solint, --combine spw, or wider cuts.")
+        if options.mode != "phase" and found.quality.verdict.any():
+            need = "a loop with an odd number of baselines, and data that resemble the model"
+            return DataError(f"No interval fixes the amplitudes, which need {need}. Try --mode phase.")
+        return DataError("No interval has a closed loop of baselines. Try a longer --solint, or --combine spw.")
     if found.snr.max() >= options.minsnr:
         return DataError(
             "Every solution is ambiguous and would be flagged. Improve the model, or use --ambiguous keep."

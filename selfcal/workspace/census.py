@@ -36,7 +36,8 @@ class Problem:
 class Census:
     """Counts of the parallel-hand cross-correlation samples, and of odd rows, with the baselines that have good data.
 
-    Each of the `samples` is counted once more: as flagged, bad_weight, not_finite, zero or usable.
+    Each of the `samples` is counted once more: as flagged, bad_weight, not_finite, zero or usable. The count
+    not_finite_anywhere also takes in cross hands and autocorrelations.
     """
 
     counts: Counter[str]
@@ -98,6 +99,7 @@ def _count(chunks: Iterable[Chunk], antennas: int) -> tuple[Counter[str], np.nda
             counts["usable"] += int(np.count_nonzero(left))
             good |= left.any(axis=1)
         present[pair_codes(rows, antennas)[good]] = True
+        counts["not_finite_anywhere"] += int(np.count_nonzero(~(np.isfinite(chunk.data) | chunk.flag)))
         counts["autocorrelation_rows"] += int((~cross).sum())
         counts["reversed_rows"] += int((rows.antenna1 > rows.antenna2).sum())
         counts["rows_without_uvw"] += int((good & ~(rows.uvw.any(axis=1) & np.isfinite(rows.uvw).all(axis=1))).sum())
@@ -119,7 +121,7 @@ def _of_samples(workspace: Workspace, counts: Counter[str]) -> list[Problem]:
         return [Problem("error", cause, "Choose another --data-column.")]
     kinds = {
         "bad_weight": "have no positive, finite weight",
-        "not_finite": "are NaN or infinite",
+        "not_finite_anywhere": "are NaN or infinite",
         "zero": "are exactly zero",
     }
     problems = [
