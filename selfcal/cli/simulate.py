@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from selfcal._files import to_json
+from selfcal.cli.options import Json, emit
 from selfcal.errors import UsageError
 
 Text = str | None
@@ -47,7 +47,7 @@ def command(
     ring: Annotated[Count, Option(help="Keep only the baselines to this many neighbours on each side.")] = None,
     seed: Annotated[Count, Option(help="Of the random numbers.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT if it exists.")] = False,
-    json: Annotated[bool, Option("--json", help="Print a summary as JSON.")] = False,
+    json: Json = False,
 ) -> None:
     """Make a Measurement Set of a known sky, corrupted by antenna gains and noise.
 
@@ -66,14 +66,12 @@ def command(
         options["site"] = site.partition(",")[::2]
     truth = measurement_set(**(PROBLEMS[problem.lower()] | options))
 
-    antenna_count = len(truth.metadata.antenna_names)
-    if json:
-        summary = {"path": out, "antennas": antenna_count, "integrations": len(truth.time)}
-        summary |= {name: getattr(truth, name) for name in ("noise", "image_noise", "resolution")}
-        print(to_json(summary | {"sources": [asdict(one) for one in truth.sources]}))
-    else:
-        print(
-            f"Wrote {out}: {antenna_count} antennas, {len(truth.time)} integrations, "
-            f"{sum(one.flux for one in truth.sources):.4g} Jy. "
-            f"Resolution {math.degrees(truth.resolution) * 3600:.3g} arcsec, image noise {truth.image_noise:.3g} Jy/beam."
-        )
+    summary = {"path": out, "antennas": len(truth.metadata.antenna_names), "integrations": len(truth.time)}
+    summary |= {name: getattr(truth, name) for name in ("noise", "image_noise", "resolution")}
+    summary["sources"] = [asdict(one) for one in truth.sources]
+    text = (
+        f"Wrote {out}: {summary['antennas']} antennas, {len(truth.time)} integrations, "
+        f"{sum(one.flux for one in truth.sources):.4g} Jy. Resolution {math.degrees(truth.resolution) * 3600:.3g} "
+        f"arcsec, image noise {truth.image_noise:.3g} Jy/beam."
+    )
+    emit(summary, text, as_json=json)

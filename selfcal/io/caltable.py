@@ -168,7 +168,7 @@ def _write_window(table: Any, part: Solutions, hands: int) -> None:
     times, channels, antennas, _ = part.gain.shape
     start, count = table.nrows(), times * antennas
     labels = {"TIME": "time", "ANTENNA2": "reference", **_LABELS}
-    columns = {name: np.repeat(getattr(part, label), antennas) for name, label in labels.items()}
+    columns: dict[str, Any] = {name: np.repeat(getattr(part, label), antennas) for name, label in labels.items()}
     columns["ANTENNA1"] = np.tile(np.arange(antennas, dtype=np.int32), times)
     columns["SPECTRAL_WINDOW_ID"] = np.full(count, part.window, dtype=np.int32)
     columns["INTERVAL"] = np.zeros(count)

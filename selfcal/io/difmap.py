@@ -18,7 +18,7 @@ REACH = math.radians(1 / 60)
 """A model whose stated centre is further than this from the phase centre is taken for that of another source."""
 
 _MILLIARCSECOND = units.UNITS["angle"]["mas"]
-_ANGLE = r"([-+]?)(\d+)[ :]+(\d+)[ :]+(\d+\.?\d*)"
+_ANGLE = r"([-+]?)(\d+)[ \t:]+(\d+)[ \t:]+(\d+\.?\d*)"
 _CENTRE = re.compile(rf"!\s*center\s+ra:\s*{_ANGLE}\s*,\s*dec:\s*{_ANGLE}\s*(\(1950)?", re.IGNORECASE)
 _COMMENT = re.compile(r"[!#].*")
 _OTHER_SHAPES = {2: "disk", 3: "sphere", 4: "ring", 5: "rectangle", 6: "Sunyaev-Zel'dovich"}

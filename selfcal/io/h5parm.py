@@ -137,7 +137,7 @@ def _gains(path: Path, solset: Any, tables: dict[str, _Table]) -> Gains:
     places = {_text(row["name"]): row["position"] for row in solset["antenna"][()]} if "antenna" in solset else {}
     positions = np.array([places.get(name, np.zeros(3)) for name in names], dtype=float)
     sources = solset["source"][()] if "source" in solset else ()
-    fields = tuple(Field(_text(row["name"]), *map(float, row["dir"])) for row in sources)
+    fields = tuple(Field(_text(row["name"]), float(row["dir"][0]), float(row["dir"][1])) for row in sources)
     metadata = Metadata(path, "", tuple(names), positions, np.zeros(len(names)), fields, (Window(frequency, width),))
     return Gains(metadata, (part,), by_name=True)
 
@@ -158,7 +158,7 @@ def _with_extras(gains: Gains, solset: Any, extras: dict[str, Any]) -> Gains:
     for window in extras["solved_windows"]:
         prefix = f"{EXTRAS}_window{window}_"
         arrays = {name.removeprefix(prefix): solset[name][()] for name in solset if name.startswith(prefix)}
-        cells = (*np.ix_(arrays["slot"], arrays["channel"]), slice(None), slice(arrays["snr"].shape[3]))
+        cells: Any = (*np.ix_(arrays["slot"], arrays["channel"]), slice(None), slice(arrays["snr"].shape[3]))
         stored = {name: arrays[name] for name in (*PER_TIME, "frequency", "width", "snr", "error")}
         gain, flag = gain_extras.screen(whole.gain[cells], whole.flag[cells])
         parts.append(gain_extras.unpack(Solutions(window=window, gain=gain, flag=flag, **stored), arrays))

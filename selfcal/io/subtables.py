@@ -1,4 +1,4 @@
-"""Writing the subtables that Measurement Sets and gain tables share, from Metadata. Each function fills an empty one."""
+"""Writing the subtables that Measurement Sets and gain tables share, from Metadata. Each starts out empty."""
 
 from __future__ import annotations
 

@@ -167,7 +167,7 @@ def _scan_starts(time: np.ndarray, source: np.ndarray, indexed: np.ndarray) -> n
     if indexed.all() and (np.diff(indexed) >= 0).all() and steps[next_entry].all():
         breaks = next_entry
     else:
-        usual = np.median(steps[steps > 0]) if steps.any() else 0.0
+        usual = np.quantile(steps[steps > 0], 0.5, method="lower") if steps.any() else 0.0
         breaks = steps > max(SCAN_GAP, SCAN_GAP_STEPS * usual)
     return np.unique(time[np.r_[True, breaks | (np.diff(source) != 0)]])
 

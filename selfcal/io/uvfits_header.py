@@ -16,7 +16,8 @@ from selfcal.visibilities import Field, Metadata, Setup, Window
 AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_CORRELATIONS = dict(zip(range(-8, 5), "YX XY YY XX LR RL LL RR ? I Q U V".split(), strict=True))
+_CORRELATIONS = {-1: "RR", -2: "LL", -3: "RL", -4: "LR", -5: "XX", -6: "YY", -7: "XY", -8: "YX"}
+_CORRELATIONS |= {1: "I", 2: "Q", 3: "U", 4: "V"}
 _FRAMES = {"LSRK": "LSRK", "LSRD": "LSRD", "BARYCENT": "BARY", "GEOCENTR": "GEO", "SOURCE": "REST"}
 _GEOCENTRIC = 6e6  # metres: longer vectors start at the centre of the Earth
 

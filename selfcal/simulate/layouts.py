@@ -99,27 +99,34 @@ def read_layout(path: PathLike, *, site: tuple[float, float] = DEFAULT_SITE) -> 
     ITRF and local positions are told apart by their size. Local ones lie about `site`, a longitude and a latitude in
     radians. Further columns are ignored, and ``#`` starts a comment.
     """
-    names, positions, diameters = [], [], []
+    names: list[str] = []
+    positions, diameters, kinds = [], [], set()
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        words = line.partition("#")[0].replace(",", " ").replace(";", " ").split()
+        words = _words(line.partition("#")[0])
         if not words or (not names and _HEADINGS & {word.lower() for word in words[:2]} and not _numbers(words[1:])):
             continue
         name_first = not _numbers(words[:1])
-        values = _numbers(words[1:] if name_first else words)
+        values = _numbers(words[name_first:])
         rest = words[name_first + len(values) :]
-        decimal_commas = "," in line and len(line.replace(", ", ",").replace(";", " ").split()) > 1 + len(rest)
-        position = None if decimal_commas and "." not in line else _position(values, site, complete=not rest)
-        if position is None:
+        kinds.add(_kind(values, complete=not rest))
+        if kinds not in ({"ITRF"}, {"local"}):
             raise DataError(
                 f"{path}, line {number}: not an antenna position. "
-                "Give ITRF 'X Y Z' or local 'east north up' in metres, with decimal points."
+                "Give every antenna as ITRF 'X Y Z', or every one as 'east north up', in metres with decimal points."
             )
-        positions.append(position)
+        positions.append([*values, 0.0][:3])
         diameters.append(values[3] if len(values) > 3 and not name_first else _DIAMETER)
         names.append(words[0] if name_first else rest[0] if rest else _name(len(names)))
     if not names:
         raise DataError(f"{path} lists no antennas. Give one position a line.")
-    return Layout(tuple(names), np.array(positions), np.array(diameters))
+    itrf = np.array(positions) if "ITRF" in kinds else _geocentric(*site) + positions @ _horizon(*site)
+    return Layout(tuple(names), itrf, np.array(diameters))
+
+
+def _words(line: str) -> list[str]:
+    """Split at semicolons or blanks, and at commas unless they may be decimal ones, which are left to be refused."""
+    words = line.replace(", ", " ").replace(";", " ").split()
+    return words if len(words) > 1 and "." not in line else line.replace(",", " ").replace(";", " ").split()
 
 
 def _name(index: int) -> str:
@@ -137,13 +144,11 @@ def _numbers(words: list[str]) -> list[float]:
     return values
 
 
-def _position(values: list[float], site: tuple[float, float], *, complete: bool) -> np.ndarray | None:
+def _kind(values: list[float], *, complete: bool) -> str | None:
     distance = math.hypot(*values[:3])
     if len(values) >= 3 and _GEOCENTRIC_RANGE[0] < distance < _GEOCENTRIC_RANGE[1]:
-        return np.array(values[:3])
-    if len(values) >= (2 if complete else 3) and distance < _LOCAL_RANGE:
-        return _geocentric(*site) + np.array([*values, 0.0][:3]) @ _horizon(*site)
-    return None
+        return "ITRF"
+    return "local" if len(values) >= (2 if complete else 3) and distance < _LOCAL_RANGE else None
 
 
 def _horizon(longitude: float, latitude: float) -> np.ndarray:

@@ -81,7 +81,7 @@ def _fill_subtables(path: Path, metadata: Metadata, start: float, stop: float) -
 def append(table: Any, chunk: Chunk) -> None:
     """Add a chunk's rows at the end of the set. Its weights are 1 / sigma^2, the same in every channel."""
     rows, start = chunk.rows, table.nrows()
-    columns = {name: np.full(len(rows), value, dtype=np.int32) for name, value in _CONSTANT.items()}
+    columns: dict[str, Any] = {name: np.full(len(rows), value, dtype=np.int32) for name, value in _CONSTANT.items()}
     columns |= {
         "TIME": rows.time,
         "TIME_CENTROID": rows.time,

@@ -58,7 +58,7 @@ def from_pixels(pixels: np.ndarray, origin: tuple[float, float], step: tuple[flo
         return Image(Grid(size, pixel), image)
     if len(flux) > MAX_DIRECT:
         raise DataError(
-            f"The model image has {len(flux)} pixels with flux, and over {MAX_DIRECT} need a regular grid. Regrid it to "
-            f"at most {MAX_SIZE} square pixels on a side, with the reference pixel a whole number near the middle."
+            f"The model image has {len(flux)} pixels with flux, and over {MAX_DIRECT} need a regular grid. Regrid it "
+            f"to at most {MAX_SIZE} square pixels on a side, with the reference pixel a whole number near the middle."
         )
     return Components(flux, position)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+from selfcal.errors import DataError, UsageError
+from selfcal.simulate.layouts import make_layout, read_layout
+
+TEXT = (
+    "# X Y Z diameter name\n-1601614.06 -5042001.68 3554652.46 25 W08 ALT-AZ\n-1602592.8 -5042055.0 3554140.6 18 E08\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "first", "kilometres"),
+    [
+        ("vlaa.itrf.txt", 27, "vla-00", 36.4),
+        ("vlad.itrf.txt", 27, "vla-00", 1.03),
+        ("meerkat.itrf.txt", 64, "M000", 7.7),
+        ("skamid197.itrf.txt", 197, "ANT-0", 157),
+        ("wsrt.itrf.txt", 14, "ANT-0", 2.7),
+        ("vlba.itrf.txt", 10, "BR", 8611),
+        ("lofar.cfg", 134, "CS001LBA", 1292),
+        ("alma_c8-3.enu.txt", 43, "A00", 0.5),
+        ("alma_c8-6.enu.txt", 43, "A00", 2.5),
+        ("skalow_aa2.enu.txt", 64, "A00", 39),
+        ("skalow_aa4.enu.txt", 512, "A00", 73.4),
+        ("EHT2017.txt", 8, "PV", 11_400),
+    ],
+)
+def test_real_layouts_have_their_known_size(data_dir, name, count, first, kilometres):
+    layout = make_layout(data_dir / "layouts" / name)
+    assert (len(layout.names), layout.names[0]) == (count, first)
+    assert layout.longest_baseline == pytest.approx(1e3 * kilometres, rel=0.03)
+
+
+def test_antennas_are_chosen_by_name_and_number(data_dir):
+    path = data_dir / "layouts" / "lofar.cfg"
+    assert make_layout(path, select="cs*hba0", antennas=2).names == ("CS001HBA0", "CS002HBA0")
+    with pytest.raises(UsageError, match="has 134 antennas"):
+        make_layout(path, antennas=200)
+
+
+@pytest.mark.parametrize(("name", "kilometres"), [("y", (3, 4)), ("core", (1, 4)), ("vlbi", (4000, 8000))])
+def test_built_in_arrays_stand_on_the_ground(name, kilometres):
+    layout = make_layout(name, antennas=14)
+    assert len(np.unique(layout.positions, axis=0)) == 14
+    np.testing.assert_allclose(np.linalg.norm(layout.positions, axis=1), 6.371e6, rtol=1e-3)
+    assert kilometres[0] < layout.longest_baseline / 1e3 < kilometres[1]
+
+
+def test_local_positions_are_east_north_and_up(tmp_path):
+    (tmp_path / "a.txt").write_text("10 20 30\n-1.5e1 5\n")
+    expected = np.array([[6_378_167.0, 10, 20], [6_378_137.0, -15, 5]])
+    np.testing.assert_allclose(read_layout(tmp_path / "a.txt", site=(0, 0)).positions, expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.replace("\n", "  # note\r\n\r\n").encode(),
+        TEXT.removeprefix("# ").replace(" ", ",").encode(),
+        TEXT.replace(" ", "\t").encode(),
+    ],
+)
+def test_other_spellings_give_the_same_layout(tmp_path, raw):
+    (tmp_path / "a.txt").write_bytes(raw)
+    layout = read_layout(tmp_path / "a.txt")
+    assert (layout.names, layout.diameters.tolist()) == (("W08", "E08"), [25, 18])
+    assert layout.positions[1].tolist() == [-1602592.8, -5042055.0, 3554140.6]
+
+
+@pytest.mark.parametrize("line", ["12", "1.0 2.0 oops", "10,5 20,25", "10,5;20,25", "1 nan 3", "5e6 5e6 5e6", "10 20"])
+def test_a_bad_line_is_named(tmp_path, line):
+    (tmp_path / "a.txt").write_text(TEXT + line)
+    with pytest.raises(DataError, match="line 4"):
+        read_layout(tmp_path / "a.txt")
