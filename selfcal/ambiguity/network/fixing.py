@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from selfcal.ambiguity.network.estimate import Names
 from selfcal.ambiguity.network.recursive import RecursiveQR, Update
-from selfcal.ambiguity.success import rounding_rate
+from selfcal.ambiguity.success import log_rounding_rate, rounding_rate
 from selfcal.errors import UsageError
 from selfcal.lattice import Reduction
 from selfcal.lattice.factor import factorise
@@ -72,44 +72,60 @@ def fix(
     """Return the integers to hold among the variables `floats`, and the searches that were made."""
     held: dict[Hashable, int] = {}
     attempts: list[Attempt] = []
-    state = update.state
-    while validation and floats and (chosen := _precise_block(state, floats, validation.failure_rate)):
+    if validation is None or not floats:
+        return held, ()
+    state, ranked = _ranked(update.state, floats)
+    while chosen := _precise_block(state, len(ranked), validation.failure_rate):
         block, reduction = chosen
-        attempt = _search(update, held, block, reduction, validation)
+        attempt = _search(update, state, held, block, reduction, validation)
         attempts.append(attempt)
         if attempt.accepted:
-            held |= zip(attempt.links, attempt.integers, strict=True)
-            state, settled = update.state.hold(held)[0], set(attempt.links)
+            integers = dict(zip(attempt.links, attempt.integers, strict=True))
+            state, ranked, held = state.hold(integers)[0], ranked[len(integers) :], held | integers
         else:
-            settled = {_worst_fit(block, attempt.integers)}
-        floats = tuple(link for link in floats if link not in settled)
+            worst = _worst_fit(block, attempt.integers)
+            state, ranked = _ranked(state, tuple(link for link in ranked if link != worst))
     return held, tuple(attempts)
 
 
-def _precise_block(state: RecursiveQR, floats: Names, limit: float) -> tuple[RecursiveQR, Reduction] | None:
-    """The state of the largest block of most precise ambiguities that can be searched, and its reduction."""
+def _ranked(state: RecursiveQR, floats: Names) -> tuple[RecursiveQR, Names]:
+    """Order the ambiguities so that each is the most precise given those before it; the state ends with the first."""
     estimate = state.estimate.select(floats)
     usable = np.flatnonzero(estimate.sigmas < LARGEST_SIGMA)
-    _, variances, order = factorise(estimate.covariance[np.ix_(usable, usable)], "the float covariance", pivot=True)
-    sizes = np.arange(1, min(BLOCK, usable.size) + 1)
+    _, _, order = factorise(estimate.covariance[np.ix_(usable, usable)], "the float covariance", pivot=True)
+    ranked = tuple(floats[i] for i in usable[order])
+    return state.with_last(ranked[::-1]), ranked
+
+
+def _precise_block(state: RecursiveQR, count: int, limit: float) -> tuple[RecursiveQR, Reduction] | None:
+    """The longest trailing block, of at most `count` variables, that is precise enough to search, and its reduction."""
+    sizes = np.arange(1, min(BLOCK, count) + 1)
     # No reduction can do better than make all conditional variances equal, so hopeless sizes need none.
-    evened = np.exp(np.cumsum(np.log(variances[:BLOCK])) / sizes)
-    for size in sizes[::-1]:
-        if 1 - rounding_rate(np.full(size, evened[size - 1])) <= limit:
-            chosen = {floats[i] for i in usable[order[:size]]}
-            block, _ = state.drop(name for name in state.variables if name not in chosen)
-            reduction = Reduction.from_factor(block.factor)
-            if 1 - rounding_rate(reduction.variances) <= limit:
-                return block, reduction
+    evened = np.exp(-2 * np.cumsum(np.log(state.factor.diagonal()[-sizes])) / sizes)
+    for size in sizes[-np.expm1(sizes * log_rounding_rate(evened)) <= limit][::-1]:
+        block = state.trailing(size)
+        reduction = Reduction.from_factor(block.factor)
+        if 1 - rounding_rate(reduction.variances) <= limit:
+            return block, reduction
     return None
 
 
 def _search(
-    update: Update, held: Mapping[Hashable, int], block: RecursiveQR, reduction: Reduction, validation: Validation
+    update: Update,
+    state: RecursiveQR,
+    held: Mapping[Hashable, int],
+    block: RecursiveQR,
+    reduction: Reduction,
+    validation: Validation,
 ) -> Attempt:
-    found = reduction.nearest(block.estimate.values, count=2)
-    trials = ({**held, **dict(zip(block.variables, point, strict=True))} for point in found.points)
-    best, second = (float(np.abs(update.residuals(trial)).max(initial=0)) for trial in trials)
+    found = reduction.nearest(block.values, count=2)
+    peaks = []
+    for point in found.points:
+        trial = dict(zip(block.variables, point, strict=True))
+        rest, _ = state.hold(trial)
+        residuals = update.residuals({**held, **trial, **dict(zip(rest.variables, rest.values, strict=True))})
+        peaks.append(float(np.abs(residuals).max(initial=0)))
+    best, second = peaks
     cost_ratio = float(found.costs[0] / found.costs[1])
     # Residuals that the noise alone could explain do not speak against the runner-up.
     residual_ratio = best / second if second > 1 else 1.0
@@ -124,5 +140,5 @@ def _search(
 
 def _worst_fit(block: RecursiveQR, integers: tuple[int, ...]) -> Hashable:
     """The ambiguity whose release from its integer would lower the cost most."""
-    misfit = block.factor @ (block.estimate.values - integers)
+    misfit = block.factor @ (block.values - integers)
     return block.variables[int(np.argmax(np.abs(misfit @ block.factor) / np.linalg.norm(block.factor, axis=0)))]

@@ -49,11 +49,16 @@ class RecursiveQR:
     rss: float = 0.0
     redundancy: int = 0
 
+    @property
+    def values(self) -> Floats:
+        """The least-squares values, ``R^-1 d``."""
+        return _solve(self.factor, self.target)
+
     @cached_property
     def estimate(self) -> Estimate:
         """The least-squares values of the variables and their covariance."""
         inverse = _solve(self.factor, np.eye(len(self.variables)))
-        return Estimate(self.variables, _solve(self.factor, self.target), inverse @ inverse.T)
+        return Estimate(self.variables, self.values, inverse @ inverse.T)
 
     def update(
         self,
@@ -110,9 +115,17 @@ class RecursiveQR:
 
     def drop(self, variables: Iterable[Hashable]) -> tuple["RecursiveQR", Conditional]:
         """Marginalise variables out. The others keep their estimates and covariance."""
-        gone, rest = self._partition(variables)
-        names = tuple(self.variables[i] for i in gone + rest)
-        return self._split(_triangularise(self._augmented()[:, [*gone, *rest, -1]]), names, len(gone), 0)
+        return self._reordered(*self._partition(variables), eliminate=True)
+
+    def with_last(self, variables: Iterable[Hashable]) -> "RecursiveQR":
+        """The same state with these variables at the end, where `trailing` and `hold` need no rotations."""
+        last, rest = self._partition(variables)
+        return self._reordered(rest, last, eliminate=False)[0]
+
+    def trailing(self, count: int) -> "RecursiveQR":
+        """The state of the last `count` variables, with the others marginalised out."""
+        last = slice(len(self.variables) - count, None)
+        return replace(self, variables=self.variables[last], factor=self.factor[last, last], target=self.target[last])
 
     def hold(self, values: Mapping[Hashable, float]) -> tuple["RecursiveQR", Conditional]:
         """Fix variables at the given values. From then on, subtract their part from the data of each epoch."""
@@ -155,6 +168,11 @@ class RecursiveQR:
             return [position.pop(name) for name in variables], list(position.values())
         except KeyError as error:
             raise UsageError(f"{error.args[0]} is not a variable of the state, or is named twice") from None
+
+    def _reordered(self, first: list[int], last: list[int], *, eliminate: bool) -> tuple["RecursiveQR", Conditional]:
+        names = tuple(self.variables[i] for i in first + last)
+        triangle = _triangularise(self._augmented()[:, [*first, *last, -1]])
+        return self._split(triangle, names, len(first) if eliminate else 0, 0)
 
     def _split(self, triangle: Floats, names: Names, count: int, redundancy: int) -> tuple["RecursiveQR", Conditional]:
         """Read ``[K L c; 0 R d; 0 0 e]``, in which K belongs to the first `count` names."""
@@ -200,9 +218,11 @@ class Update:
         state, step = self.state.hold(held)
         return self.conditional.extend(step.extend(state.estimate))
 
-    def residuals(self, held: Mapping[Hashable, float] | None = None) -> Floats:
-        """The whitened data of this epoch, less the model of `solve`."""
-        return self.data - self.design @ self.solve(held).values
+    def residuals(self, shared: Mapping[Hashable, float] | None = None) -> Floats:
+        """The whitened data of this epoch less the model, with the best or the given values of all shared variables."""
+        values = self.state.values if shared is None else np.array([shared[name] for name in self.state.variables])
+        local = self.conditional.offset + self.conditional.gain @ values
+        return self.data - self.design @ np.concatenate([local, values])
 
     def sensitivity(self, changes: Floats) -> Floats:
         """The changes of all variables that (rows,) or (rows, k) changes of this epoch's data would cause."""
@@ -221,8 +241,12 @@ def _exact(variables: Names, given: Names, offset: Floats, gain: Floats) -> Cond
 def _triangularise(stack: Floats) -> Floats:
     """The square upper triangular factor with no negative diagonal entry; missing rows are zero."""
     triangle = np.zeros((stack.shape[1],) * 2)
-    upper = np.asarray(np.linalg.qr(stack, mode="r"))
-    triangle[: len(upper)] = upper * np.where(upper.diagonal() < 0, -1, 1)[:, None]
+    # Leading columns that are triangular already are left alone; the last column is always worked on.
+    done = int(np.argmax(np.append(np.tril(stack[:, :-1], -1).any(axis=0), True)))
+    done = min(done, len(stack))
+    rest = np.linalg.qr(stack[done:, done:], mode="r")
+    triangle[:done], triangle[done : done + len(rest), done:] = stack[:done], rest
+    triangle[triangle.diagonal() < 0] *= -1
     return triangle
 
 
