@@ -12,7 +12,7 @@ from selfcal.errors import DataError, UsageError
 from selfcal.lattice import Batch, Reduction
 from selfcal.lattice.checks import centres_of
 from selfcal.lattice.reduction import search_around, split
-from selfcal.lattice.results import Floats, Integers
+from selfcal.lattice.results import Floats
 
 #: A covariance matrix, or its reduction if that has been paid for already.
 Covariance = ArrayLike | Reduction
@@ -97,9 +97,11 @@ class Problem:
         """Package candidates. Unless told otherwise, the best one is the answer."""
         values = found.points[:, 0].astype(np.float64) if values is None else values
         held = np.ones(values.shape, np.bool_) if held is None else held
-        transform: Integers = self.reduction.transform
-        batch = Solution(values, found.points, found.costs, found.complete, transform, held, threshold)
-        return batch[0] if self.single else batch
+        transform = self.reduction.transform
+        if self.single:
+            first = found[0]
+            return Solution(values[0], first.points, first.costs, first.complete, transform, held[0], threshold)
+        return Solution(values, found.points, found.costs, found.complete, transform, held, threshold)
 
     def verdict(self, found: Batch, accepted: NDArray[np.bool_], threshold: float) -> Solution:
         """Package the outcome of a test: the best candidate where it is `accepted`, else the float solution."""

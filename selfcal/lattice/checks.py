@@ -27,7 +27,7 @@ def real_array(values: ArrayLike, name: str, ndim: int | None = None) -> Floats:
         raise DataError(f"{name} must be an array of real numbers, with rows of equal length") from None
     if ndim is not None and array.ndim != ndim:
         raise DataError(f"{name} must be a {('number', 'vector', 'matrix')[ndim]}, but has shape {array.shape}")
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         raise DataError(f"{name} is not finite: entry {where} is {array[tuple(where)]}. Remove or repair it")
     # A read-only array would make numba compile every kernel a second time.
@@ -45,11 +45,10 @@ def square_matrix(values: ArrayLike, name: str) -> Floats:
 def symmetric_matrix(values: ArrayLike, name: str) -> Floats:
     """Return `values` as an exactly symmetric matrix, forgiving only the asymmetry that rounding leaves."""
     matrix = square_matrix(values, name)
-    difference = matrix - matrix.T
-    if not difference.any():
+    if matrix.tobytes() == matrix.T.tobytes():
         return matrix
     scale = np.sqrt(np.abs(matrix.diagonal()))
-    asymmetric = np.abs(difference) > SYMMETRY_TOLERANCE * scale * scale[:, None]
+    asymmetric = np.abs(matrix - matrix.T) > SYMMETRY_TOLERANCE * scale * scale[:, None]
     if asymmetric.any():
         i, j = np.argwhere(asymmetric)[0]
         raise DataError(

@@ -25,9 +25,7 @@ def decorrelate(lower: Floats, variances: Floats, order: Integers, omega: float)
     """Reduce `lower` and `variances`, the factors of the components `order`, in place. Return T and its inverse."""
     n = len(variances)
     maps = np.zeros((2, n, n))
-    maps.reshape(2, -1)[:, :: n + 1] = 1.0
-    bounds = np.ones((2, n))
-    if not _reduce(lower, variances, maps, bounds, order, omega) or bounds.max(initial=0) > LARGEST_MULTIPLIER:
+    if not _reduce(lower, variances, maps, np.empty((2, n)), order, omega):
         check_multipliers(maps[0])
         check_multipliers(lower)
     exact = maps.take(order, axis=1).astype(np.int64)
@@ -47,9 +45,12 @@ def check_multipliers(matrix: Floats) -> None:
 def _reduce(lower: Floats, variances: Floats, maps: Floats, bounds: Floats, order: Integers, omega: float) -> bool:
     """Swap neighbours until no swap shrinks a variance by the factor `omega`, then size-reduce every row.
 
-    Return False if `LARGEST_ENTRY` ended the work early.
+    `maps` must be zero off its diagonals. Return whether the work was finished, with a T that is sure to be small.
     """
     n = len(variances)
+    for side in range(2):
+        for k in range(n):
+            maps[side, k, k] = bounds[side, k] = 1.0
     whole_row = np.int64(0)  # a literal 0 would make numba compile _size_reduce twice
     i = 1
     while i < n:
@@ -82,10 +83,12 @@ def _reduce(lower: Floats, variances: Floats, maps: Floats, bounds: Floats, orde
             lower[k, i] = left - rest * right
         if i > 1:
             i -= 1
-    for i in range(1, n):  # noqa: SIM110 (numba compiles no generators)
+    largest = 0.0
+    for i in range(n):
         if not _size_reduce(lower, maps, bounds, order, i, whole_row):
             return False
-    return True
+        largest += bounds[0, order[i]]
+    return largest <= LARGEST_MULTIPLIER
 
 
 @kernel(fastmath={"contract"})

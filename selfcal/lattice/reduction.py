@@ -11,7 +11,7 @@ from selfcal.lattice.checks import centres_of, positive_integer, square_matrix, 
 from selfcal.lattice.factor import factorise, invert
 from selfcal.lattice.lll import check_multipliers, decorrelate
 from selfcal.lattice.results import Batch, Candidates, Floats, Integers
-from selfcal.lattice.search import search
+from selfcal.lattice.stages import RADIUS_SLACK, staged_search
 
 #: Nodes that a search may visit unless told otherwise: a few seconds.
 DEFAULT_BUDGET = 100_000_000
@@ -19,8 +19,6 @@ DEFAULT_BUDGET = 100_000_000
 DEFAULT_LIMIT = 100_000
 #: The Lovasz parameter: neighbours are swapped if that shrinks the first one's variance by this factor.
 DEFAULT_OMEGA = 0.99
-#: A radius is widened by this share, so that a point whose cost is the radius is not lost to rounding.
-RADIUS_SLACK = 1e-9
 #: With omega = 1 exactly, rounding could swap two equal variances for ever.
 LARGEST_OMEGA = 1 - 1e-9
 #: Limits on conditional variances and on their ratio, far beyond any measurement, inside which nothing overflows.
@@ -111,7 +109,7 @@ def search_around(reduction: Reduction, centres: Floats, count: int, radius: flo
     bound = math.nextafter(float(radius) * (1 + RADIUS_SLACK), math.inf)
     origins, reduced = split(reduction, centres)
     basis = np.ascontiguousarray(reduction.inverse.T)
-    return search(reduction.lower, reduction.variances, basis, origins, reduced, count, bound, budget)
+    return staged_search(reduction.lower, reduction.variances, basis, origins, reduced, count, bound, budget)
 
 
 def split(reduction: Reduction, centres: Floats) -> tuple[Floats, Floats]:
@@ -126,7 +124,8 @@ def from_factors(
     """Reduce, in place, the factors L and d of the covariance of the components `order`."""
     if not 0.25 < omega <= 1:
         raise UsageError(f"omega must be above 1/4 and at most 1, not {omega!r}")
-    least, most = float(variances.min(initial=np.inf)), float(variances.max(initial=0.0))
+    listed = variances.tolist() or [1.0]
+    least, most = min(listed), max(listed)
     if not (least > 1 / LARGEST_VARIANCE and most < LARGEST_VARIANCE and most < WIDEST_SPREAD * least):
         raise DataError(
             f"the conditional variances run from {least:.3g} to {most:.3g}, which floating point cannot search. "

@@ -23,10 +23,12 @@ def search(
     count: int,
     bound: float,
     budget: int,
+    shares: Floats | float = 1.0,
 ) -> Batch:
     """Find, for each row of `centres`, the `count` points v of least cost below `bound`, as ``origin + v @ basis``.
 
-    The first descent, which ends at the Babai point, is finished whatever the `budget` of nodes.
+    The first descent, which ends at the Babai point, is finished whatever the `budget` of nodes. Components 0 to i
+    may use only ``shares[i]`` of the bound between them: anything below 1 makes the search quick but not exhaustive.
     """
     m, n = centres.shape
     points, costs = np.zeros((m, count, n), np.int64), np.empty((m, count))
@@ -34,7 +36,8 @@ def search(
     if n == 0:
         costs[:], costs[:, 0], complete[:] = np.inf, 0.0, True
         return Batch(points, costs, complete, nodes)
-    work = np.empty((n + count + 5, n)), np.empty(n, np.int64), np.empty(count, np.int64)
+    work = np.empty((6 + n + count, n)), np.empty(n, np.int64), np.empty(count, np.int64)
+    work[0][0] = shares
     done = 0
     while done < m:
         done = _search(
@@ -67,8 +70,8 @@ def _search(
     first residual that has changed since row i of it was computed.
     """
     m, count, n = points.shape
-    weight, value, step, residual, above = work[0], work[1], work[2], work[3], work[4]
-    sums, held = work[5:], work[5 + n :]
+    shares, weight, value, step, residual, above = work[0], work[1], work[2], work[3], work[4], work[5]
+    sums, held = work[6:], work[6 + n :]
     for i in range(n):
         weight[i] = 1.0 / variances[i]
     total = 0
@@ -88,9 +91,9 @@ def _search(
                 i += 1
                 start = stale[i]
                 centre = sums[i, start]
-                for j in range(start, i):
-                    centre -= lower[i, j] * residual[j]
-                    sums[i, j + 1] = centre
+                for column in range(np.uint64(start), np.uint64(i)):  # unsigned, so numba checks for no wrap-around
+                    centre -= lower[i, column] * residual[column]
+                    sums[i, column + np.uint64(1)] = centre
                 if i + 1 < n and start < stale[i + 1]:
                     stale[i + 1] = start
                 stale[i] = i - 1 if i > 0 else 0
@@ -107,7 +110,7 @@ def _search(
             visited += 1
             residual[i] = error
             cost = above[i] + error * error * weight[i]
-            descend = cost < radius
+            descend = cost < radius * shares[i]
             if not descend:
                 i -= 1
                 if i < 0:

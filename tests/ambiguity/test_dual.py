@@ -39,9 +39,12 @@ def test_v6_the_example_of_massarweh(method):
 
 
 def test_v6_the_first_radius():
-    arrays = [0.4, -0.6], [[0.6], [-1.3]], [1 / 0.5566, 1 / 0.2029], [[1 / 0.49]], [-np.inf], [np.inf]
-    cost, _ = Objective(*map(np.array, arrays), cosine=False).descend(np.zeros(1), steps=1)
-    assert np.sqrt(0.49 * cost) == shown(0.570219)
+    offsets, slopes, weights = np.array([0.4, 0.4]), np.array([0.6, -1.3]), 1 / np.array([0.5566, 0.2029])
+    objective = Objective(offsets, slopes[:, None], weights, np.array([[1 / 0.49]]), -np.ones(1), np.ones(1), False)
+    cost, (shift,) = objective.descend(np.zeros(1), steps=1)
+    rounded = shift**2 / 0.49 + (offsets + slopes * shift) ** 2 @ weights
+    assert np.sqrt(0.49 * rounded) == shown(0.570219)
+    assert cost <= rounded  # rounding again at the new point can only shrink the radius
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -23,6 +23,10 @@ DIMENSIONS = (12, 40, 100, 168)
 #: Standard deviation of the ionospheric delay in metres, which grows with the length of a baseline.
 BASELINES = {"short": 0.005, "medium": 0.03, "long": 0.1}
 SEEDS = 7
+#: The two programs take turns, so that a busy moment does not count against one of them.
+TURNS = 8
+#: A hundred times the default, which the hardest of these problems exceed.
+BUDGET = 10**10
 
 
 def timed(function, at_least=0.05):
@@ -69,12 +73,12 @@ def plain_reduce(lower, variances, maps, bounds, order, omega):
 
 
 @numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
-def plain_search(lower, variances, centre):
-    """The two least costs and the nodes visited, with each conditioned centre summed afresh."""
+def plain_search(lower, variances, centre, budget):
+    """The two least costs, with each conditioned centre summed afresh, by vector instructions."""
     n, weight = len(variances), 1 / variances
     conditioned, value, step, residual, above = np.empty((5, n))
     best, second, nodes, i, cost, descend = np.inf, np.inf, 0, -1, 0.0, True
-    while True:
+    while descend or (i >= 0 and nodes < budget):
         if descend:
             i += 1
             total = 0.0
@@ -92,24 +96,30 @@ def plain_search(lower, variances, centre):
         descend = cost < second
         if not descend:
             i -= 1
-            if i < 0:
-                return best, second, nodes
         elif i == n - 1:
             best, second, descend = min(best, cost), max(best, cost), False
+    return best, second
+
+
+scalar_search = numba.njit(fastmath={"contract"}, error_model="numpy")(plain_search.py_func)
 
 
 def against_rtklib():
     print("The best two candidates, against RTKLIB's lambda")
-    print("   n  baseline  RTKLIB ms  ours ms  speed-up (least)  RTKLIB gave up  of those, we proved  in ms")
+    print(
+        "   n  baseline  RTKLIB ms  ours ms  speed-up (least)  RTKLIB gave up  we proved those  median ms  longest ms"
+    )
     for n in DIMENSIONS:
         for baseline in BASELINES:
             both, abandoned = [], []
             for covariance, estimate, _ in problems(n, baseline):
                 peer = Lambda(estimate, covariance)
-                ours, solution = timed(partial(integer_least_squares, estimate, covariance))
+                solve = partial(integer_least_squares, estimate, covariance, budget=BUDGET)
+                ours, solution = timed(solve)
                 if peer.run():
                     assert np.array_equal(solution.points, peer.result()[0])
-                    both.append((timed(peer.run)[0], ours))
+                    turns = [[timed(call, 0.01)[0] for call in (peer.run, solve)] for _ in range(TURNS)]
+                    both.append(np.min(turns, axis=0))
                 else:
                     abandoned.append((solution.complete, ours))
             line = " " * 38
@@ -120,7 +130,7 @@ def against_rtklib():
             line += f"{len(abandoned):11d} of {SEEDS}"
             if abandoned:
                 proved, ours = np.transpose(abandoned)
-                line += f"{int(proved.sum()):21d}{1e3 * np.median(ours):7.1f}"
+                line += f"{int(proved.sum()):17d}{1e3 * np.median(ours):11.1f}{1e3 * ours.max():12.1f}"
             print(f"{n:4d}  {baseline:8s}{line}")
 
 
@@ -134,29 +144,21 @@ def reduction_time(reduce, covariance):
 
 
 def against_plain():
-    print("\nSpeed-up over the plain algorithms, compiled alike")
-    print("   n  baseline  delayed reduction  cached search      nodes")
+    print("\nSpeed-up over the plain algorithms, compiled alike, on long baselines (searches of 5000 nodes and up)")
+    print("   n  delayed reduction  cached search: over scalar sums  over vector sums")
     for n in DIMENSIONS:
-        for baseline in BASELINES:
-            rows = []
-            for covariance, estimate, _ in problems(n, baseline):
-                reduction = Reduction.from_covariance(covariance)
-                factors, (origins, centres) = (reduction.lower, reduction.variances), split(reduction, estimate[None])
-                cached = partial(search, *factors, np.eye(n, dtype=np.int64))
-                first = cached(origins, centres, 2, np.inf, 10**7)[0]
-                if not first.complete:
-                    continue
-                # Repeated in one call, a short search is not hidden by the cost of calling it.
-                repeats = max(100_000 // first.nodes, 1)
-                batch = np.repeat(origins, repeats, axis=0), np.repeat(centres, repeats, axis=0)
-                ours = timed(partial(cached, *batch, 2, np.inf, 10**7))[0] / repeats
-                plain, (*costs, _) = timed(partial(plain_search, *factors, centres[0]))
-                np.testing.assert_allclose(costs, first.costs)
-                delayed = reduction_time(plain_reduce, covariance) / reduction_time(lll._reduce, covariance)
-                rows.append((delayed, plain / ours, first.nodes))
-            if rows:
-                delayed, caching, nodes = np.median(rows, axis=0)
-                print(f"{n:4d}  {baseline:8s}{delayed:19.1f}{caching:15.1f}{nodes:11.0f}")
+        delayed, cached = [], []
+        for covariance, estimate, _ in problems(n, "long"):
+            delayed.append(reduction_time(plain_reduce, covariance) / reduction_time(lll._reduce, covariance))
+            reduction = Reduction.from_covariance(covariance)
+            factors, (origins, centres) = (reduction.lower, reduction.variances), split(reduction, estimate[None])
+            ours, found = timed(partial(search, *factors, reduction.inverse.T, origins, centres, 2, np.inf, 10**6))
+            if found.nodes[0] >= 5000:
+                plain = [timed(partial(twin, *factors, centres[0], 10**6)) for twin in (scalar_search, plain_search)]
+                np.testing.assert_allclose(plain[0][1], found.costs[0])
+                cached.append([seconds / ours for seconds, _ in plain])
+        searches = "{:33.1f}{:18.1f}".format(*np.median(cached, axis=0)) if cached else ""
+        print(f"{n:4d}{np.median(delayed):19.1f}{searches}")
 
 
 def in_blocks():
@@ -181,7 +183,8 @@ def main():
     reduction = Reduction.from_covariance(covariance)  # compile everything before it is timed
     reduction.nearest(estimate)
     reduction_time(plain_reduce, covariance)
-    plain_search(reduction.lower, reduction.variances, estimate)
+    for twin in (plain_search, scalar_search):
+        twin(reduction.lower, reduction.variances, estimate, 1)
     with threadpool_limits(1):
         against_rtklib()
         against_plain()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from selfcal.lattice import Reduction, nearest, within
+from selfcal.lattice import Reduction, nearest, stages, within
 from tests.lattice.twins import brute_force, costs_of, random_covariance, random_unimodular
 
 BUILDERS = {
@@ -55,15 +55,38 @@ def test_a_batch_equals_its_single_searches():
         np.testing.assert_allclose(found.costs, single.costs)
 
 
-@pytest.mark.parametrize("budget", [1, 5000])
+@pytest.mark.parametrize("budget", [1, 5000, 100_000])
 def test_a_search_cut_short_says_so_and_returns_the_best_found(budget):
     rng = np.random.default_rng(1)
     precision, centre = random_covariance(rng, 300), rng.normal(size=300)
     found = nearest(centre, precision, budget=budget)
     assert not found.complete
-    assert found.nodes <= budget + 300
+    assert found.nodes <= budget + 600
     np.testing.assert_allclose(found.costs, costs_of(found.points, centre, precision))
     assert found.costs[0] <= nearest(centre, precision, budget=1).costs[0]
+
+
+def test_scouting_changes_no_answer(monkeypatch):
+    rng = np.random.default_rng(2)
+    reduction, centres = Reduction.from_covariance(random_covariance(rng, 16, 100)), rng.normal(size=(30, 16))
+    for options in ({"count": 1}, {"count": 7}, {"count": 7, "radius": 1.1}):
+        plain = reduction.nearest_many(centres, **options)
+        with monkeypatch.context() as patch:
+            patch.setattr(stages, "FIRST_ATTEMPT", 5)
+            scouted = reduction.nearest_many(centres, **options)
+        assert scouted.complete.all()
+        assert (scouted.nodes != plain.nodes).any()
+        np.testing.assert_array_equal(scouted.points, plain.points)
+        np.testing.assert_array_equal(scouted.costs, plain.costs)
+
+
+def test_scouting_recovers_from_an_early_mistake():
+    rng = np.random.default_rng(3)
+    covariance = random_covariance(rng, 70, 1e3, 0.02)
+    reduction, centres = Reduction.from_covariance(covariance), rng.multivariate_normal(np.zeros(70), covariance, 20)
+    babai, found = (reduction.nearest_many(centres, budget=budget).points[:, 0] for budget in (1, 400_000))
+    assert babai.any(axis=1).sum() >= 5
+    assert not found.any()
 
 
 def test_the_radius_is_inclusive_and_may_hold_nothing():
