@@ -146,7 +146,7 @@ def _cells(line: str, mark: str, where: str) -> list[str]:
 
 def _json_rows(text: str, path: PathLike) -> list[Row]:
     try:
-        found: Any = json.loads(text, parse_float=str, parse_int=str)
+        found: Any = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
     except (ValueError, RecursionError) as error:
         raise DataError(f"{path} is not valid JSON: {error}. Correct it, or give CSV.") from error
     if isinstance(found, dict):

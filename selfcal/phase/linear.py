@@ -20,7 +20,7 @@ REORDER = {"reassoc", "contract"}
 #: Up to this size, an eigenvalue is iterated to the end.
 EXACT_SIZE = 32
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_PRIME, _MULTIPLIER = 2**31 - 1, 1_103_515_245
 _LANCZOS_STEPS = 96
 _LANCZOS_STRIDE = 4  # steps between looks at the eigenvalue
 _LANCZOS_SETTLED = 1e-3  # change between looks at which it is final
@@ -28,10 +28,11 @@ _LANCZOS_EXHAUSTED = 1e-10
 _BISECTIONS = 40
 
 
-@kernel(inline="always")
+@kernel(no_cpython_wrapper=True)
 def scatter(index: int) -> float:
-    """Term `index` of a fixed, evenly spread sequence in [0, 1): random enough, and the same in every thread."""
-    return (index * index * _GOLDEN) % 1.0
+    """Term `index` of a fixed sequence in [0, 1): random enough, and the same in every thread."""
+    mixed = (index * _MULTIPLIER + 1) % _PRIME
+    return (mixed * mixed % _PRIME) * mixed % _PRIME / _PRIME
 
 
 @kernel(fastmath=REORDER)

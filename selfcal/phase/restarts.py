@@ -7,7 +7,7 @@ import numpy as np
 from selfcal._jit import kernel
 from selfcal.phase.certificate import bound_gap, certify, fill_certificate
 from selfcal.phase.descent import descend, refine
-from selfcal.phase.linear import REORDER, Floats, lowest_mode, scatter
+from selfcal.phase.linear import REORDER, Floats, lowest_mode, scatter, solve
 from selfcal.phase.problem import TURN, Indices, Problem, extract, turns
 
 #: The columns of the figures that `solve_rows` reports.
@@ -18,26 +18,27 @@ FIGURES = 5
 #: spread along a long loop costs little even if the data close perfectly.
 SAFE_MARGIN = 0.3
 
-#: A rival is another local minimum whose fitted phase differs by at least this, in radians, on some baseline.
+#: A rival is another local minimum in which some pair of antennas differs by at least this, in radians.
 RIVAL_DISTANCE = math.pi / 4
 
 _MOST_RESTARTS = 32
 _FEWEST_RESTARTS = 4
 _RESTART_WORK = 320  # restarts times antennas
 _SAME_COST = 1e-12
+_TWIST_EVERY = 4  # restarts, on a sparse graph
 _SWEEPS = 100
 _SWEEP_SETTLED = 1e-4  # the largest squared move of a phasor
 
 
 @kernel(no_cpython_wrapper=True)
-def distance(problem: Problem, one: Floats, other: Floats) -> float:
-    """The largest difference, over the baselines, between the phases that two solutions fit."""
-    tail, head = problem.tail, problem.head
-    largest = 0.0
-    for edge in range(tail.size):
-        change = one[tail[edge]] - one[head[edge]] - other[tail[edge]] + other[head[edge]]
-        largest = max(largest, abs(change - TURN * turns(change)))
-    return largest
+def distance(one: Floats, other: Floats) -> float:
+    """The largest difference, over all pairs of antennas, between the relative phases of two solutions."""
+    low = high = 0.0
+    for i in range(one.size):
+        change = one[i] - other[i] - one[0] + other[0]
+        change -= TURN * turns(change)
+        low, high = min(low, change), max(high, change)
+    return high - low
 
 
 @kernel(fastmath=REORDER, no_cpython_wrapper=True)
@@ -63,6 +64,27 @@ def _sweep(real: Floats, imag: Floats, z: Floats, best: Floats, trial: Floats) -
             break
     for i in range(size):
         trial[i] = best[i] + math.atan2(z[1, i], z[0, i])
+
+
+@kernel(no_cpython_wrapper=True)
+def twist(problem: Problem, best: Floats, attempt: int, trial: Floats) -> None:
+    """Put in `trial` the next lattice point: `best` with a whole turn taken off the residual of one baseline.
+
+    The first time it is the largest residual, and later a random one. Along a long loop no random start does this.
+    """
+    tail, head = problem.tail, problem.head
+    chosen, turn, largest = 0, TURN, -1.0
+    for edge in range(tail.size):
+        residual = problem.phase[edge] - best[tail[edge]] + best[head[edge]]
+        residual -= TURN * turns(residual)
+        score = abs(residual) if attempt < _TWIST_EVERY else scatter(attempt * tail.size + edge)
+        if score > largest:
+            chosen, turn, largest = edge, -TURN if residual > 0 else TURN, score
+    for i in range(best.size):
+        trial[i] = turn * problem.weight[chosen] * ((i == tail[chosen]) - (i == head[chosen]))
+    solve(problem.laplacian, trial, best.size - 1)
+    for i in range(best.size):
+        trial[i] = best[i] + (trial[i] if i < best.size - 1 else 0.0)
 
 
 @kernel(inline="always")
@@ -145,9 +167,11 @@ def solve_rows(
                     trial[i] = starts[(row + 1) * given + attempt, antenna[i]]
             elif certified and (not rivals or loops == 0 or (margin >= SAFE_MARGIN and loops >= size)):
                 break
+            elif loops < size and attempt % _TWIST_EVERY == 2:
+                twist(problem, best, attempt, trial)
             else:
                 restart(problem, best, mode, attempt, trial)
-                if certified and distance(problem, trial, best) < RIVAL_DISTANCE / 2:
+                if certified and distance(trial, best) < RIVAL_DISTANCE / 2:
                     continue
             trial_cost = np.inf
             if not chord or (attempt < 0 and given == 1):
@@ -155,12 +179,12 @@ def solve_rows(
             if chord:
                 trial_cost = refine(problem, trial)
 
-            distinct = cost < np.inf and distance(problem, trial, best) >= RIVAL_DISTANCE
+            distinct = cost < np.inf and distance(trial, best) >= RIVAL_DISTANCE
             if trial_cost < cost * (1 - _SAME_COST):
                 if distinct:
                     rival, best, rival_cost = best, rival, cost
                 best, trial, cost, improved = trial, best, trial_cost, True
-                if rival_cost < np.inf and distance(problem, rival, best) < RIVAL_DISTANCE:
+                if rival_cost < np.inf and distance(rival, best) < RIVAL_DISTANCE:
                     rival_cost = np.inf
             elif distinct and trial_cost < rival_cost:
                 rival, trial, rival_cost = trial, rival, trial_cost

@@ -101,7 +101,7 @@ def antenna_gains(
     ]
     size = float(np.clip(1.6 * _WIDTH / columns / math.sqrt(x.size / shown.size) / 8, 1.1, 4.0))
     hands = max(part.gain.shape[3] for part in parts)
-    for index, colour, marker in list(zip(range(hands), (c.BLUE, c.ORANGE), "os", strict=False))[::-1]:
+    for index, colour, marker in zip(range(hands), (c.BLUE, c.ORANGE), "so", strict=False):
         own, label = hand == index, HANDS[index] if hands > 1 else ""
         at = across(column[panel[own]], x[own]), up(row[panel[own]], y[own])
         marks.append(Points(*at, colour, marker, size, label=label))

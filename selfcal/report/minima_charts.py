@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from selfcal.phase.minima import Minima
 
 _RUNGS = 12
+_LABELS_HIGH = 28  # so many labels fit one above another
 _SAME_MINIMUM = 1e-3  # radians of residual
 _SURFACE_POINTS = 81
 _SURFACE_BANDS = 16
@@ -24,7 +25,7 @@ _SURFACE_BLOCK = 4096  # baselines at a time
 _IN_PLANE = 0.05  # a direction this near the first, for its length, spans no plane
 _MOST_LINES = 2100
 _MOST_OFFENDERS = 30
-_LEVEL_NAMES = 16  # more antennas than this are named along the radii
+_LEVEL_NAMES = 20  # more antennas than this are named along the radii
 _MOST_NAMES = 100
 _RESIDUAL_ROWS = 15
 
@@ -64,10 +65,9 @@ def ladder(minima: Minima) -> Chart:
     for levels, x, align in ((left, 0.16, "right"), (right, 0.84, "left")):
         last = -np.inf
         for level in levels:
-            height = max(level, last + (high - low) / 24)
-            if height - level < (high - low) / 20 and height < high:  # a label far from its rung would mislead
-                marks.append(Text(x, height, f"{level:.2f}°", align))
-                last = height
+            if level - last > (high - low) / _LABELS_HIGH:
+                marks.append(Text(x, level, f"{level:.2f}°", align))
+                last = level
     title = "Minima" if minima.complete else "Minima found (search cut short)"
     if len(minima) > _RUNGS:
         title = f"Best {_RUNGS} of {len(minima)} minima" + ("" if minima.complete else " found")
@@ -94,7 +94,7 @@ def surface(minima: Minima) -> Chart:
             marked.append((name, axes[0] @ move, axes[1] @ move if len(axes) > 1 else 0.0))
     axes += [np.zeros(solved.size)] * (2 - len(axes))
     places = np.array([place[1:] for place in marked if place[0]])
-    half = max(0.8 * np.ptp(places, axis=0).max(), np.pi if len(places) == 1 else 0.1)
+    half = max(0.8 * np.ptp(places, axis=0).max(), np.pi)
     x, y = (places.min(axis=0) + places.max(axis=0))[:, None] / 2 + np.linspace(-half, half, _SURFACE_POINTS)
 
     # Along a plane each baseline's phasor factorises, so the whole grid is one matrix product.
@@ -110,13 +110,14 @@ def surface(minima: Minima) -> Chart:
     ticks = [(np.sqrt(max(value - low, 0) / (high - low)), text) for value, text in c.round_numbers(low, high)]
     raster = Raster(np.sqrt((height - low) / (high - low)), c.VIRIDIS, ticks, "rms chord residual (°)", _SURFACE_BANDS)
 
+    to_rms = np.degrees(1 / np.sqrt(solved.sum()))
     styles = {"best": (c.WHITE, "o"), "rival": (c.ORANGE, "s"), "arc minimum": (c.PALE, "^")}
     marks = []
-    for name, (colour, marker) in styles.items():
-        across, upward = np.degrees([place[1:] for place in marked if place[0] == name]).reshape(-1, 2).T
+    for name, (colour, marker) in reversed(styles.items()):
+        across, upward = to_rms * np.array([place[1:] for place in marked if place[0] == name]).reshape(-1, 2).T
         marks.append(Points(across, upward, colour, marker, 7, edge=c.INK, label=name))
-    x_axis = Axis("change of antenna phases (°)", *np.degrees(x[[0, -1]]))
-    y_axis = Axis("change at right angles (°)", *np.degrees(y[[0, -1]]))
+    x_axis = Axis("rms change of antenna phases (°)", *to_rms * x[[0, -1]])
+    y_axis = Axis("rms change at right angles (°)", *to_rms * y[[0, -1]])
     return Chart("Cost on a plane through the best", x_axis, y_axis, marks, (230, 230), raster, square=True)
 
 
@@ -138,7 +139,7 @@ def graph(minima: Minima, names: Sequence[str] | None = None) -> Chart:
     few = len(order) <= _LEVEL_NAMES
     rest = np.setdiff1d(closing, closing[bad[:_MOST_OFFENDERS]])
     marks: list[Points | Lines | Text] = [
-        lines(rest[: rest.size * (rest.size <= _MOST_LINES)], c.PALE, 0.9 if few else 0.25, "closure"),
+        lines(rest[: rest.size * (rest.size <= _MOST_LINES)], c.PALE, min(0.9, 9 / len(order)), "closure"),
         lines(closing[bad[:_MOST_OFFENDERS]], c.VERMILION, 1.5 if few else 0.9, f"offending ({count})", dashed=True),
         lines(tree, c.BLUE, 2.2 if few else 1.3, "tree"),
         Points(x[order], y[order], c.INK, size=float(np.clip(200 / len(order), 1.5, 7))),
@@ -148,7 +149,7 @@ def graph(minima: Minima, names: Sequence[str] | None = None) -> Chart:
     for antenna in order if len(order) <= _MOST_NAMES else ():
         east, turn = x[antenna] > 0, np.degrees(angle[antenna])
         slant = 0.0 if few else turn if east else turn + 180
-        reach = 1.1 if few else 1.05
+        reach = 1.09 if few else 1.06
         align = "left" if east else "right"
         marks.append(Text(reach * x[antenna], reach * y[antenna], labels[antenna], align, size, slant))
     edge = 1.12 + 0.0075 * size * max(len(labels[antenna]) for antenna in order) * (len(order) <= _MOST_NAMES)

@@ -31,7 +31,7 @@ def plot_ladder(minima: Minima, ax: Axes | None = None) -> Axes:
 def plot_surface(minima: Minima, ax: Axes | None = None) -> Axes:
     """Draw the chord cost on the plane of antenna phases that passes through the best three minima.
 
-    A distance on the plane is the root of the summed squares of the changes of phase. See `plot_ladder`.
+    A distance on the plane is the rms, over the antennas, of the change of phase. See `plot_ladder`.
     """
     return draw(minima_charts.surface(minima), ax)
 
