@@ -97,7 +97,7 @@ class Sums:
             band = np.empty(len(source.bands), dtype=np.int64)
             for window, bands in source.bands.of_window.items():
                 band[bands] = target.bands.of_channels(window, source.bands.frequency[window])
-            terms, moments = _add_by(terms, band, 1), _add_by(moments, band, 1)
+            terms, moments = add_by(terms, band, 1), add_by(moments, band, 1)
         return _collapsed(Sums(interval, terms, moments, self.rows, self.tally))
 
 
@@ -213,7 +213,8 @@ def _grown(values: np.ndarray, size: int) -> np.ndarray:
     return larger
 
 
-def _add_by(values: np.ndarray, labels: np.ndarray, axis: int) -> np.ndarray:
+def add_by(values: np.ndarray, labels: np.ndarray, axis: int) -> np.ndarray:
+    """Add up the entries along `axis` that share a label, in the order of the labels."""
     order = np.argsort(labels, kind="stable")
     starts = np.unique(labels[order], return_index=True)[1]
     if (np.diff(labels) < 0).any():
@@ -224,7 +225,7 @@ def _add_by(values: np.ndarray, labels: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _collapsed(sums: Sums) -> Sums:
-    arrays = (_add_by(values, sums.intervals, 0) for values in (sums.terms, sums.moments, sums.rows))
+    arrays = (add_by(values, sums.intervals, 0) for values in (sums.terms, sums.moments, sums.rows))
     return Sums(np.unique(sums.intervals), *arrays, tally=sums.tally)
 
 

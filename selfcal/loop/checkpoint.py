@@ -1,0 +1,113 @@
+"""The state after the last finished round, from which an interrupted run goes on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import pickle
+import zipfile
+import zlib
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal._files import atomic
+from selfcal._version import __version__
+from selfcal.loop.acceptance import Standing
+from selfcal.loop.recipe import Recipe
+from selfcal.loop.rounds import State
+from selfcal.synthesis import ImageModel, Imager
+from selfcal.visibilities import Chunk, SkyModel
+
+log = logging.getLogger("selfcal")
+
+FORMAT_VERSION = 1
+_MODELS = ("model", "solved_against")
+_PLAIN = ("level", "full_depth", "amplitudes", "stop")
+
+
+class Checkpoint:
+    """One field's file. It is trusted only if the data, the model, the mask, the options and the release are the same.
+
+    Parameters
+    ----------
+    call : dict or None
+        The options as plain JSON values. None, for a run that cannot be repeated exactly, stores nothing.
+    """
+
+    def __init__(self, path: Path, imager: Imager, call: dict[str, Any] | None, sky: SkyModel | None) -> None:
+        self._path, self._imager, self._key = path, imager, ""
+        try:
+            inputs = pickle.dumps((None if isinstance(sky, ImageModel) else sky, _planes(sky), imager.mask))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return
+        if call is not None:
+            checksum = sum(imager.workspace.map(_checksum))
+            text = json.dumps([FORMAT_VERSION, __version__, call, checksum], sort_keys=True)
+            self._key = hashlib.sha256(text.encode() + inputs).hexdigest()
+
+    def save(self, state: State) -> None:
+        if not self._key:
+            return
+        facts = {name: getattr(state, name) for name in (*_PLAIN, "records")} | {
+            "format_version": FORMAT_VERSION,
+            "key": self._key,
+            "recipe": state.recipe and state.recipe.plain(),
+            "standing": state.standing and asdict(state.standing),
+            "psf_error": self._imager._psf_error,  # it decides the major cycles, and so the last digits of a model
+        }
+        arrays: dict[str, Any] = {"facts": np.array(json.dumps(facts, default=lambda value: value.item()))}
+        for name in _MODELS:
+            if (planes := _planes(getattr(state, name))) is not None:
+                places = np.flatnonzero(planes)
+                arrays |= {f"{name}_places": places, f"{name}_values": planes.ravel()[places]}
+        with atomic(self._path) as partial:
+            np.savez(partial, **arrays)
+
+    def load(self) -> State:
+        """Give the saved state, or that of a new run if there is none to trust."""
+        if not self._key or not self._path.exists():
+            return State()
+        try:
+            with np.load(self._path) as stored:
+                arrays = dict(stored)
+            facts = json.loads(str(arrays["facts"]))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            facts = {}
+        if facts.get("key") != self._key:
+            log.info("The data or the options differ from those of the earlier run, so this one starts afresh.")
+            return State()
+        log.info("Resuming after round %d.", len(facts["records"]))
+        self._imager._psf_error = facts["psf_error"]
+        return State(
+            records=tuple(facts["records"]),
+            recipe=facts["recipe"] and Recipe.from_plain(facts["recipe"]),
+            standing=facts["standing"] and Standing(**facts["standing"]),
+            **{name: facts[name] for name in _PLAIN},
+            **{name: self._model(arrays, name) for name in _MODELS if f"{name}_places" in arrays},  # type: ignore[arg-type]
+        )
+
+    def _model(self, arrays: dict[str, np.ndarray], name: str) -> ImageModel:
+        planes = np.zeros((1 + self._imager.options.slope, *self._imager.grid.shape), np.float32)
+        planes.ravel()[arrays[f"{name}_places"]] = arrays[f"{name}_values"]
+        return self._imager.blank.with_pixels(*planes)
+
+
+def _planes(model: object) -> np.ndarray | None:
+    if not isinstance(model, ImageModel):
+        return None
+    return np.stack([plane for plane in (model.pixels, model.slope) if plane is not None])
+
+
+def _checksum(chunks: Iterable[Chunk]) -> int:
+    total = 0
+    for chunk in chunks:
+        rows = chunk.rows
+        labels = rows.time, rows.antenna1, rows.antenna2, rows.scan, rows.observation, rows.uvw, chunk.frequency
+        for values in (*labels, chunk.data, chunk.flag, chunk.weight, chunk.model):
+            total = total if values is None else zlib.crc32(np.ascontiguousarray(values).data, total)
+    return total

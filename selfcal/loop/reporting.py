@@ -1,0 +1,86 @@
+"""Filling the report page."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from selfcal.gains.estimate import thermal_noise
+from selfcal.loop.field import Outcome
+from selfcal.loop.solution import phase_sums
+from selfcal.loop.summary import losses
+from selfcal.report import content
+from selfcal.report.page import write_report
+from selfcal.report.safety import least_safe
+from selfcal.synthesis import Image
+from selfcal.visibilities import parallel_hands
+from selfcal.workspace.selection import MJD_ZERO
+
+INTERVALS_SHOWN = 2
+
+
+def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
+    """Write the page of one field from its outcome and its part of summary.json."""
+    solution, workspace, before = outcome.solution, outcome.evidence.workspace, _image(outcome.before)
+    unusable = summary["unusable_fraction"]
+    flagged = [
+        ("Flagged, unusable or outside the ranges before", unusable),
+        ("Left without a gain", (1 - unusable) * summary["failed_fraction"]),
+    ]
+    columns = ("solint", "mode", "accepted", "reason", "peak", "rms")
+    page = content.Content(
+        title=f"{summary['field']} in {workspace.name}" if summary["field"] else workspace.name,
+        outcome=summary["outcome"],
+        before=before,
+        after=_image(outcome.after) if solution else before,
+        warnings=summary["warnings"],
+        rounds=[content.Round(*(record[name] for name in columns)) for record in summary["rounds"]],
+        choices=[content.Choice(**choice) for choice in summary["choices"]],
+        gains=solution and solution.table,
+        flagged=flagged,
+        flagged_by_antenna=solution and losses(outcome)[1],
+        intervals=_least_safe(outcome),
+        antenna_names=workspace.metadata.antenna_names,
+    )
+    write_report(path, page)
+
+
+def _image(image: Image) -> content.Image:
+    beam = image.beam.major, image.beam.minor, image.beam.position_angle
+    return content.Image(image.restored, image.grid.pixel, image.peak, image.rms, beam)
+
+
+def _least_safe(outcome: Outcome) -> list[content.Interval]:
+    if (solution := outcome.solution) is None:
+        return []
+    estimate, graph = solution.estimate, outcome.evidence.graph
+    cells = np.column_stack(np.unravel_index(least_safe(estimate.quality)[:INTERVALS_SHOWN], estimate.noise.shape))
+    found = {}
+    for sums in phase_sums(outcome.evidence, solution.layout, solution.offsets):
+        for rank, (row, band, hand) in enumerate(cells):
+            if len((one := sums[sums.intervals == estimate.intervals[row]]).intervals):
+                noise = float(thermal_noise(one)[0, band, hand])
+                label = _label(outcome, int(estimate.intervals[row]), band, hand)
+                coherence = one.coherence[0, band, hand]
+                found[rank] = content.Interval(
+                    label, graph.antenna1, graph.antenna2, coherence, noise if noise > 0 else None
+                )
+    return [found[rank] for rank in sorted(found)]
+
+
+def _label(outcome: Outcome, interval: int, band: int, hand: int) -> str:
+    assert outcome.solution
+    layout, metadata = outcome.solution.layout, outcome.evidence.workspace.sources[0].metadata
+    time = datetime.fromordinal(MJD_ZERO.toordinal()) + timedelta(seconds=round(layout.intervals.span[interval].mean()))
+    windows = [str(window) for window, bands in layout.bands.of_window.items() if band in bands]
+    names = [
+        s.correlations[index]
+        for s in metadata.setups
+        for own, index in parallel_hands(s.correlations).items()
+        if own == hand
+    ]
+    where = f"window {windows[0]}" if len(windows) == 1 else "all windows"
+    return f"{time:%Y-%m-%d %H:%M:%S}, {where}, {names[0] if layout.hands > 1 and names else 'all hands'}"
