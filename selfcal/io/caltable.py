@@ -12,7 +12,7 @@ import numpy as np
 
 from selfcal._files import to_json
 from selfcal._version import __version__
-from selfcal.errors import DataError, UsageError
+from selfcal.errors import DataError, UsageError, first_line
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
 from selfcal.io import gain_extras, subtables
 from selfcal.io.tables import casacore, open_table, read_metadata
@@ -42,8 +42,7 @@ def read_caltable(path: Path) -> Gains:
                     part = _read_window(rows, window, metadata)
                 parts.append(_with_extras(part, extras.get(f"window{window}")))
     except RuntimeError as error:
-        cause = str(error).strip().splitlines()[0]
-        raise DataError(f"{path} is damaged ({cause}). Restore it from a complete copy.") from error
+        raise DataError(f"{path} is damaged ({first_line(error)}). Restore it from a complete copy.") from error
     return Gains(metadata, tuple(parts), settings=json.loads(extras.get("settings", "{}")))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from selfcal._files import PathLike
-from selfcal.errors import DataError, SelfcalError
+from selfcal.errors import DataError, SelfcalError, first_line
 
 FITS_MARK = b"SIMPLE  ="
 GZIP_MARK = b"\x1f\x8b"
@@ -44,8 +44,7 @@ def open_fits(path: PathLike) -> Iterator[Any]:
         except SelfcalError:
             raise
         except (OSError, ValueError, TypeError, LookupError, AttributeError, fits.VerifyError) as error:
-            cause = (str(error).strip() or repr(error)).splitlines()[0].rstrip(".")
-            raise DataError(f"{path} is damaged or cut short ({cause}). Restore it from a complete copy.") from error
+            raise DataError(f"{path} is damaged or cut short ({first_line(error)}). Copy it again.") from error
 
 
 def _check_complete(path: PathLike, last: Any) -> None:

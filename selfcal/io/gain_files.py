@@ -12,8 +12,10 @@ from selfcal.io.caltable import read_caltable, write_caltable
 from selfcal.io.fits_files import first_bytes
 from selfcal.io.h5parm import read_h5parm
 from selfcal.io.h5parm_writer import write_h5parm
+from selfcal.io.room import check_room
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_BYTES_PER_GAIN = 200  # a generous bound: a row of a T table holds only one
 
 
 def read_gains(path: PathLike) -> Gains:
@@ -38,5 +40,6 @@ def write_gains(gains: Gains, path: PathLike) -> None:
     if not gains.solutions:
         raise DataError(f"There are no solutions to write to {path}. Solve on data that are not all flagged.")
     write = write_h5parm if Path(path).suffix.lower() == ".h5" else write_caltable
+    check_room(path, _BYTES_PER_GAIN * sum(part.gain.size for part in gains.solutions))
     with atomic(path) as partial:
         write(gains, partial)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from selfcal.errors import DataError, SelfcalError
+from selfcal.errors import DataError, SelfcalError, first_line
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
 from selfcal.io import gain_extras
 from selfcal.visibilities import Field, Metadata, Window
@@ -54,8 +54,7 @@ def read_h5parm(path: Path) -> Gains:
     except SelfcalError:
         raise
     except (OSError, LookupError, ValueError) as error:
-        cause = str(error).strip("'\"").splitlines()[0]
-        raise DataError(f"{path} is not a sound H5parm ({cause}). Restore it from a complete copy.") from error
+        raise DataError(f"{path} is not a sound H5parm ({first_line(error)}). Give a complete copy.") from error
 
 
 def _text(value: Any) -> str:

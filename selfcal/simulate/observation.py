@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from selfcal._files import PathLike, atomic, check_output
-from selfcal.errors import DataError, UsageError
+from selfcal.errors import UsageError
+from selfcal.io.room import check_room
 from selfcal.progress import progress
 from selfcal.simulate import corruptions, geometry, storage
 from selfcal.simulate.layouts import DEFAULT_SITE, make_layout
@@ -27,7 +27,7 @@ _CORRELATIONS = {1: ("RR",), 2: ("RR", "LL"), 4: ("RR", "RL", "LR", "LL")}
 _MODELS = ("none", "sky", "point")
 _BLOCK_SAMPLES = 1 << 20
 _BLOCK_ROWS = 1 << 16
-_ROW_BYTES = 70  # of the columns that do not grow with the channels
+_ROW_BYTES = 100  # of the columns that do not grow with the channels
 _RIGHT_ASCENSION = math.radians(150)
 _FRACTIONAL_BANDWIDTH = 0.05
 
@@ -153,12 +153,11 @@ def measurement_set(
         raise UsageError(f"{integrations} integrations cannot fill {scans} scans. Ask for fewer scans.")
     check_output(out, overwrite=overwrite)
 
-    place = (quantity(site[0], "angle", "site"), quantity(site[1], "angle", "site")) if site else DEFAULT_SITE
-    array = make_layout(layout, antennas=antennas, select=select, site=place)
+    array = make_layout(layout, antennas=antennas, select=select, site=_site(site))
     antenna1, antenna2 = (index.astype(np.int32) for index in np.triu_indices(len(array.names), 1))
     rows = integrations * windows * len(antenna1)
     model = None if model == "none" else model
-    _check_room(Path(out), rows * (_ROW_BYTES + channels * correlations * (16 if model else 8)))
+    check_room(out, rows * (_ROW_BYTES + channels * correlations * (17 if model else 9)))
 
     centre = _positive(frequency, "frequency", "frequency")
     width = _FRACTIONAL_BANDWIDTH * centre if bandwidth is None else _positive(bandwidth, "frequency", "bandwidth")
@@ -217,17 +216,23 @@ def _check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise UsageError(f"Cannot simulate with {name} {value}. Choose from {', '.join(map(str, choices))}.")
 
 
-def _check_room(out: Path, size: int) -> None:
-    free = shutil.disk_usage(next(parent for parent in out.absolute().parents if parent.exists())).free
-    if size > free:
-        raise DataError(f"{out} would take {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. Simulate less.")
-
-
 def _positive(value: Any, kind: str, option: str) -> float:
     size = quantity(value, kind, option)
     if not size > 0:
         raise UsageError(f"Cannot simulate with {option} {value}. Give a positive value.")
     return size
+
+
+def _site(site: tuple[Any, Any] | None) -> tuple[float, float]:
+    if site is None:
+        return DEFAULT_SITE
+    try:
+        longitude, latitude = (quantity(angle, "angle", "site") for angle in site)
+    except ValueError:
+        longitude = latitude = math.nan
+    if not abs(latitude) <= math.pi / 2:
+        raise UsageError("Cannot read the site. Give a longitude and a latitude, such as 116.8deg and -26.8deg.")
+    return longitude, latitude
 
 
 def _field(declination: Any, latitude: float) -> Field:

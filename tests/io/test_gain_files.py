@@ -1,4 +1,5 @@
 import json
+import resource
 from dataclasses import replace
 
 import h5py
@@ -167,6 +168,19 @@ def test_a_failed_write_keeps_the_old_table(tmp_path):
     with pytest.raises(DataError, match="one frequency"):
         write_gains(made_gains(replace(metadata, windows=metadata.windows[:1] * 3)), tmp_path / "gains.h5")
     assert_same(read_gains(tmp_path / "gains.h5").solutions[0], made_gains().solutions[0])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_spent_quota_is_reported_before_anything_is_written(tmp_path, name):
+    gains = made_gains(made_metadata(64), time=START + np.arange(120.0))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
+    try:
+        with pytest.raises(DataError, match="No room"):
+            write_gains(gains, tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
 
 
 # The two tests below pin format version 1. Files in this layout exist, so it may gain entries but never lose any.

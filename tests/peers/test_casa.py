@@ -143,7 +143,7 @@ def test_casa_finds_the_true_gains_of_a_simulation(casa, tmp_path):
     assert truth.phase_error(part.gain[:, 0]) < 1e-3
     np.testing.assert_allclose(np.abs(part.gain[:, 0]), np.abs(truth.gains), rtol=2e-3)
     with open_table(truth.metadata.path) as table:
-        np.testing.assert_allclose(np.abs(table.getcol("UVW")), np.abs(moved), atol=1.0)
+        np.testing.assert_allclose(table.getcol("UVW"), moved, atol=1.0)
 
 
 def equatorial(source, field):

@@ -106,6 +106,7 @@ def test_every_named_problem_can_be_made(tmp_path, name):
         ({"scans": 500}, "fewer scans"),
         ({"layout": "ngvla"}, "core"),
         ({"declination": "100deg"}, "declination"),
+        ({"site": ("10deg", "95deg")}, "a longitude and a latitude"),
         ({"bandwidth": "3GHz"}, "below 0 Hz"),
         ({"sources": [Source(1.0, "90deg")]}, "off the sky"),
         ({"integrations": 10**12}, "GB are free"),

@@ -1,0 +1,31 @@
+"""Making sure of disk space before casacore writes, since it aborts the process when a table cannot be closed."""
+
+import errno
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from selfcal._files import PathLike, write_error
+from selfcal.errors import DataError
+
+_OVERHEAD = 1 << 20  # bytes for subtables and part-filled tiles
+_TRIAL = 1 << 26  # the most bytes that are really claimed, which is slow on some file systems
+
+
+def check_room(path: PathLike, size: int) -> None:
+    """Refuse to create a table of about `size` bytes that would not fit. Only a trial file reveals a spent quota."""
+    folder = next(parent for parent in Path(path).absolute().parents if parent.exists())
+    size += _OVERHEAD
+    if size > (free := shutil.disk_usage(folder).free):
+        raise DataError(
+            f"No room to write {path}: it takes {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. "
+            "Free some space, or choose another place."
+        )
+    try:
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(trial.fileno(), 0, min(size, _TRIAL))
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some file systems cannot claim space ahead
+            raise write_error(path, error) from error
