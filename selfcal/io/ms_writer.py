@@ -21,10 +21,11 @@ import numpy as np
 
 from selfcal._files import write_error
 from selfcal.errors import DataError
+from selfcal.io.journal import discard, flush, recover
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
 from selfcal.io.reading import blocks
-from selfcal.io.tables import casacore, flush
+from selfcal.io.tables import casacore
 from selfcal.visibilities import Chunk, Rows
 
 log = logging.getLogger("selfcal")
@@ -36,8 +37,11 @@ _TILE_BYTES = 2**20
 def writing(path: Path) -> Iterator[MeasurementSet]:
     """Open a set for writing, and explain any failure to write it."""
     try:
+        recover(path, "table.info")  # a set opens without it, but is no longer known for a Measurement Set
         with closing(MeasurementSet(path, write=True)) as data:
+            flush(data.table)
             yield data
+        discard(path)
     except (OSError, RuntimeError) as error:
         raise write_error(path, error) from error
 
@@ -182,9 +186,11 @@ def _saved_weights(data: MeasurementSet) -> list[str]:
 
 
 def _save_weights(data: MeasurementSet) -> None:
+    # Dysco and the incremental manager move other cells when one is rewritten, which a kill could leave half done.
     names = [name for name in WEIGHT_COLUMNS if name in data.states]
-    if any(map(data.is_compressed, names)):
-        log.warning("The weights of %s are Dysco-compressed and stay as they are, unscaled by the gains.", data.path)
+    names = [name for name in names if data.table.getdminfo(name)["TYPE"] not in ("DyscoStMan", "IncrementalStMan")]
+    if data.weight_column(next(data.index(0, 1)), "auto") not in names:
+        log.warning("The weights of %s are stored compressed, and stay as they are, unscaled by the gains.", data.path)
         return
     for name in names:
         if SAVED_PREFIX + name not in data.states:

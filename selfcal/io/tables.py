@@ -11,6 +11,7 @@ import numpy as np
 
 from selfcal._files import PathLike
 from selfcal.errors import DataError, first_line
+from selfcal.io import journal
 from selfcal.visibilities import Field, Metadata, Window
 
 LOCK_WAIT = 10.0
@@ -46,9 +47,9 @@ def open_table(path: PathLike, *, write: bool = False) -> Any:
             return casacore().table(os.fspath(path), readonly=not write, lockoptions="permanent", ack=False)
         except RuntimeError as error:
             cause = first_line(error)
-            if "could not be acquired" not in cause:
+            if "could not be acquired" not in cause and not journal.recover(Path(path)):
                 raise DataError(f"Cannot open {path}: {cause}. Restore it from a complete copy.") from error
-            if time.monotonic() > deadline:
+            if "could not be acquired" in cause and time.monotonic() > deadline:
                 remedy = "Close it there (CASA, a viewer) and run again."
                 raise DataError(f"{path} is locked by another program. {remedy}") from error
         time.sleep(0.1)
@@ -90,8 +91,3 @@ def _window(table: Any, row: int) -> Window:
     code = table.getcell("MEAS_FREQ_REF", row)
     frame = _SPECTRAL_FRAMES[code] if 0 <= code < len(_SPECTRAL_FRAMES) else "TOPO"
     return Window(table.getcell("CHAN_FREQ", row), np.abs(table.getcell("CHAN_WIDTH", row)), frame)
-
-
-def flush(table: Any) -> None:
-    """Write what a table holds in memory, leaving its subtables alone."""
-    table.flush(recursive=False)

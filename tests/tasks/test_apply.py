@@ -192,6 +192,23 @@ def test_a_failure_at_any_write_loses_nothing(path, gains, monkeypatch, earlier)
         assert same(get(broken, *STATE), get(undisturbed, *STATE))
 
 
+def test_headers_that_a_kill_left_empty_are_put_back(path, gains, monkeypatch):
+    undisturbed = copy(path, "b.ms")
+    selfcal.apply(undisturbed, gains)
+    with monkeypatch.context() as patch:
+        patch.setattr(ms_writer.MeasurementSetWriter, "finish", lambda _: sys.exit())
+        with pytest.raises(SystemExit):
+            selfcal.apply(path, gains)
+    for spare in (path / "table.selfcal").iterdir():
+        (path / spare.name).write_bytes(b"")
+    with pytest.raises(RuntimeError):
+        opened(path)
+    selfcal.apply(path, gains)
+    assert same(get(path, *STATE), get(undisturbed, *STATE))
+    assert digest(path).keys() == digest(undisturbed).keys()
+    assert (path / "table.info").read_text() == (undisturbed / "table.info").read_text()
+
+
 def test_too_little_room_is_refused_before_anything_is_written(path, gains, monkeypatch):
     usage = ms_writer.shutil.disk_usage(path)
     monkeypatch.setattr(ms_writer.shutil, "disk_usage", lambda _: usage._replace(free=100))
