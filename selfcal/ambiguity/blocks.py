@@ -23,7 +23,7 @@ from selfcal.lattice.factor import factorise_root
 from selfcal.lattice.reduction import DEFAULT_BUDGET
 from selfcal.lattice.results import Floats
 
-#: Blocks of this size are as good as a full search in large networks, and still quick (Massarweh 2025).
+#: The size that Massarweh (2025) uses for networks of about 2000 integers.
 DEFAULT_BLOCK = 200
 #: Windows that keep disagreeing are merged up to this many times their size.
 LARGEST_UNION = 2

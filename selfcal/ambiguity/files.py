@@ -28,7 +28,7 @@ def read_problem(path: str | os.PathLike[str]) -> dict[str, Floats]:
     if Path(path).is_file() and zipfile.is_zipfile(path):
         return _named(_load_archive(path), path)
     text = read_text(path)
-    if not text.lstrip().startswith("{"):
+    if not re.search(r'^\s*\{\s*("|\}|\'|$)', text, re.MULTILINE):
         return _table(text, path)
     try:
         return _named(json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path)), path)
@@ -73,11 +73,21 @@ def _named(content: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, F
     return arrays
 
 
+def _data_lines(text: str) -> dict[int, str]:
+    """The lines by number, less comments, labels without digits, and headings above the first row."""
+    lines: dict[int, str] = {}
+    for number, whole in enumerate(text.split("\n"), 1):
+        line = re.split("[#%](?!N/A|[A-Z/0]+[!?])", whole)[0].strip()  # a spreadsheet's #DIV/0! is no comment
+        cells = re.findall(r"[^\s,;\"']+", line)
+        numbers = [bool(_STARTS_LIKE_A_NUMBER.match(cell)) for cell in cells]
+        if any(numbers) and (lines or numbers[0] or 2 * sum(numbers) > len(cells)):
+            lines[number] = line
+    return lines
+
+
 def _table(text: str, path: str | os.PathLike[str]) -> dict[str, Floats]:
     """The estimate is the first row, above the covariance, or the first column, beside it."""
-    lines = {number: re.split("[#%]", line)[0].strip() for number, line in enumerate(text.split("\n"), 1)}
-    # A heading is skipped. A row that is skipped by mistake leaves a table of a shape that is refused.
-    lines = {number: line for number, line in lines.items() if _STARTS_LIKE_A_NUMBER.match(line.lstrip("\"',; \t"))}
+    lines = _data_lines(text)
     body = "\n".join(lines.values())
     if not body:
         raise DataError(f"{path} holds no rows of numbers: give the estimate on one line, then the covariance")

@@ -1,5 +1,6 @@
 """The result of every estimator."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -86,7 +87,7 @@ class Solution:
     def __getitem__(self, index: int) -> "Solution":
         if self.held.ndim == 1:
             raise TypeError("only the solution of a batch can be indexed: use .values, .points or .costs")
-        costs = self.costs[index]
+        costs = self.costs[operator.index(index)]
         found = costs.searchsorted(np.inf)
         points, complete = self.points[index, :found], bool(self.complete[index])
         return Solution(

@@ -91,7 +91,7 @@ def _reduce(lower: Floats, variances: Floats, maps: Floats, bounds: Floats, orde
     return largest <= LARGEST_MULTIPLIER
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, no_cpython_wrapper=True)
 def _size_reduce(lower: Floats, maps: Floats, bounds: Floats, order: Integers, i: int, last: int) -> bool:
     """Bring ``L[i, last:i]`` into [-1/2, 1/2]. Return False if T would grow too large.
 

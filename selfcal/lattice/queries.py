@@ -23,8 +23,8 @@ def nearest(
         Ignore points with ``q > radius``, so that fewer than `count` may come back, or none. The cost of a point
         that is already known makes a good radius.
     budget : int
-        Nodes of the search tree to visit. A search that runs out returns the best points found, with ``complete``
-        false. With an infinite radius there is always at least one, the Babai point.
+        Nodes of the search tree to visit, give or take a descent of n. A search that runs out returns the best points
+        found, with ``complete`` false. With an infinite radius there is always at least one.
 
     Returns
     -------

@@ -17,6 +17,8 @@ from selfcal.lattice.stages import RADIUS_SLACK, staged_search
 DEFAULT_BUDGET = 100_000_000
 #: Points that `within` returns at most unless told otherwise.
 DEFAULT_LIMIT = 100_000
+#: Integers that the points around one centre may hold between them.
+MOST_ENTRIES = 2**29
 #: The Lovasz parameter: neighbours are swapped if that shrinks the first one's variance by this factor.
 DEFAULT_OMEGA = 0.99
 #: With omega = 1 exactly, rounding could swap two equal variances for ever.
@@ -104,6 +106,8 @@ class Reduction:
 def search_around(reduction: Reduction, centres: Floats, count: int, radius: float, budget: int) -> Batch:
     """Search around (m, n) `centres` that have been checked."""
     count, budget = positive_integer(count, "count"), min(positive_integer(budget, "budget"), 2**62)
+    if count * reduction.dimension > MOST_ENTRIES:
+        raise UsageError(f"{count} points of {reduction.dimension} integers would not fit in memory: lower the count")
     if not radius >= 0:
         raise UsageError(f"radius is a bound on the cost and must be at least 0, not {radius!r}")
     bound = math.nextafter(float(radius) * (1 + RADIUS_SLACK), math.inf)

@@ -1,5 +1,6 @@
 """What a search returns."""
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,7 @@ class Batch:
         return len(self.costs)
 
     def __getitem__(self, index: int) -> Candidates:
-        costs = self.costs[index]
+        costs = self.costs[operator.index(index)]
         found = costs.searchsorted(np.inf)
         points = self.points[index, :found].copy()
         return Candidates(points, costs[:found].copy(), bool(self.complete[index]), int(self.nodes[index]))

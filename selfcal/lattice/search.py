@@ -5,6 +5,8 @@ and the residual ``e_i = t_i - v_i``, and the cost is ``sum e_i^2 / d_i``. The s
 0, tries integers by rising distance from ``t_i``, and turns back when the partial cost reaches the bound.
 """
 
+import math
+
 import numpy as np
 
 from selfcal._jit import kernel
@@ -36,7 +38,7 @@ def search(
     if n == 0:
         costs[:], costs[:, 0], complete[:] = np.inf, 0.0, True
         return Batch(points, costs, complete, nodes)
-    work = np.empty((6 + n + count, n)), np.empty(n, np.int64), np.empty(count, np.int64)
+    work = np.empty((6 + n + count, n)), np.zeros(n + 1, np.uint64), np.empty(count, np.int64)
     work[0][0] = shares
     done = 0
     while done < m:
@@ -61,7 +63,7 @@ def _search(
     complete: np.ndarray,
     nodes: Integers,
     work: Floats,
-    stale: Integers,
+    stale: np.ndarray,
     slots: Integers,
 ) -> int:
     """Search around the centres from number `first` on, and return the number of the next one to do.
@@ -72,9 +74,9 @@ def _search(
     m, count, n = points.shape
     shares, weight, value, step, residual, above = work[0], work[1], work[2], work[3], work[4], work[5]
     sums, held = work[6:], work[6 + n :]
-    for i in range(n):
-        weight[i] = 1.0 / variances[i]
-    total = 0
+    for j in range(n):
+        weight[j] = 1.0 / variances[j]
+    total, one = 0, np.uint64(1)
     for item in range(first, m):
         if total > NODES_PER_CALL:
             return item
@@ -82,47 +84,43 @@ def _search(
         for k in range(count):
             heap[k] = bound
             slots[k] = k
-        for i in range(n):
-            sums[i, 0] = centres[item, i]
-            stale[i] = 0
-        radius, visited, i, cost, descend = bound, 0, -1, 0.0, True
-        while True:
+        for j in range(n):
+            sums[j, 0] = centres[item, j]
+            stale[j] = 0
+        radius, visited, depth, cost, descend = bound, 0, -1, 0.0, True
+        while descend or (depth >= 0 and visited < budget):
+            depth += descend
+            i = np.uint64(depth)  # unsigned indices spare numba a test for wrap-around at every access
             if descend:
-                i += 1
                 start = stale[i]
                 centre = sums[i, start]
-                for column in range(np.uint64(start), np.uint64(i)):  # unsigned, so numba checks for no wrap-around
+                for column in range(start, i):
                     centre -= lower[i, column] * residual[column]
-                    sums[i, column + np.uint64(1)] = centre
-                if i + 1 < n and start < stale[i + 1]:
-                    stale[i + 1] = start
-                stale[i] = i - 1 if i > 0 else 0
+                    sums[i, column + one] = centre
+                stale[i + one] = min(stale[i + one], start)
+                stale[i] = max(i, one) - one
                 above[i] = cost
                 value[i] = np.floor(centre + 0.5)
                 error = centre - value[i]
-                step[i] = 1.0 if error >= 0.0 else -1.0
+                step[i] = math.copysign(1.0, error)
             else:
-                if visited >= budget:
-                    break
                 value[i] += step[i]
-                step[i] = -step[i] - (1.0 if step[i] > 0.0 else -1.0)
+                step[i] = -step[i] - math.copysign(1.0, step[i])
                 error = sums[i, i] - value[i]
             visited += 1
             residual[i] = error
             cost = above[i] + error * error * weight[i]
             descend = cost < radius * shares[i]
             if not descend:
-                i -= 1
-                if i < 0:
-                    break
-            elif i == n - 1:
+                depth -= 1
+            elif depth == n - 1:
                 for j in range(n):
                     held[slots[0], j] = value[j]
                 heap[0] = cost
                 _sift(heap, slots, count)
                 radius = heap[0]
                 descend = False
-        complete[item], nodes[item] = i < 0, visited
+        complete[item], nodes[item] = depth < 0, visited
         total += visited
         for k in range(count - 1, -1, -1):
             heap[0], heap[k] = heap[k], heap[0]
@@ -133,15 +131,15 @@ def _search(
                 continue
             for j in range(n):
                 points[item, k, j] = origins[item, j]
-            for i in range(n):
-                times = int(held[slots[k], i])
+            for row in range(n):
+                times = int(held[slots[k], row])
                 if times != 0:
                     for j in range(n):
-                        points[item, k, j] += times * basis[i, j]
+                        points[item, k, j] += times * basis[row, j]
     return m
 
 
-@kernel
+@kernel(no_cpython_wrapper=True)
 def _sift(heap: Floats, slots: Integers, size: int) -> None:
     """Restore the order of a max-heap whose top has been replaced."""
     parent = 0

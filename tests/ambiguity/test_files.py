@@ -1,4 +1,6 @@
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,6 +30,7 @@ def write(tmp_path):
         "Epoch 7\r\na,b\r\n1.5, -2.25,\r\n,,\r\n2,.5\r\n+0.5,3  # metres\r\n",
         "% from MATLAB\n1.5\t2\t5e-1\n\n-2.25\t5.0D-01\t3",
         '"1,5";"-2,25"\n2;0,5\n0,5;3',
+        "estimate:\n1.5 -2.25\ncovariance:\n2 0.5\n0.5 3\n",
         "1,5 -2,25\n2 0,5\n0,5 3",
         '{"estimate": [[1.5], [-2.25]], "covariance": [[2, 0.5], [0.5, 3]], "note": "a column"}',
     ],
@@ -42,6 +45,9 @@ def test_every_spelling_gives_the_same_numbers(write, text, encoding):
     [
         ("", "no rows of numbers"),
         ("1 2\n2 0\n0 3x", "line 3: '3x' is not a number"),
+        ("1 2\nNA 0\nNA 3", "line 2: 'NA' is not a number"),
+        ("#DIV/0!,1,2\n1,2,3", "line 1: '#DIV/0!' is not a number"),
+        ('// a comment\n{"estimate": [1], "covariance": [[1]]}', "line 1: not valid JSON"),
         ("1 2\n2\n0 3", "line 2: 1 numbers"),
         ("1,,2\n1,2,0\n1,0,3", "'' is not a number"),
         ("2 0\n0 3", "2 rows of 2 numbers"),
@@ -85,6 +91,12 @@ def test_every_method_fixes_a_precise_problem_and_conditions_on_it(write, capsys
     assert (summary["values"], summary["parameters"]) == (shown([3, -7]), shown([9]))
     cli.command(path, method)
     assert "Parameters     9" in capsys.readouterr().out
+
+
+def test_the_example_finds_its_baseline():
+    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "integer_ambiguity.py"))
+    np.testing.assert_array_equal(names["solution"].values, names["cycles"])
+    assert names["fixed"].parameters == pytest.approx(names["baseline"], abs=0.02)
 
 
 def test_declined_and_partial_fixes_are_shown_as_such(write, capsys):

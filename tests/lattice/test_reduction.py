@@ -88,7 +88,9 @@ def test_bad_data_is_named(centre, precision, message):
         nearest(centre, precision)
 
 
-@pytest.mark.parametrize("options", [{"count": 0}, {"count": 1.5}, {"budget": -1}, {"radius": -1}, {"radius": np.nan}])
+@pytest.mark.parametrize(
+    "options", [{"count": 0}, {"count": 1.5}, {"count": 10**12}, {"budget": -1}, {"radius": -1}, {"radius": np.nan}]
+)
 def test_bad_options_are_named(options):
     with pytest.raises(UsageError, match=next(iter(options))):
         nearest([0.0], [[1.0]], **options)
