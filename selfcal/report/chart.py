@@ -129,12 +129,12 @@ class Chart:
 
 
 def round_numbers(start: float, end: float, about: int = 6) -> Ticks:
-    """At most about so many multiples of 1, 2 or 5 times a power of ten, between two different limits."""
+    """Two or more, up to about so many, multiples of 1, 2 or 5 times a power of ten, between two different limits."""
     low, high = sorted((start, end))
     power = 10 ** math.floor(math.log10((high - low) / about))
     step = next(factor * power for factor in (1, 2, 5, 10) if (high - low) / (factor * power) <= about)
     values = [step * k for k in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
-    return [(value, number(value, 10)) for value in values]
+    return [(value, number(value, 10)) for value in values] if len(values) > 1 else round_numbers(low, high, about + 1)
 
 
 def padded(low: float, high: float, share: float = 0.05) -> tuple[float, float]:

@@ -18,6 +18,7 @@ _WIDTH = 680.0
 _MOST_COLUMNS = 8
 _MOST_POINTS = 80_000
 _UNCHANGED = 1e-4
+_COINCIDE = 0.02  # of a gain: about a degree
 _FILLED = (0.93, 0.76)  # the share of its cell that a panel takes, across and up
 _TIME_UNITS = ((3 * 86_400, 86_400, "days"), (3 * 3600, 3600, "h"), (300, 60, "min"), (-1, 1, "s"))
 _VERDICT_STYLES = {
@@ -71,6 +72,9 @@ def antenna_gains(
     if not shown.size:
         raise DataError("Every selected gain is flagged, so there is nothing to plot. Select more, or lower --minsnr.")
 
+    hands: Sequence[str] = HANDS if any(part.gain.shape[3] > 1 for part in parts) else ("",)
+    if len(hands) > 1 and all(_hands_coincide(part) for part in parts):  # one would hide the other
+        hands, good = ("both hands",), [mask[..., :1] for mask in good]
     stride = -(-sum(np.count_nonzero(mask[:, :, shown]) for mask in good) // _MOST_POINTS)
     samples = []
     for part, mask, abscissa in zip(parts, good, abscissae, strict=True):
@@ -100,9 +104,8 @@ def antenna_gains(
         Lines(np.stack([left, right]), bottom, np.stack([left, right]), top, c.PALE, 0.6),
     ]
     size = float(np.clip(1.6 * _WIDTH / columns / math.sqrt(x.size / shown.size) / 8, 1.1, 4.0))
-    hands = max(part.gain.shape[3] for part in parts)
-    for index, colour, marker in zip(range(hands), (c.BLUE, c.ORANGE), "so", strict=False):
-        own, label = hand == index, HANDS[index] if hands > 1 else ""
+    for index, colour, marker in zip(range(len(hands)), (c.BLUE, c.ORANGE), "os", strict=False):
+        own, label = hand == index, hands[index]
         at = across(column[panel[own]], x[own]), up(row[panel[own]], y[own])
         marks.append(Points(*at, colour, marker, size, label=label))
     names = c.short_names(gains.metadata.antenna_names, parts[0].gain.shape[2])
@@ -145,6 +148,11 @@ def margins(gains: Gains, *, against: str = "auto", windows: Sequence[int] | Non
 
 def _has_verdicts(parts: Sequence[Solutions]) -> bool:
     return any(part.quality is not None and part.quality.verdict.any() for part in parts)
+
+
+def _hands_coincide(part: Solutions) -> bool:
+    alike = np.abs(part.gain - part.gain[..., :1]) <= _COINCIDE * np.abs(part.gain)
+    return bool((part.flag == part.flag[..., :1]).all() and (alike | part.flag).all())
 
 
 def _selected(gains: Gains, windows: Sequence[int] | None) -> list[Solutions]:

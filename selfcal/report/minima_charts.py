@@ -68,7 +68,7 @@ def ladder(minima: Minima) -> Chart:
             if level - last > (high - low) / _LABELS_HIGH:
                 marks.append(Text(x, level, f"{level:.2f}°", align))
                 last = level
-    title = "Minima" if minima.complete else "Minima found (search cut short)"
+    title = "Minima" if minima.complete else "Minima found (there may be others)"
     if len(minima) > _RUNGS:
         title = f"Best {_RUNGS} of {len(minima)} minima" + ("" if minima.complete else " found")
     x_axis = Axis("", 0, 1, [(0.28, "arc cost"), (0.72, "chord cost")])

@@ -1,0 +1,107 @@
+import base64
+import io
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from selfcal.gains.table import Quality
+from selfcal.report.content import Choice, Content, Image, Interval, Round
+from selfcal.report.image_charts import image_pair
+from selfcal.report.page import write_report
+from selfcal.report.safety import least_safe
+from selfcal.report.svg import to_svg
+from tests.io.made_gains import made_gains, made_metadata
+from tests.phase import reference as ref
+
+ARCSECOND = np.radians(1 / 3600)
+MARKUP = '<em id="x">&{{1}}'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("href", "src")]
+
+    def handle_data(self, text):
+        self.text += text
+
+
+def image(size=128, peak=1.0, east=20, north=30):
+    pixels = np.random.default_rng(0).normal(0, 1e-3, (size, size))
+    pixels[size // 2 + north, size // 2 - east] = peak
+    return Image(pixels, ARCSECOND, peak, 1e-3, (4 * ARCSECOND, 2 * ARCSECOND, 0.5))
+
+
+def picture(chart):
+    encoded = re.search(r"base64,([^\"]+)", to_svg(chart))[1]
+    return imread(io.BytesIO(base64.b64decode(encoded)))[..., :3]
+
+
+def test_the_page_is_whole_offline_and_keeps_text_as_text(tmp_path):
+    gains = made_gains(replace(made_metadata(), antenna_names=("<em>", "b", "c", "d")))
+    content = Content(
+        title=MARKUP,
+        outcome=f"It helped. {MARKUP}",
+        before=image(peak=0.1),
+        after=image(),
+        unit=MARKUP,
+        warnings=[MARKUP],
+        rounds=[
+            Round("int", "phase", True, MARKUP, 1.0, 1e-3),
+            Round("scan", "both", False, "No gain.", np.nan, np.nan),
+        ],
+        choices=[Choice(MARKUP, MARKUP, MARKUP)],
+        gains=gains,
+        flagged=[(MARKUP, 0.125)],
+        flagged_by_antenna=np.array([0.5, 0, np.nan, 1e-5]),
+        intervals=[Interval(MARKUP, *ref.published(2))],
+    )
+    write_report(tmp_path / "report.html", content)
+    page = Page(tmp_path / "report.html")
+    assert not {"em", "script", "link"} & set(page.tags)
+    assert page.links and all(link.startswith("data:image/png") for link in page.links)
+    assert page.tags.count("svg") == 2 + 2 + 1 + 4
+    order = ["It helped.", "Before", "After", "No gain.", "Gain phases", "12.5%", "50.0%", "<0.1%", "Margin", "36.82°"]
+    assert sorted(order, key=page.text.index) == order
+    assert MARKUP in page.text and "<em>\N{EN DASH}b" in page.text
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0, -1, np.nan])
+def test_a_run_that_achieved_nothing_still_has_a_page(tmp_path, value):
+    blank = Image(np.full((32, 32), value, float), ARCSECOND, value, 0 * value)
+    write_report(tmp_path / "report.html", Content("x", "No round helped.", blank, blank, gains=made_gains(flagged=1)))
+    assert Page(tmp_path / "report.html").tags.count("svg") == 2
+
+
+@pytest.mark.parametrize(("size", "east", "north"), [(128, 20, 30), (2048, -701, 333)])
+def test_a_point_source_shows_at_its_place_with_east_to_the_left(size, east, north):
+    before, after = image_pair(image(size, 0.1, east, north), image(size, 1.0, east, north), "Jy/beam")
+    brightness = picture(after).sum(axis=2)
+    row, column = (np.array(np.unravel_index(brightness.argmax(), brightness.shape)) + 0.5) / len(brightness)
+    scale = 60 if "arcmin" in after.x.label else 1
+    assert after.x.start > 0 > after.x.end
+    assert scale * np.interp(column, [0, 1], [after.x.start, after.x.end]) == pytest.approx(east, abs=size / 1000)
+    assert scale * np.interp(row, [0, 1], [after.y.end, after.y.start]) == pytest.approx(north, abs=size / 1000)
+    assert (picture(before) != picture(after)).any(axis=2).sum() == 1  # one scale: only the source differs
+
+
+def test_the_least_safe_come_first():
+    verdict, margin = np.int8([[1, 0, 2], [3, 1, 2]]), np.array([[0.9, np.nan, 0.1], [-0.1, 0.01, 0.05]])
+    assert least_safe(Quality(verdict, *[margin] * 5)).tolist() == [3, 5, 2, 4, 0]
+
+
+def test_the_page_does_not_import_matplotlib():
+    code = "import sys, selfcal.report.page; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
