@@ -78,5 +78,5 @@ def _normal(graph: Incidence, information: np.ndarray, stiffness: np.ndarray) ->
     normal = np.zeros((len(information), graph.antennas, graph.antennas))
     normal[:, graph.antenna1, graph.antenna2] = information / graph.product(root)
     normal += normal.transpose(0, 2, 1).copy()
-    normal[:, *np.diag_indices(graph.antennas)] = 1 + _RIDGE
+    normal[:, range(graph.antennas), range(graph.antennas)] = 1 + _RIDGE
     return normal, root

@@ -26,9 +26,9 @@ def assemble(
     if options.normalise and options.mode != "phase":
         good = ~found.flag
         for bands in {tuple(bands) for bands in layout.bands.of_window.values()}:
-            cell = np.s_[:, bands[0] : bands[-1] + 1]
-            total = (np.abs(gain[cell]) * good[cell]).sum(axis=(0, 1, 3), keepdims=True)
-            gain[cell] *= good[cell].sum(axis=(0, 1, 3), keepdims=True) / np.where(total > 0, total, 1)
+            own = np.s_[:, bands[0] : bands[-1] + 1]
+            total = (np.abs(gain[own]) * good[own]).sum(axis=(0, 1, 3), keepdims=True)
+            gain[own] *= good[own].sum(axis=(0, 1, 3), keepdims=True) / np.where(total > 0, total, 1)
     gain = np.where(found.flag, 1, gain)
     snr = np.where(found.flag, 0, found.snr)
     error = np.divide(np.abs(gain), snr, out=np.zeros(snr.shape), where=snr > 0)

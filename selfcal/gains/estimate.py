@@ -82,7 +82,7 @@ def join(parts: Sequence[Estimate]) -> Estimate:
         return np.concatenate([getattr(item, name) for item in items])[order]
 
     quality = Quality(*(joined([part.quality for part in parts], item.name) for item in fields(Quality)))
-    return Estimate(*(joined(parts, item.name) for item in fields(Estimate)[:-1]), quality=quality)
+    return Estimate(quality=quality, **{item.name: joined(parts, item.name) for item in fields(Estimate)[:-1]})
 
 
 def samples_lost(found: Estimate, sums: Sums, layout: Layout) -> float:

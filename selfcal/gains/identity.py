@@ -62,7 +62,7 @@ def merge(parts: Sequence[Metadata]) -> tuple[Metadata, list[tuple[np.ndarray, n
 
 def _extend(known: list[Item], items: Sequence[Item], same: Callable[[Item, Item], bool]) -> np.ndarray:
     found = positions(items, known, same)
-    for index in np.flatnonzero(found < 0):
+    for index in np.flatnonzero(found < 0).tolist():
         found[index] = len(known)
         known.append(items[index])
     return found

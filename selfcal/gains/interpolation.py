@@ -13,6 +13,8 @@ INTERPOLATIONS = ("auto", "nearest", "linear")
 
 _SAME_TIME = 1e-3
 """Seconds within which a sample is at a solution's own time, and so needs no neighbour."""
+_CASA_HOLD = 5e-3
+"""CASA holds a solution for this long after its time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,7 @@ def _neighbours(known: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.nda
     """Give the nearest solution, and the one on the sample's other side; the same twice if there is none."""
     own = nearest(known, time)
     offset = time - known[own]
-    other = own + np.sign(offset).astype(np.int64) * (np.abs(offset) > _SAME_TIME)
+    other = own + np.sign(offset).astype(np.int64) * ((offset < -_SAME_TIME) | (offset > _CASA_HOLD))
     return own, np.clip(other, 0, len(known) - 1)
 
 

@@ -195,7 +195,7 @@ def _write_subtables(gains: Gains, path: Path) -> None:
         "SPECTRAL_WINDOW": lambda table: subtables.fill_windows(table, windows),
     }
     for name in _SUBTABLES:
-        if source and name in builders and (source / name).is_dir():
+        if source and name in builders and _can_copy(source / name):
             with open_table(source / name) as table:
                 table.copy(os.fspath(path / name), deep=True, valuecopy=True).close()
         else:
@@ -207,6 +207,14 @@ def _write_subtables(gains: Gains, path: Path) -> None:
             if len(window.frequency):
                 subtables.put_channels(table, row, window.frequency, window.width)
         table.putcol("FLAG_ROW", ~np.isin(np.arange(len(windows)), [part.window for part in gains.solutions]))
+
+
+def _can_copy(subtable: Path) -> bool:
+    """A window table whose cells have a fixed shape, as LOFAR's do, cannot take the channels of the solutions."""
+    if not subtable.is_dir():
+        return False
+    with open_table(subtable) as table:
+        return "CHAN_FREQ" not in table.colnames() or not len(table.getcoldesc("CHAN_FREQ").get("shape", ()))
 
 
 def _describes(metadata: Metadata) -> bool:

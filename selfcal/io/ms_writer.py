@@ -12,7 +12,6 @@ At every moment the user's flags are ``FLAG & ~ADDED_FLAGS``, and the user's wei
 from __future__ import annotations
 
 import logging
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -20,11 +19,11 @@ from pathlib import Path
 import numpy as np
 
 from selfcal._files import write_error
-from selfcal.errors import DataError
 from selfcal.io.journal import discard, flush, recover
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
-from selfcal.io.reading import blocks
+from selfcal.io.reading import blocks, samples_per_row
+from selfcal.io.room import check_room
 from selfcal.io.tables import casacore
 from selfcal.visibilities import Chunk, Rows
 
@@ -59,8 +58,8 @@ class MeasurementSetWriter:
         self.data, self.column = data, column
         self._flagged = False
         fresh = data.states.get(column) is not State.OURS
+        check_space(data, column, rescale=rescale)
         if column not in data.states:
-            _check_room(data)
             _add_column(data, column, "complex")
         _mark(data, column, complete=False)
 
@@ -102,6 +101,17 @@ class MeasurementSetWriter:
         _mark(data, self.column, complete=True, checksum=fingerprint(data.table, self.column))
 
 
+def check_space(data: MeasurementSet, column: str, *, rescale: bool) -> None:
+    """Refuse to start if the new columns would not fit on the disk."""
+    new = {ADDED_FLAGS: 1 / 8, column: 8.0}
+    if rescale and "WEIGHT_SPECTRUM" in data.states:
+        new[SAVED_PREFIX + "WEIGHT_SPECTRUM"] = 4.0
+    sample = sum(size for name, size in new.items() if data.states.get(name) is not State.OURS)
+    rows = np.bincount(data.table.getcol("DATA_DESC_ID"))
+    samples = sum(int(count) * samples_per_row(data, setup) for setup, count in enumerate(rows) if count)
+    check_room(data.path / column, int(sample * samples) + len(new) * _TILE_BYTES)
+
+
 def restore(data: MeasurementSet) -> dict[str, int | bool]:
     """Take back every flag that selfcal set, and put back the weights that it scaled."""
     cleared = _take_back_flags(data)
@@ -141,19 +151,14 @@ def _add_column(data: MeasurementSet, name: str, value_type: str) -> None:
         "dataManagerGroup": f"Selfcal{name}",
         "keywords": {KEYWORD: mark(False)},
     }
-    manager = {"TYPE": "TiledShapeStMan", "NAME": f"Selfcal{name}", "SPEC": {"DEFAULTTILESHAPE": np.int32(tile)}}
+    manager = {
+        "TYPE": "TiledShapeStMan",
+        "NAME": f"Selfcal{name}",
+        "SPEC": {"DEFAULTTILESHAPE": np.array(tile, dtype=np.int32)},
+    }
     data.table.addcols(casacore().maketabdesc({"name": name, "desc": description}), manager)
     flush(data.table)
     data.refresh()
-
-
-def _check_room(data: MeasurementSet) -> None:
-    needed = sum(8 * len(rows) * int(np.prod(data.cell_shape("DATA", rows))) for rows in _rows(data))
-    if (free := shutil.disk_usage(data.path).free) < needed:
-        raise DataError(
-            f"No room for a new column in {data.path}: it needs {needed / 1e6:.0f} MB and the disk has "
-            f"{free / 1e6:.0f} MB. Free some space and run again."
-        )
 
 
 def _start_flag_record(data: MeasurementSet) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from selfcal.io.tables import _SPECTRAL_FRAMES
+from selfcal.io.tables import SPECTRAL_FRAMES
 from selfcal.visibilities import Metadata, Window
 
 _DIRECTIONS = ("DELAY_DIR", "PHASE_DIR", "REFERENCE_DIR")
@@ -60,8 +60,8 @@ def fill_windows(table: Any, windows: Sequence[Window]) -> None:
     """Fill SPECTRAL_WINDOW."""
     fill(table, len(windows), NAME=[f"window{index}" for index in range(len(windows))], NET_SIDEBAND=1)
     for row, window in enumerate(windows):
-        frame = window.frame if window.frame in _SPECTRAL_FRAMES else "TOPO"
-        table.putcell("MEAS_FREQ_REF", row, _SPECTRAL_FRAMES.index(frame))
+        frame = window.frame if window.frame in SPECTRAL_FRAMES else "TOPO"
+        table.putcell("MEAS_FREQ_REF", row, SPECTRAL_FRAMES.index(frame))
         if len(window.frequency):
             table.putcell("REF_FREQUENCY", row, float(window.frequency[0]))
             put_channels(table, row, window.frequency, window.width)

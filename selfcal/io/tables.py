@@ -17,7 +17,7 @@ from selfcal.visibilities import Field, Metadata, Window
 LOCK_WAIT = 10.0
 """Seconds to wait for another program's lock, unless SELFCAL_LOCK_WAIT says otherwise."""
 
-_SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 
 
 def casacore() -> Any:
@@ -89,5 +89,5 @@ def _window(table: Any, row: int) -> Window:
     if not table.iscelldefined("CHAN_FREQ", row):
         return Window(np.zeros(0), np.zeros(0))
     code = table.getcell("MEAS_FREQ_REF", row)
-    frame = _SPECTRAL_FRAMES[code] if 0 <= code < len(_SPECTRAL_FRAMES) else "TOPO"
+    frame = SPECTRAL_FRAMES[code] if 0 <= code < len(SPECTRAL_FRAMES) else "TOPO"
     return Window(table.getcell("CHAN_FREQ", row), np.abs(table.getcell("CHAN_WIDTH", row)), frame)

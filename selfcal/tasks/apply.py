@@ -154,6 +154,7 @@ def plan_outputs(
             outputs.append(dataset.output_column(out_column, source.columns.data, overwrite=overwrite))
             if not dry_run:
                 check_writable(source.path)
+                ms_writer.check_space(dataset, outputs[-1], rescale=False)
         elif len(workspace.sources) > 1 or out_column is not None or (out is None and not dry_run):
             raise UsageError("UVFITS is corrected one file at a time, into a new file. Name it with --out.")
         else:

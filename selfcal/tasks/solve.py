@@ -198,7 +198,7 @@ def solve_workspace(
     if not workspace.filter.uv:  # a uv cut leaves data that are good, but were not seen
         unsolved &= whole.has_data.any(axis=(0, 1, 2))
     stranded = np.intersect1d(np.flatnonzero(unsolved), np.concatenate([timeline.antenna1, timeline.antenna2]))
-    unseen = stranded[~whole.has_data.any(axis=(0, 1, 2))[stranded]]
+    unseen = np.intersect1d(stranded, gains.settings["antennas_without_data"])
     outside = float((np.isin(timeline.antenna1, unseen) | np.isin(timeline.antenna2, unseen)).mean())
     facts = {
         "data_column": workspace.sources[0].columns.data,

@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -210,8 +211,8 @@ def test_headers_that_a_kill_left_empty_are_put_back(path, gains, monkeypatch):
 
 
 def test_too_little_room_is_refused_before_anything_is_written(path, gains, monkeypatch):
-    usage = ms_writer.shutil.disk_usage(path)
-    monkeypatch.setattr(ms_writer.shutil, "disk_usage", lambda _: usage._replace(free=100))
+    usage = shutil.disk_usage(path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=100))
     with pytest.raises(DataError, match="No room"):
         selfcal.apply(path, gains)
     assert "CORRECTED_DATA" not in column_names(path)
