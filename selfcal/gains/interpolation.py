@@ -12,9 +12,7 @@ from selfcal.gains.table import Gains, Solutions
 INTERPOLATIONS = ("auto", "nearest", "linear")
 
 _SAME_TIME = 1e-3
-"""Seconds within which a sample is at a solution's own time, and so needs no neighbour."""
-_CASA_HOLD = 5e-3
-"""CASA holds a solution for this long after its time."""
+"""Seconds by which a sample may lie outside an interval and still belong to it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +84,9 @@ def compose(fine: Gains, coarse: Gains, interpolation: str = "auto") -> Gains:
 def _neighbours(known: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the nearest solution, and the one on the sample's other side; the same twice if there is none."""
     own = nearest(known, time)
-    offset = time - known[own]
-    other = own + np.sign(offset).astype(np.int64) * ((offset < -_SAME_TIME) | (offset > _CASA_HOLD))
+    # As in CASA, a sample is at a solution's own time, and needs no neighbour, if the two agree in single precision.
+    origin = known[0] - 1
+    other = own + np.sign((time - origin).astype(np.float32) - (known[own] - origin).astype(np.float32)).astype(int)
     return own, np.clip(other, 0, len(known) - 1)
 
 

@@ -18,6 +18,7 @@ TALLIES = ("flagged", "bad_weight", "bad_data", "bad_model", "used")
 """What became of the parallel-hand samples, in the order of `Sums.tally`."""
 
 _TERMS = 6
+_BY_INTERVAL = ("intervals", "terms", "moments", "rows")
 _OVERLAP_SAMPLES = 2**17
 
 
@@ -105,10 +106,8 @@ def join(parts: Sequence[Sums]) -> Sums:
     """Add up sums of one layout, whose intervals may overlap."""
     if len(parts) == 1:
         return parts[0]
-    arrays = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("intervals", "terms", "moments", "rows")
-    )
-    return _collapsed(Sums(*arrays, tally=np.sum([part.tally for part in parts], axis=0)))
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_INTERVAL}
+    return _collapsed(Sums(tally=np.sum([part.tally for part in parts], axis=0), **arrays))
 
 
 def completed(parts: Iterable[Sums], layout: Layout) -> Iterator[Sums]:
@@ -125,7 +124,7 @@ def completed(parts: Iterable[Sums], layout: Layout) -> Iterator[Sums]:
                 part.moments[position] += earlier.moments[0]
                 part.rows[position] += earlier.rows[0]
         whole = part.rows >= layout.intervals.rows[part.intervals]
-        for position in np.flatnonzero(~whole):
+        for position in np.flatnonzero(~whole).tolist():
             waiting[int(part.intervals[position])] = replace(part[np.array([position])], tally=nothing)
         yield part[: whole.sum()] if whole[: whole.sum()].all() else part[whole]
     if waiting:  # rows without parallel hands never arrive
@@ -225,8 +224,8 @@ def add_by(values: np.ndarray, labels: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _collapsed(sums: Sums) -> Sums:
-    arrays = (add_by(values, sums.intervals, 0) for values in (sums.terms, sums.moments, sums.rows))
-    return Sums(np.unique(sums.intervals), *arrays, tally=sums.tally)
+    terms, moments, rows = (add_by(values, sums.intervals, 0) for values in (sums.terms, sums.moments, sums.rows))
+    return Sums(np.unique(sums.intervals), terms, moments, rows, sums.tally)
 
 
 @kernel(fastmath={"reassoc", "contract", "nsz"})

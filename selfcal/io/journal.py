@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from selfcal._files import atomic, remove
+from selfcal.io.room import require_free
 
 FOLDER = "table.selfcal"
 
 
 def flush(table: Any) -> None:
     """Write what a table holds in memory, and bring the spare copies up to date."""
-    table.flush(recursive=False)
     path = Path(table.name())
+    require_free(path)
+    table.flush(recursive=False)
     tiled = [f"table.f{manager['SEQNR']}" for manager in table.getdminfo().values() if "Tiled" in manager["TYPE"]]
     for name in ["table.info", *tiled]:
         if (path / name).is_file():

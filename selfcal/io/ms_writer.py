@@ -23,13 +23,14 @@ from selfcal.io.journal import discard, flush, recover
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
 from selfcal.io.reading import blocks, samples_per_row
-from selfcal.io.room import check_room
+from selfcal.io.room import check_room, require_free, reserved
 from selfcal.io.tables import casacore
 from selfcal.visibilities import Chunk, Rows
 
 log = logging.getLogger("selfcal")
 
 _TILE_BYTES = 2**20
+_RESERVE_BYTES = 8 * _TILE_BYTES
 
 
 @contextmanager
@@ -37,9 +38,14 @@ def writing(path: Path) -> Iterator[MeasurementSet]:
     """Open a set for writing, and explain any failure to write it."""
     try:
         recover(path, "table.info")  # a set opens without it, but is no longer known for a Measurement Set
-        with closing(MeasurementSet(path, write=True)) as data:
+        # If another program fills the disk, giving up the reserve lets the table close.
+        with closing(MeasurementSet(path, write=True)) as data, reserved(path, _RESERVE_BYTES):
             flush(data.table)
-            yield data
+            try:
+                yield data
+            except RuntimeError:
+                require_free(path)  # casacore reports a short write without its cause
+                raise
         discard(path)
     except (OSError, RuntimeError) as error:
         raise write_error(path, error) from error
@@ -156,6 +162,7 @@ def _add_column(data: MeasurementSet, name: str, value_type: str) -> None:
         "NAME": f"Selfcal{name}",
         "SPEC": {"DEFAULTTILESHAPE": np.array(tile, dtype=np.int32)},
     }
+    require_free(data.path)
     data.table.addcols(casacore().maketabdesc({"name": name, "desc": description}), manager)
     flush(data.table)
     data.refresh()

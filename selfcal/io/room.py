@@ -4,6 +4,8 @@ import errno
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from selfcal._files import PathLike, write_error
@@ -19,13 +21,30 @@ def check_room(path: PathLike, size: int) -> None:
     size += _OVERHEAD
     if size > (free := shutil.disk_usage(folder).free):
         raise DataError(
-            f"No room to write {path}: it takes {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. "
+            f"No room to write {path}: it takes {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free. "
             "Free some space, or choose another place."
         )
     try:
-        with tempfile.TemporaryFile(dir=folder) as trial:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(trial.fileno(), 0, min(size, _TRIAL))
+        with reserved(folder, min(size, _TRIAL)):
+            pass
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some file systems cannot claim space ahead
-            raise write_error(path, error) from error
+        raise write_error(path, error) from error
+
+
+@contextmanager
+def reserved(folder: Path, size: int) -> Iterator[None]:
+    """Hold some of the disk's space in a nameless file, which the system frees even after a kill."""
+    with tempfile.TemporaryFile(dir=folder) as claim:
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(claim.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some file systems cannot claim space ahead
+                raise
+        yield
+
+
+def require_free(folder: Path) -> None:
+    """Fail as a write would if the disk is full, before casacore finds out in a place where it cannot recover."""
+    if shutil.disk_usage(folder).free < _OVERHEAD:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

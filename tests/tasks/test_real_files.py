@@ -67,13 +67,17 @@ def parallel_hands(path, column):
     return np.concatenate(weights).astype(float), np.concatenate(values).astype(complex)
 
 
+def stored(path):
+    return path.read_bytes() if path.is_file() else [values.tobytes() for values in by_setup(path, "DATA")]
+
+
 @pytest.mark.parametrize("name", USABLE)
 def test_inspect_solve_apply_and_image(real, tmp_path, name):
     path, table = real(name), tmp_path / "g.tbl"
     found = selfcal.inspect(path, solint="scan", data_column="DATA")
     antennas = sum(antenna["has_data"] for antenna in found["antennas"])
     assert (antennas, len(found["fields"]), [window["channels"] for window in found["windows"]]) == USABLE[name]
-    weight, data = parallel_hands(path, "DATA")
+    (weight, data), before = parallel_hands(path, "DATA"), stored(path)
     assert found["usable"]
     assert found["samples"]["usable"] == np.count_nonzero(weight)
 
@@ -81,7 +85,7 @@ def test_inspect_solve_apply_and_image(real, tmp_path, name):
     gains = selfcal.solve(path, model="point", solint=solint, minsnr=0, data_column="DATA", out=table)
     out = tmp_path / "new.uvfits" if path.is_file() else None
     (applied,) = selfcal.apply(path, table, data_column="DATA", out=out)
-    assert np.array_equal(parallel_hands(path, "DATA")[1], data, equal_nan=True)
+    assert stored(path) == before
     new_weight, corrected = parallel_hands(out or path, applied.output)
     good = new_weight > 0
     np.testing.assert_allclose(new_weight[good], weight[good], rtol=1e-6)
@@ -89,8 +93,8 @@ def test_inspect_solve_apply_and_image(real, tmp_path, name):
     assert gains.settings["data_at_stake"] < 0.15
     np.testing.assert_allclose(np.abs(corrected[good]), np.abs(data[good]), rtol=1e-5)
     # Against a point, the best phases are those of the greatest weighted sum, which no other phases reach.
-    before, after = np.average(data[good], weights=weight[good]), np.average(corrected[good], weights=weight[good])
-    assert after.real > abs(before)
+    mean, after = np.average(data[good], weights=weight[good]), np.average(corrected[good], weights=weight[good])
+    assert after.real > abs(mean)
 
     field = found["fields"][-1]["index"]
     selfcal.image(out or path, out=tmp_path / "image", size=32, weighting="natural", iterations=0, field=field)
