@@ -1,6 +1,7 @@
 """The `selfcal` command: parse, call the Python API, print."""
 
 import functools
+import gc
 import logging
 import os
 import sys
@@ -32,7 +33,11 @@ def main() -> None:
         if find_spec(f"{__name__}.{name}"):
             command = import_module(f"{__name__}.{name}").command
             app.command(name)(command if debug else _explained(command))
-    app(args=arguments, prog_name="selfcal")
+    gc.set_threshold(200_000)  # the imports alone would otherwise be searched for cycles hundreds of times
+    try:
+        app(args=arguments, prog_name="selfcal")
+    finally:
+        gc.freeze()  # nor need they be searched on the way out
 
 
 def _show_version(wanted: bool) -> None:

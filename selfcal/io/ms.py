@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import sys
 from collections.abc import Iterator
@@ -129,7 +130,7 @@ class MeasurementSet:
             raise DataError(f"Column {name} of {self.path} has unfilled cells. Fill it, or choose another column.")
         try:
             # casacore reads cells of the wrong shape without complaint, or aborts.
-            if (found := self.table.getcell(name, int(rows.number[0])).shape) != shape:
+            if (found := tuple(json.loads(self.table.getcolshapestring(name, int(rows.number[0]), 1)[0]))) != shape:
                 raise DataError(
                     f"Column {name} of {self.path} has cells of shape {found} where the subtables say {shape}. "
                     "Repair the set, or choose another column."
