@@ -1,0 +1,42 @@
+"""An installation outside the checkout runs the demo, also when it is read-only. This downloads the dependencies."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.peer
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_runs_from_a_fresh_installation(tmp_path, source):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    pip, package = tmp_path / "venv/bin/pip", f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        subprocess.run([pip, "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT], check=True)
+        (package,) = tmp_path.glob("selfcal-*.whl")
+    subprocess.run([pip, "install", "--quiet", package], check=True)
+    # Permissions do not stop root, but a file where the cache folder would be stops everyone.
+    for folder in [
+        *tmp_path.glob("venv/lib/*/site-packages/selfcal/*/"),
+        *tmp_path.glob("venv/lib/*/site-packages/imaging"),
+    ]:
+        if (cache := folder / "__pycache__").is_dir():
+            cache.rename(folder / "unused")
+            cache.touch()
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    call = {
+        "args": [tmp_path / "venv/bin/selfcal", "demo"],
+        "cwd": tmp_path,
+        "env": environment,
+        "capture_output": True,
+    }
+    first, second = subprocess.run(**call, check=True), subprocess.run(**call, check=True)
+    assert b"Compiling" in first.stderr
+    assert b"Compiling" not in second.stderr
+    assert list((tmp_path / "cache").rglob("*.nbc"))
+    assert list((tmp_path / "selfcal-demo").rglob("report.html"))
