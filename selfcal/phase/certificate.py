@@ -2,8 +2,8 @@
 
 With ``e_ji = -e_ij``, the Hermitian matrix ``K = diag(sum_j w_ij cos e_ij) - [w_ij exp(i e_ij)]`` gives
 ``f(a + x) - f(a) = z^H K z`` for every x, where ``z = exp(i x)``. So if K is positive semidefinite, nothing costs
-less. This is the dual certificate of angular synchronisation (Bandeira, Boumal & Singer 2017, Math. Program. 163,
-145). Since ``t^2`` is convex in ``1 - cos t``, the weights ``w e / sin e`` give ``g(a + x) - g(a) >= z^H K z``.
+less. This is the dual certificate of angular synchronisation (Bandeira, Boumal & Singer 2017).
+Since ``t^2`` is convex in ``1 - cos t``, the weights ``w e / sin e`` give ``g(a + x) - g(a) >= z^H K z``.
 
 At a stationary point ``K 1 = 0``, so K is semidefinite if it is so without the last antenna.
 """

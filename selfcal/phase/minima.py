@@ -31,7 +31,7 @@ _GROWTH = 16
 _RESTART_CELLS = 2**16  # restarts times baselines
 _RESTARTS = (4, 512)
 _LISTED_CELLS = 2**13  # minima listed after a search cut short, times antennas
-_EDGE = 1e-9  # a residual this near a half turn lies on a ridge of the cost, not in a minimum
+_EDGE = 1e-13  # a residual this near a half turn lies on a ridge of the cost, not in a minimum
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,3 +91,8 @@ def test_the_bound_may_be_a_quantity():
 def test_bad_options_are_refused(options):
     with pytest.raises(UsageError, match=next(iter(options))):
         find_minima(*ref.published(1), **options)
+
+
+def test_a_half_turn_on_a_negligible_baseline_gives_two_minima():
+    minima = find_minima([0, 0, 1], [1, 2, 2], [1, 1, -1e-15])
+    assert_allclose(sorted(item.residuals[2] for item in minima), [-np.pi, np.pi])
