@@ -105,7 +105,7 @@ def deconvolve(
         if solver.iterations == iterations:
             break
         previous, model = model, solver.model
-        change = max(float(np.abs(foretold[0] - current[0]).max()), np.finfo(np.float32).tiny)
+        change = max(float(np.abs(foretold[0] - current[0]).max()), float(np.finfo(np.float32).tiny))
         tolerance = NEGLIGIBLE * robust_rms(foretold[0])
         if converged and SAFETY * psf_error * change < tolerance:
             current = foretold

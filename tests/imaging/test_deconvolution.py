@@ -175,3 +175,25 @@ def test_robust_rms_ignores_sources_and_blanks():
     image = np.random.default_rng(0).normal(0, 2, (256, 256))
     image[:10, :10], image[100:] = 1e3, 0
     assert imaging.robust_rms(image) == pytest.approx(2, rel=0.03)
+
+
+def test_data_without_noise_stop_at_rounding():
+    result = observe(POINTS[:1], noise=0, size=64).deconvolve()
+    assert result.converged
+    assert result.rms < 1e-5
+
+
+def test_a_baseline_that_lifts_the_whole_image_hides_no_source():
+    scene = observe([(1.0, 4, 2)], size=64)
+    scene.uvw[0], scene.vis[0], scene.weight[0] = 0, 1, scene.weight.sum(axis=0)
+    result = scene.deconvolve()
+    assert result.model.sum() == pytest.approx(1, rel=0.02)
+    assert result.mask.mean() < 0.2
+
+
+def test_a_snapshot_far_from_the_zenith_converges():
+    scene = observe([(1.0, 50, -45), (0.5, -40, 30)], antennas=8, times=1, frequency=np.linspace(3e7, 3.3e7, 8))
+    result = scene.deconvolve()
+    assert result.psf_error > 0.05
+    assert result.rms < 0.05 * scene.residual(0 * result.model).std()
+    assert flux_near(scene, result.model, 50, -45) == pytest.approx(1, rel=0.1)

@@ -113,3 +113,10 @@ def test_wrong_shapes_and_coordinates_are_named():
         imaging.grid_psf(GRID, uvw * np.nan, frequency, weight)
     with pytest.raises(imaging.ImagingError, match="NaN"):
         imaging.predict(GRID, np.full(GRID.shape, np.nan), uvw, frequency)
+
+
+def test_threads_share_the_direct_sum(monkeypatch):
+    monkeypatch.setattr("imaging.direct.THREADED_TERMS", 0)
+    uvw, frequency, *_ = block(FREQUENCIES["rising"], rows=301)
+    point = np.array([[0.02, -0.01, -2.5e-4]]), np.array([1.0])
+    assert np.array_equal(predict_points(uvw, frequency, *point, threads=3), predict_points(uvw, frequency, *point))
