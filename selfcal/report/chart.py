@@ -18,7 +18,7 @@ INK, GREY, PALE, WHITE = "#1a1a1a", "#737373", "#cfcfcf", "#ffffff"
 
 # Evenly spaced samples of two perceptually uniform colour maps (Smith and van der Walt, CC0).
 VIRIDIS = ("#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725")
-INFERNO = ("#000004", "#1f0c48", "#550f6d", "#88226a", "#ba3655", "#e35933", "#f98e09", "#f9cb35", "#fcffa4")
+INFERNO = ("#000004", "#210c4a", "#57106e", "#8a226a", "#bc3754", "#e45a31", "#f98e09", "#f9cb35", "#fcffa4")
 
 FONT = 9.0
 _LONGEST_NAME = 14
