@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from selfcal.errors import UsageError
 from selfcal.phase.data import Data, prepare
 from selfcal.phase.linear import Floats
+from selfcal.phase.low_rank import prove
 from selfcal.phase.problem import Indices, Mask, arc
 from selfcal.phase.restarts import CERTIFIED, COST, FIGURES, GAP, MARGIN, RIVAL_COST, solve_rows
 from selfcal.phase.trees import grow_trees, keep_loops, offending, residuals_of
@@ -83,7 +84,7 @@ def solve_batch(
     noise_variance : (problems,) float64, optional
         Per real component of a visibility of unit weight; NaN where unknown.
     rivals : bool
-        False skips the search for the rivals of a proven solution, and the lattice search for the chord cost.
+        False skips the search for the rivals of a proven solution, and the chord cost's second proof and lattice.
     loops_only : bool
         Leave unsolved the antennas on no closed loop of the data. Baselines that the method drops still count.
     threads : int
@@ -138,10 +139,12 @@ def _solve(data: Data, antennas: int, *, chord: bool, rivals: bool) -> BatchSolu
     closures = np.count_nonzero(rows.weights, axis=1) - members.sum(axis=1) + 1
 
     best, rival, figures = _run(rows, tree_phases[owner], chord=chord, rivals=rivals)
-    unproven = figures[:, CERTIFIED] == 0
-    if rivals or not chord:
-        for row in np.flatnonzero(unproven & (closures > 0) & (closures <= _SEARCH_LIMITS[chord][0])):
-            one = rows.take(np.array([row]), rows.weights[row][None])
+    for row in np.flatnonzero((figures[:, CERTIFIED] == 0) & (closures > 0) & (rivals or not chord)):
+        one = rows.take(np.array([row]), rows.weights[row][None])
+        residuals = residuals_of(one.antenna1, one.antenna2, one.phases[0], best[row])
+        if chord and prove(one.antenna1, one.antenna2, one.weights[0], residuals):
+            figures[row, CERTIFIED], figures[row, GAP] = 1, 0
+        elif closures[row] <= _SEARCH_LIMITS[chord][0]:
             best[row], rival[row], figures[row] = _search(one, best[row], rival[row], chord=chord, rivals=rivals)
 
     # What the model leaves unexplained misleads as noise does, so the larger of the two estimates counts.

@@ -38,7 +38,7 @@ class PhaseSolution:
     gap : float
         No phases cost less than ``cost - gap``. It is 0 if certified.
     margin : float
-        1 for perfect closure, near 0 when a rival may be close, and negative if the certificate fails. Moving the
+        1 for perfect closure, near 0 when a rival may be close, and negative if the first proof fails. Moving the
         gains to ``z`` times these costs at least ``margin * mean(|z_i - z_j|^2)`` more, in the weighted mean.
     verdict : Verdict
     rival_cost, rival_chi_square : float

@@ -59,8 +59,9 @@ def test_figures_match_their_definitions(antennas):
         assert solution.cost == pytest.approx(ref.chord_cost(*graph, coherence, solution.phases))
         assert_allclose(solution.residuals, ref.residuals(*graph, coherence, solution.phases), atol=1e-12)
         assert solution.margin == pytest.approx(scipy.linalg.eigvalsh(matrix[1:, 1:], laplacian[1:, 1:])[0], abs=1e-6)
-        assert solution.certified == (least > -1e-9)
-        assert solution.gap == pytest.approx(min(-antennas * least, solution.cost), rel=1e-3, abs=1e-7)
+        assert solution.certified or least < -1e-9
+        gap = 0 if solution.certified else min(-antennas * least, solution.cost)
+        assert solution.gap == pytest.approx(gap, rel=1e-3, abs=1e-7)
         if np.isfinite(solution.rival_cost):
             assert solution.rival_cost == pytest.approx(ref.chord_cost(*graph, coherence, solution.rival_phases))
 
