@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from imaging._jit import kernel
 from imaging.convolution import STAMP_RADIUS, Convolver, add_stamps, dilate, gaussian_stamp
 from imaging.noise import Background, background
 from imaging.response import Response
 from imaging.settings import Deconvolution
+from selfcal_jit import REORDER, kernel
 
 CYCLE_DEPTH = 0.25  # a cycle lowers its peak to this share...
 SHARED_CYCLE_DEPTH = 0.6  # ...or to this, where other shapes wait for their turn
@@ -265,7 +265,7 @@ def _interior(size: int, margin: int) -> np.ndarray:
     return inside
 
 
-@kernel
+@kernel(fastmath=REORDER)
 def _clean_pixels(
     offset: np.ndarray,
     value: np.ndarray,

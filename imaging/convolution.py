@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from imaging._jit import kernel
+from selfcal_jit import REORDER, kernel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 STAMP_RADIUS = 1.5  # in FWHM: a Gaussian has fallen to 0.2% there
@@ -83,7 +83,7 @@ def _squared_radii(radius: int) -> np.ndarray:
     return offset[:, None] + offset
 
 
-@kernel
+@kernel(fastmath=REORDER)
 def _add_stamps(image: np.ndarray, pixels: np.ndarray, values: np.ndarray, stamp: np.ndarray) -> None:
     height, width = image.shape
     side = len(stamp)

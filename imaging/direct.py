@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from imaging._jit import kernel
 from imaging.grid import SPEED_OF_LIGHT
+from selfcal_jit import REORDER, kernel
 
 TILE = 128  # rows whose sums stay in the first-level cache
 RUN = 16  # channels stepped through by rotation before single-precision rounding matters
@@ -51,7 +51,7 @@ def predict_points(
     return vis
 
 
-@kernel
+@kernel(fastmath=REORDER)
 def _phasors(path: np.ndarray, wavenumber: float, size: float, real: np.ndarray, imag: np.ndarray) -> None:
     """``size exp(2 pi i path wavenumber)``, by series in the half angle, which the compiler can vectorise."""
     for row in range(TILE):
@@ -70,7 +70,7 @@ def _phasors(path: np.ndarray, wavenumber: float, size: float, real: np.ndarray,
         imag[row] = (size + size) * sine * cosine
 
 
-@kernel
+@kernel(fastmath=REORDER)
 def _sum_points(
     uvw: np.ndarray,
     wavenumber: np.ndarray,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from imaging._jit import kernel
 from imaging.errors import ImagingError
 from imaging.grid import SPEED_OF_LIGHT, Grid
+from selfcal_jit import REORDER, kernel
 
 SCHEMES = ("natural", "uniform", "briggs")
 MAX_ROBUST = 5.0
@@ -106,7 +106,7 @@ def _in_cells(
     return np.require(uvw, np.float64, ["C", "W"]), cells_per_metre, np.require(weight, np.float32, ["C", "W"])
 
 
-@kernel
+@kernel(fastmath=REORDER)
 def _add_weights(
     uvw: np.ndarray, cells_per_metre: np.ndarray, weight: np.ndarray, half: int, density: np.ndarray
 ) -> None:
@@ -117,7 +117,7 @@ def _add_weights(
                 density[int(v + half + 0.5), int(u + half + 0.5)] += weight[row, channel]
 
 
-@kernel
+@kernel(fastmath=REORDER)
 def _scale_weights(
     uvw: np.ndarray, cells_per_metre: np.ndarray, weight: np.ndarray, half: int, factors: np.ndarray, out: np.ndarray
 ) -> None:

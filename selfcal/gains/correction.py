@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfcal._jit import kernel
 from selfcal.errors import DataError
 from selfcal.gains.identity import positions, same_field
 from selfcal.gains.interpolation import INTERPOLATIONS, sample
@@ -15,6 +14,7 @@ from selfcal.gains.intervals import nearest
 from selfcal.gains.options import choose
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
 from selfcal.visibilities import Chunk, Metadata, Window, receptors
+from selfcal_jit import kernel
 
 _UNIT_AMPLITUDE = 1e-6
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from selfcal._jit import kernel
 from selfcal.gains.intervals import Layout
 from selfcal.visibilities import Chunk, parallel_hands
+from selfcal_jit import REORDER, kernel
 
 TALLIES = ("flagged", "bad_weight", "bad_data", "bad_model", "used")
 """What became of the parallel-hand samples, in the order of `Sums.tally`."""
@@ -228,7 +228,7 @@ def _collapsed(sums: Sums) -> Sums:
     return Sums(np.unique(sums.intervals), terms, moments, rows, sums.tally)
 
 
-@kernel(fastmath={"reassoc", "contract", "nsz"})
+@kernel(fastmath=REORDER)
 def _accumulate(
     data: np.ndarray,
     model: np.ndarray,

@@ -10,12 +10,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from selfcal._jit import kernel
+from selfcal_jit import REORDER, kernel
 
 Floats = NDArray[np.float64]
-
-#: Lets sums vectorise, while infinities and NaN keep their meaning.
-REORDER = {"reassoc", "contract"}
 
 #: Up to this size, an eigenvalue is iterated to the end.
 EXACT_SIZE = 32

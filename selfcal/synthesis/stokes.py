@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal._jit import kernel
 from selfcal.visibilities import Chunk, parallel_hands
+from selfcal_jit import kernel
 
 
 @dataclass(frozen=True, eq=False)
