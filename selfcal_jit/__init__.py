@@ -24,7 +24,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     compiled = numba.njit(**{"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options})(function)
     if isinstance(compiled, Dispatcher):  # NUMBA_DISABLE_JIT leaves the plain function
         try:
-            compiled._cache = _Cache(function)
+            vars(compiled)["_cache"] = _Cache(function)
         except RuntimeError:
             logging.getLogger("selfcal").debug("No folder is writable, so %s is not cached.", function.__name__)
     return compiled

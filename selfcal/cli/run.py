@@ -24,7 +24,7 @@ def command(
     combine: Annotated[str | None, _text("spw,scan|none", "Boundaries that a solution may cross.")] = None,
     mode: Annotated[str | None, _text("auto|phase|both", "phase never tries amplitudes.", "auto")] = None,
     schedule: Annotated[str | None, _text("ROUNDS", "Each SOLINT[:MODE[:G|T]], as in scan,int,scan:both.")] = None,
-    rounds: Annotated[int | None, _text("N", "The most rounds of an automatic schedule.", "30")] = None,
+    rounds: Annotated[int | None, _text("N", "The most rounds of an automatic schedule.", "40")] = None,
     depth: Annotated[str | None, _text("SHARES", "Each round's threshold over the peak: 0.3,0.1,0.01.")] = None,
     accept: Annotated[str | None, _text("tested|always", "always keeps rounds that fit only noise.", "tested")] = None,
     method: options.Method = "certified",

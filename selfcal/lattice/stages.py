@@ -41,7 +41,7 @@ def staged_search(
     if count > LARGEST_COUNT or budget < LEAST_DESCENTS * n:
         return search(lower, variances, basis, origins, centres, count, bound, budget)
     batch = search(lower, variances, basis, origins, centres, count, bound, min(budget // 4, FIRST_ATTEMPT))
-    for i in (~batch.complete).nonzero()[0]:
+    for i in (~batch.complete).nonzero()[0].tolist():
         again = partial(search, lower, variances, basis, origins[i : i + 1], centres[i : i + 1], count)
         found = _finish(again, batch[i], count, bound, budget)
         batch.points[i, : len(found.costs)], batch.costs[i, : len(found.costs)] = found.points, found.costs

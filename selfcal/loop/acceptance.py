@@ -22,13 +22,14 @@ class Standing:
     """How a round did on held-back baselines: what the next one has to beat."""
 
     misfit: float
+    phase_misfit: float
     pixels: int
     amplitudes: bool
 
 
 @dataclass(frozen=True)
 class Ruling:
-    """`progress` is the share by which the held-back misfit fell."""
+    """`progress` is the share by which the held-back misfit fell, or its part in phase if that fell by more."""
 
     accepted: bool
     reason: str
@@ -42,13 +43,14 @@ def rule(holdout: Holdout, recipe: Recipe, pixels: int, last: Standing | None) -
     Like is compared with like: both rounds' gains were solved without the baselines that they are judged on.
     """
     score = holdout.score(recipe)
-    standing = Standing(score.misfit, pixels, recipe.amplitude is not None)
+    standing = Standing(score.misfit, holdout.phase_misfit(score), pixels, recipe.amplitude is not None)
     before = holdout.untouched.misfit if last is None else last.misfit
     progress = 1 - score.misfit / before if before > 0 else 0.0
-    change = f"Held-back misfit {'fell' if progress > 0 else 'rose'} by {_percent(abs(progress))}"
+    change = f"Held-back misfit {_change(progress)}"
 
     def ruling(accepted: bool, reason: str) -> Ruling:
-        return Ruling(accepted, reason, standing, progress)
+        in_phase = 1 - standing.phase_misfit / last.phase_misfit if last and last.phase_misfit else 0.0
+        return Ruling(accepted, reason, standing, max(progress, in_phase))
 
     if (detection := holdout.detection(score)) < DETECTION_SIGMA:
         return ruling(False, f"Held-back baselines show no sign of the model ({detection:.1f} sigma): this fits noise.")
@@ -66,8 +68,10 @@ def rule(holdout: Holdout, recipe: Recipe, pixels: int, last: Standing | None) -
     return ruling(True, f"{change}.")
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.{0 if 0.1 <= share < 0.99 else 2}f}%"
+def _change(fall: float) -> str:
+    if fall < -1:
+        return f"rose to {1 - fall:.3g} times its value"
+    return f"{'fell' if fall > 0 else 'rose'} by {100 * abs(fall):.{0 if 0.1 <= abs(fall) < 0.99 else 2}f}%"
 
 
 def _sigma(value: float) -> str:

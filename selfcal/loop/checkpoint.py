@@ -27,7 +27,7 @@ log = logging.getLogger("selfcal")
 
 FORMAT_VERSION = 1
 _MODELS = ("model", "solved_against")
-_PLAIN = ("level", "full_depth", "amplitudes", "stop")
+_PLAIN = ("level", "full_depth", "compactness", "dynamic_range", "amplitudes", "stop")
 
 
 class Checkpoint:
@@ -58,7 +58,7 @@ class Checkpoint:
             "key": self._key,
             "recipe": state.recipe and state.recipe.plain(),
             "standing": state.standing and asdict(state.standing),
-            "psf_error": self._imager._psf_error,  # it decides the major cycles, and so the last digits of a model
+            "psf_error": self._imager.psf_error,  # it decides the major cycles, and so the last digits of a model
         }
         arrays: dict[str, Any] = {"facts": np.array(json.dumps(facts, default=lambda value: value.item()))}
         for name in _MODELS:
@@ -68,10 +68,10 @@ class Checkpoint:
         with atomic(self._path) as partial:
             np.savez(partial, **arrays)
 
-    def load(self) -> State:
-        """Give the saved state, or that of a new run if there is none to trust."""
+    def load(self) -> State | None:
+        """Give the saved state, or None if there is none to trust."""
         if not self._key or not self._path.exists():
-            return State()
+            return None
         try:
             with np.load(self._path) as stored:
                 arrays = dict(stored)
@@ -80,9 +80,9 @@ class Checkpoint:
             facts = {}
         if facts.get("key") != self._key:
             log.info("The data or the options differ from those of the earlier run, so this one starts afresh.")
-            return State()
+            return None
         log.info("Resuming after round %d.", len(facts["records"]))
-        self._imager._psf_error = facts["psf_error"]
+        self._imager.psf_error = facts["psf_error"]
         return State(
             records=tuple(facts["records"]),
             recipe=facts["recipe"] and Recipe.from_plain(facts["recipe"]),

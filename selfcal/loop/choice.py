@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from selfcal.loop.holdout import Holdout
+from selfcal.loop.holdout import Holdout, Score
 from selfcal.loop.options import Step
 from selfcal.loop.recipe import Cells, Recipe, Term
 
@@ -15,6 +15,10 @@ DOUBLINGS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096)
 """Intervals are tried at these multiples of an integration, and then of the time from one scan to the next."""
 HALF_STEPS = (3, 6, 12, 24)
 """The best interval's neighbours among these multiples of an integration are tried too."""
+SIMPLICITY = 10.0
+"""Each step towards more separate solutions must lower the held-back chi-square by this, so that chance cannot."""
+SURE_SIGNAL = 400.0
+"""A held-back chi-square lowered by this much, 20 sigma, has found the signal."""
 
 
 class Chooser:
@@ -23,56 +27,36 @@ class Chooser:
     def __init__(self, cells: Cells, combine: frozenset[str] | None) -> None:
         self._cells, self._combine = cells, combine
         self._ladder = self._lengths((*DOUBLINGS, *HALF_STEPS))
-        self._coarse = [rung for rung in self._lengths(DOUBLINGS) if rung in self._ladder]
+        doubled = self._lengths(DOUBLINGS)
+        self._coarse = [rung for rung in self._ladder[:-1] if rung in doubled] + self._ladder[-1:]
 
     def choose(self, holdout: Holdout, step: Step, last: Recipe | None, phase_step: Step) -> Recipe:
         """Give the recipe of a round. With amplitudes, the phases keep their last term, or follow `phase_step`."""
         if not step.amplitudes:
-            return Recipe(self._best(lambda term: holdout.score(Recipe(term)).misfit, step, last and last.phase))
-        phase = last.phase if last else self.choose(holdout, phase_step, None, phase_step).phase
-        earlier = (last and last.amplitude) or None
-        return Recipe(phase, self._best(lambda term: holdout.score(Recipe(phase, term)).misfit, step, earlier))
+            return Recipe(self._best(lambda term: holdout.score(Recipe(term)), step, last.phase if last else None))
+        phase = (last or self.choose(holdout, phase_step, None, phase_step)).phase
+        earlier = last.amplitude if last else None
+        return Recipe(phase, self._best(lambda term: holdout.score(Recipe(phase, term)), step, earlier))
 
-    def _best(self, misfit: Callable[[Term], float], step: Step, earlier: Term | None) -> Term:
-        sharings = self._sharings(step)
+    def _best(self, score: Callable[[Term], Score], step: Step, earlier: Term | None) -> Term:
+        search = _Search(score, self._sharings(step))
         if step.solint:
-            combine = self._combine or frozenset()
-            fixed = Term(step.solint.time, combine=combine - {"spw"}, even=False)
-            return min((_joined(fixed, sharing) for sharing in sharings), key=misfit)
+            fixed = Term(step.solint.time, combine=(self._combine or frozenset()) - {"spw"}, even=False)
+            return _joined(fixed, search.best_sharing(fixed))
         known = earlier and _apart(earlier)
-        if known and known[0] in self._ladder and known[1] in sharings:
+        if known and known[0] in self._ladder and known[1] in search.sharings:
             length, sharing = known
         elif step.amplitudes:  # they change slowly, and their shortest intervals are dear to try
-            length, sharing = self._ladder[-1], sharings[-1]
-            length = self._climb(misfit, self._coarse, length, sharing, patience=2)
+            sharing = search.sharings[-1]
+            length = search.climb(self._coarse, self._coarse[-1], sharing, reach=2)
         else:
-            sharing = sharings[0]
-            length = min(self._coarse[::-1], key=lambda length: misfit(_joined(length, sharing)))
-            if len(sharings) > 1:  # if the hands or windows differ, what they share says nothing of the interval
-                sharing = min(sharings, key=lambda sharing: misfit(_joined(length, sharing)))
-                sharing, length = min(
-                    ((sharing, length), *((sharings[-1], rung) for rung in self._coarse[::-2])),
-                    key=lambda pair: misfit(_joined(pair[1], pair[0])),
-                )
+            length, sharing = search.survey(self._coarse)
         for _ in range(2):
-            length = self._climb(misfit, self._ladder, length, sharing)
-            previous, sharing = sharing, min(sharings, key=lambda sharing: misfit(_joined(length, sharing)))
+            length = search.climb(self._ladder, length, sharing)
+            previous, sharing = sharing, search.best_sharing(length)
             if sharing == previous:
                 break
         return _joined(length, sharing)
-
-    @staticmethod
-    def _climb(
-        misfit: Callable[[Term], float], ladder: list[Term], start: Term, sharing: Term, patience: int = 1
-    ) -> Term:
-        """Move along the ladder until no rung within `patience` steps is better."""
-        place = ladder.index(start) if start in ladder else len(ladder) - 1
-        while True:
-            near = range(min(place + patience, len(ladder) - 1), max(place - patience, 0) - 1, -1)
-            best = min((place, *near), key=lambda rung: misfit(_joined(ladder[rung], sharing)))
-            if best == place:
-                return ladder[place]
-            place = best
 
     def _sharings(self, step: Step) -> list[Term]:
         """List the ways of sharing a solution, the one with the fewest parameters first."""
@@ -102,6 +86,45 @@ class Chooser:
             if len(cells.coarser(term).intervals) < len(cells.coarser(ladder[-1]).intervals):
                 ladder.append(term)
         return ladder
+
+
+class _Search:
+    """Trials of pairs of a length and a sharing, each of which is a `Term` that leaves the other's fields alone."""
+
+    def __init__(self, score: Callable[[Term], Score], sharings: list[Term]) -> None:
+        self._score, self.sharings = score, sharings
+
+    def misfit(self, length: Term, sharing: Term) -> float:
+        found = self._score(_joined(length, sharing))
+        return found.misfit + SIMPLICITY * found.noise * self.sharings.index(sharing)
+
+    def best_sharing(self, length: Term) -> Term:
+        return min(self.sharings, key=lambda sharing: self.misfit(length, sharing))
+
+    def survey(self, ladder: list[Term]) -> tuple[Term, Term]:
+        """Try lengths from the shortest until the signal has been found and lost again."""
+        tried: list[tuple[Term, Term]] = []
+        for sharing in dict.fromkeys((self.sharings[0], self.sharings[-1])):  # hands or windows may cancel in a sum
+            most = 0.0
+            for length in ladder:
+                found = self._score(_joined(length, sharing))
+                tried.append((length, sharing))
+                most = max(most, signal := (found.power - found.misfit) / found.noise)
+                if most > SURE_SIGNAL and signal < most / 2:
+                    break
+            if most > SURE_SIGNAL:
+                break
+        return min(tried[::-1], key=lambda pair: self.misfit(*pair))
+
+    def climb(self, ladder: list[Term], start: Term, sharing: Term, reach: int = 1) -> Term:
+        """Move along the ladder until no rung within `reach` is better."""
+        place = ladder.index(start)
+        while True:
+            near = range(min(place + reach, len(ladder) - 1), max(place - reach, 0) - 1, -1)
+            best = min((place, *near), key=lambda rung: self.misfit(ladder[rung], sharing))
+            if best == place:
+                return ladder[place]
+            place = best
 
 
 def _joined(length: Term, sharing: Term) -> Term:

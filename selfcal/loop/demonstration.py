@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-import imaging
+from imaging.grid import ARCSECOND
 from selfcal._files import PathLike
 from selfcal.errors import UsageError
 from selfcal.loop.folder import STATE, write_json
@@ -20,8 +20,6 @@ from selfcal.synthesis import Image
 DATA_NAME = "demo.ms"
 APERTURE = 2.0
 """A source's flux is summed out to this many times its width or the beam's, whichever is the larger."""
-
-_ARCSECOND = math.pi / 648_000
 
 
 def demo(out: PathLike = "selfcal-demo", *, seed: int = 0, overwrite: bool = False) -> Result:
@@ -49,26 +47,27 @@ def demo(out: PathLike = "selfcal-demo", *, seed: int = 0, overwrite: bool = Fal
 
 
 def compare_sources(image: Image, truth: Truth) -> list[dict[str, Any]]:
-    """Measure each true source that lies in the image: its flux in the model, plus what the residual still holds."""
-    grid, found = image.grid, []
-    for source in truth.sources:
-        if max(abs(source.east), abs(source.north)) < grid.width / 2:
-            inside = grid.disc(APERTURE * max(source.major, image.beam.major), east=source.east, north=source.north)
-            own = imaging.restore(grid, image.model.pixels * inside, image.beam)
-            east, north = np.broadcast_arrays(*grid.directions())
-            left = image.residual.flat[np.argmin(np.hypot(east - source.east, north - source.north))]
-            weight = np.maximum(own, 0) ** 2
-            offset = [
-                np.sum(weight * axis) / max(weight.sum(), 1e-30) - true
-                for axis, true in ((east, source.east), (north, source.north))
-            ]
-            found.append(
-                {
-                    "east_arcsec": source.east / _ARCSECOND,
-                    "north_arcsec": source.north / _ARCSECOND,
-                    "true_flux": source.flux,
-                    "flux": float(image.model.pixels[inside].sum() + left),
-                    "offset_beams": math.hypot(*offset) / image.beam.major if weight.any() else math.nan,
-                }
-            )
+    """Measure each true source in the image: a point by fitting the beam at its place, others by summing the model."""
+    grid, (east, north) = image.grid, image.grid.directions()
+    y, x = np.nonzero(image.model.pixels)
+    flux, place = image.model.pixels[y, x], (grid.size // 2 - x + 1j * (y - grid.size // 2)) * grid.pixel
+    sources = [source for source in truth.sources if max(abs(source.east), abs(source.north)) < 0.49 * grid.width]
+    distance = np.array([abs(place - complex(s.east, s.north)) / max(s.major, image.beam.major) for s in sources])
+    found = []
+    for index, source in enumerate(sources):
+        own = (distance[index] < APERTURE) & (distance.argmin(axis=0) == index)
+        total = float(flux[own].sum())
+        centre = np.sum(flux[own] * place[own]) / total if total else math.nan
+        if not source.major:
+            beam = image.beam.evaluate(east - source.east, north - source.north)
+            total = float(np.sum(image.restored * beam) / np.sum(beam**2))
+        found.append(
+            {
+                "east_arcsec": source.east / ARCSECOND,
+                "north_arcsec": source.north / ARCSECOND,
+                "true_flux": source.flux,
+                "flux": total,
+                "offset_beams": abs(centre - complex(source.east, source.north)) / image.beam.major,
+            }
+        )
     return found

@@ -23,7 +23,7 @@ from selfcal.loop.options import LoopOptions
 from selfcal.loop.recipe import Cells
 from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.solution import Solution
-from selfcal.loop.start import INCOHERENT, Start, shows_a_source
+from selfcal.loop.start import INCOHERENT, TRUSTED_PEAK, Start
 from selfcal.loop.table import unit_table
 from selfcal.synthesis import Image, Imager, ImagingOptions, passes
 from selfcal.workspace.census import Census
@@ -51,6 +51,11 @@ class Prepared:
     census: Census
     average: int
     kept: bool
+
+    @property
+    def antennas(self) -> int:
+        """How many have usable data."""
+        return len(np.union1d(self.census.antenna1, self.census.antenna2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +90,18 @@ def prepare(workspace: Workspace, plan: Plan, census: Census, *, kept: bool) -> 
 
 def calibrate(prepared: Prepared, plan: Plan, folder: Path, claim: Callable[[], None]) -> Outcome:
     """Run the loop, from the checkpoint in `folder` if there is one. `claim` is called before anything is written."""
-    imager, options, census = prepared.imager, plan.loop, prepared.census
+    imager, options = prepared.imager, plan.loop
     workspace, grid = imager.workspace, imager.grid
     cells = Cells(workspace, options.width)
-    modeller = Modeller(imager, options, plan.external, len(np.union1d(census.antenna1, census.antenna2)))
+    modeller = Modeller(imager, options, plan.external, prepared.antennas)
     text = "Imaging %s on %d pixels of %s; the beam is %s."
     log.info(text, imager.field.name, grid.size, format_angle(grid.pixel), modeller.dirty.beam)
 
-    rounds = Rounds(modeller, cells, options, memory.cell_limit(options.memory_bytes))
-    rounds.begin(plan.start)
+    rounds = Rounds(modeller, cells, options, memory.cell_limit(options.memory_bytes), plan.start)
     log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)
     claim()
     call = None if plan.external else plan.call
-    checkpoint = Checkpoint(folder / STATE / "rounds.npz", imager, call, plan.start and plan.start.model)
+    checkpoint = Checkpoint(folder / STATE / "rounds.npz", imager, call, plan.start.model if plan.start else None)
     state = rounds.run(checkpoint.load(), checkpoint.save)
     log.info("Stopping: %s.", state.stop)
 
@@ -105,7 +109,7 @@ def calibrate(prepared: Prepared, plan: Plan, folder: Path, claim: Callable[[], 
     if solution is None:
         before = after = modeller.as_they_came
     else:
-        after = modeller.finish(modeller.assess(solution.table, state.model), solution.table)
+        after = modeller.finish(solution.table, state.model)
         before = modeller.dirty if modeller.dirty.peak < INCOHERENT * after.peak else modeller.as_they_came
         if options.accept != "always" and (why := _worse(after, before)):
             log.info("%s", why)
@@ -117,7 +121,7 @@ def calibrate(prepared: Prepared, plan: Plan, folder: Path, claim: Callable[[], 
 
 def _worse(after: Image, before: Image) -> str:
     """Held-back baselines show that gains suit a model. If the start model was wrong, only the image shows it."""
-    if shows_a_source(before) and after.peak * before.rms < before.peak * after.rms:
+    if before.peak >= TRUSTED_PEAK * before.rms and after.peak * before.rms < before.peak * after.rms:
         ranges = f"{after.peak / after.rms:.0f}, against {before.peak / before.rms:.0f} as the data came"
         return f"Undone: the final image has a dynamic range of {ranges}."
     return ""

@@ -19,7 +19,7 @@ ENOUGH_CELLS = 15_000
 """Further folds are held back, one at a time, until this many cells have been foretold."""
 SHARED_NOISE = 4
 """A loop of n baselines enters the sums of up to n folds, which multiplies their variance by up to n."""
-LEAST_JUDGED = 0.5
+LEAST_JUDGED = 0.9
 """The finest cells decide which are judged, unless they can foretell less than this share of them."""
 
 _TINY = np.finfo(float).tiny
@@ -112,6 +112,12 @@ class Holdout:
     def detection(self, score: Score) -> float:
         """Tell by how many standard deviations the held-back cells lean towards the prediction."""
         return 2 * self.advantage(score, self.nothing)  # the fitted scale has gained half of what the data lean
+
+    def phase_misfit(self, score: Score) -> float:
+        """Give the part of the misfit at right angles to the prediction, which amplitude errors hardly enter."""
+        terms = self._terms
+        across = (terms.coherence * score.product.conj()).imag
+        return float(np.sum(across**2 / np.maximum(np.abs(score.product) ** 2 * terms.model_power, _TINY)))
 
     def _score(self, product: np.ndarray) -> Score:
         terms = self._terms

@@ -14,7 +14,7 @@ from selfcal.errors import UsageError
 from selfcal.gains.intervals import Solint, parse_combine
 from selfcal.gains.options import SolveOptions, choose
 
-MAX_ROUNDS = 30
+MAX_ROUNDS = 40
 _BYTES = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _BETWEEN_STEPS = re.compile(r"[;\s]+|,(?!\s*[\d.]+\s*(?:ch|[kmg]?hz))", re.IGNORECASE)
 

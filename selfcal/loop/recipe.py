@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class Term:
 
     @classmethod
     def from_plain(cls, values: dict[str, Any]) -> Term:
-        return cls(**values | {"combine": frozenset(values["combine"])})
+        return replace(cls(**values), combine=frozenset(values["combine"]))
 
 
 @dataclass(frozen=True)

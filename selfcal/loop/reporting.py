@@ -12,6 +12,7 @@ from selfcal.gains.estimate import thermal_noise
 from selfcal.loop.field import Outcome
 from selfcal.loop.solution import phase_sums
 from selfcal.loop.summary import losses
+from selfcal.phase.verdict import Verdict
 from selfcal.report import content
 from selfcal.report.page import write_report
 from selfcal.report.safety import least_safe
@@ -19,7 +20,8 @@ from selfcal.synthesis import Image
 from selfcal.visibilities import parallel_hands
 from selfcal.workspace.selection import MJD_ZERO
 
-INTERVALS_SHOWN = 2
+INTERVALS_SHOWN = 3
+"""At most. If every solution is proven and clear, one shows what that looks like."""
 
 
 def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
@@ -39,9 +41,9 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         warnings=summary["warnings"],
         rounds=[content.Round(*(record[name] for name in columns)) for record in summary["rounds"]],
         choices=[content.Choice(**choice) for choice in summary["choices"]],
-        gains=solution and solution.table,
+        gains=solution.table if solution else None,
         flagged=flagged,
-        flagged_by_antenna=solution and losses(outcome)[1],
+        flagged_by_antenna=losses(outcome)[1] if solution else None,
         intervals=_least_safe(outcome),
         antenna_names=workspace.metadata.antenna_names,
     )
@@ -57,7 +59,8 @@ def _least_safe(outcome: Outcome) -> list[content.Interval]:
     if (solution := outcome.solution) is None:
         return []
     estimate, graph = solution.estimate, outcome.evidence.graph
-    cells = np.column_stack(np.unravel_index(least_safe(estimate.quality)[:INTERVALS_SHOWN], estimate.noise.shape))
+    shown = np.clip((estimate.quality.verdict > Verdict.CLEAR).sum(), 1, INTERVALS_SHOWN)
+    cells = np.column_stack(np.unravel_index(least_safe(estimate.quality)[:shown], estimate.noise.shape))
     found = {}
     for sums in phase_sums(outcome.evidence, solution.layout, solution.offsets):
         for rank, (row, band, hand) in enumerate(cells):

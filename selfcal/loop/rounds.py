@@ -8,21 +8,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from selfcal.errors import DataError
 from selfcal.gains.sums import TALLIES
 from selfcal.loop.acceptance import Ruling, Standing, rule
 from selfcal.loop.choice import Chooser
 from selfcal.loop.evidence import Evidence
 from selfcal.loop.holdout import Holdout, Score
-from selfcal.loop.modelling import Modeller, count_pixels
-from selfcal.loop.options import LoopOptions, Step
+from selfcal.loop.modelling import Made, Modeller, count_pixels, figures
+from selfcal.loop.options import LoopOptions
 from selfcal.loop.recipe import Cells, Recipe
 from selfcal.loop.solution import Solution, solve_recipe
 from selfcal.loop.start import Start, choose_start
-from selfcal.loop.stopping import LEAST_PROGRESS
+from selfcal.loop.stopping import against_amplitudes, stage_end
 from selfcal.synthesis import Image, ImageModel
+from selfcal.visibilities import SkyModel
 
 log = logging.getLogger("selfcal")
 
@@ -42,9 +41,11 @@ class State:
     recipe, solved_against, standing
         Of the last accepted round. `solved_against` None is the start model.
     level : int
-        How many models have been made, each deeper than the last.
+        The depth of the next model.
     full_depth : bool
-        Whether `model` went as deep as its noise allows.
+        Whether the last one went as deep as its noise allows.
+    compactness, dynamic_range : float
+        Its peak over its flux, and over its rms.
     amplitudes : bool
         Whether the phases alone are done.
     stop : str
@@ -58,33 +59,30 @@ class State:
     standing: Standing | None = None
     level: int = 0
     full_depth: bool = False
+    compactness: float = 1.0
+    dynamic_range: float = 1.0
     amplitudes: bool = False
     stop: str = ""
 
 
 class Rounds:
-    """The loop over one field's workspace. `limit` is the most cells of sums to hold."""
+    """The loop over one field's workspace. Building it settles on the first model, unless that is `given`.
 
-    def __init__(self, modeller: Modeller, cells: Cells, options: LoopOptions, limit: int) -> None:
-        self.modeller, self.cells, self.options, self._limit = modeller, cells, options, limit
+    `limit` is the most cells of sums to hold. `solution` holds the gains of the last accepted round.
+    """
+
+    def __init__(self, modeller: Modeller, cells: Cells, options: LoopOptions, limit: int, given: Start | None) -> None:
+        self._modeller, self._cells, self._options, self._limit = modeller, cells, options, limit
         self._chooser = Chooser(cells, options.combined)
         self._recent: list[Holdout] = []
-        self.start = Start(None, "", "")
         self.solution: Solution | None = None
-
-    def begin(self, given: Start | None) -> None:
-        """Settle on the first model."""
-
-        def best(model: ImageModel) -> Score:
-            holdout, step = self.holdout(model), self.options.step(amplitudes=False)
-            return holdout.score(self._chooser.choose(holdout, step, None, step))
-
-        self.start = given or choose_start(self.modeller, best)
+        self.start = given or choose_start(modeller, self._best_phases)
         if not self.holdout(None).evidence.sums.tally[TALLIES.index("used")]:
             raise DataError("The model is zero or not finite wherever there are data. Give another, or --model point.")
 
-    def run(self, state: State, save: Callable[[State], None]) -> State:
-        """Go on from `state` to the end, saving it after every round."""
+    def run(self, state: State | None, save: Callable[[State], None]) -> State:
+        """Go on from a saved state, or from the start, to the end. The state is saved after every round."""
+        state = state or State(level=self.start.level, **self.start.figures)
         if state.recipe:
             self.solution = self._solve(self.holdout(state.solved_against), state.recipe)
         while not state.stop:
@@ -98,64 +96,79 @@ class Rounds:
 
     def holdout(self, model: ImageModel | None) -> Holdout:
         """Sum the data against a model, or against the start model."""
-        wanted = model or self.start.model
-        if not (found := [each for each in self._recent if each.evidence.model is wanted]):
+        return self._trial(model or self.start.model)
+
+    def _trial(self, model: SkyModel | None) -> Holdout:
+        if not (found := [each for each in self._recent if each.evidence.model is model]):
             self._recent = self._recent[: REMEMBERED_TRIALS - 1]
-            workspace = self.modeller.imager.workspace
-            found = [Holdout(Evidence(workspace, self.cells, wanted, limit=self._limit, robust=self.options.robust))]
+            workspace, robust = self._modeller.imager.workspace, self._options.robust
+            found = [Holdout(Evidence(workspace, self._cells, model, limit=self._limit, robust=robust))]
             self._recent = found + self._recent
         return found[0]
 
+    def _best_phases(self, model: ImageModel) -> Score:
+        holdout, step = self._trial(model), self._options.step(amplitudes=False)
+        return holdout.score(self._chooser.choose(holdout, step, None, step))
+
     def _solve(self, holdout: Holdout, recipe: Recipe) -> Solution | None:
-        return solve_recipe(holdout.evidence, recipe, self.options.solver, holdout.score(Recipe(recipe.phase)))
+        return solve_recipe(holdout.evidence, recipe, self._options.solver, holdout.score(Recipe(recipe.phase)))
 
     def _round(self, state: State) -> State:
-        options, holdout = self.options, self.holdout(state.model)
+        options, holdout, model = self._options, self.holdout(state.model), state.model or self.start.model
         step = options.steps[len(state.records)] if options.steps else options.step(amplitudes=state.amplitudes)
         recipe = self._chooser.choose(holdout, step, state.recipe, options.step(amplitudes=False))
-        ruling = rule(holdout, recipe, count_pixels(state.model or self.start.model), state.standing)
+        ruling = rule(holdout, recipe, count_pixels(model), state.standing)
         if options.accept == "always" and not ruling.accepted:
             ruling = replace(ruling, accepted=True, reason=f"{ruling.reason} Kept by --accept always.")
         solution = self._solve(holdout, recipe) if ruling.accepted else None
         if ruling.accepted and solution is None:
             ruling = replace(ruling, accepted=False, reason="No gain is left unflagged: see --minsnr and --ambiguous.")
-        after = state
+        after, made = state, None
         if solution:
             self.solution = solution
             after = replace(state, recipe=recipe, solved_against=state.model, standing=ruling.standing)
-        image = None
-        if self.solution and (solution or not state.full_depth):
-            made = self.modeller.model(self.solution.table, state.model, self.start.level + state.level)
-            image = made.image
-            model = image.model if image.model.pixels.any() else state.model
-            after = replace(
-                after, model=model, level=state.level + 1, full_depth=made.full_depth or model is state.model
-            )
-        record = _record(len(state.records) + 1, recipe, ruling, solution, image)
-        return self._next(replace(after, records=(*state.records, record)), step, ruling, solution, state)
+        if solution and recipe.amplitude and not (state.recipe and state.recipe.amplitude):
+            # So far the model had to explain the amplitude errors too, so it is made again, and not held to its score.
+            made = self._modeller.model(solution.table, None, self._modeller.level_above_errors(state.dynamic_range))
+            after = replace(_with_model(after, made), standing=None)
+        elif self.solution and (solution or not state.full_depth):  # a deeper model may yet succeed
+            made = self._modeller.model(self.solution.table, self._as_image(state, holdout, recipe), state.level)
+            after = _with_model(after, made)
+        record = _record(len(state.records) + 1, recipe, ruling, solution, made.image if made else None)
+        return self._advance(replace(after, records=(*state.records, record)), state, ruling, solution)
 
-    def _next(self, state: State, step: Step, ruling: Ruling, solution: Solution | None, earlier: State) -> State:
+    def _as_image(self, state: State, holdout: Holdout, recipe: Recipe) -> ImageModel | None:
+        """Give the model to deconvolve on from. Of the start models only a point serves, with the data's flux."""
+        if state.model or self.start.name != "point":
+            return state.model
+        scale = holdout.score(recipe).scale
+        return self._modeller.imager.point(scale) if isinstance(self.start.model, ImageModel) else None
+
+    def _advance(self, state: State, earlier: State, ruling: Ruling, solution: Solution | None) -> State:
         """Decide whether this stage is over, and what follows it."""
-        options, done = self.options, len(state.records)
+        options, done = self._options, len(state.records)
         if options.steps:
             return replace(state, stop="the schedule is complete" if done == len(options.steps) else "")
-        over = ""
-        if solution and solution.closure.at_noise and earlier.model and not step.amplitudes:
-            over = "the closure residuals are down to the noise"
-        elif state.recipe is None:
-            over = "no round helps"
-        elif earlier.full_depth and (not ruling.accepted or ruling.progress < LEAST_PROGRESS):
-            over = "nothing improves any further"
-        elif state.model is None:
+        over = "no round helps"
+        if state.recipe and state.model is None:
             over = "the calibrated image shows no source to improve the model with"
-        has_image = (
-            state.model is not None or isinstance(self.start.model, ImageModel | None) or self.start.name != "point"
-        )
-        if over and not step.amplitudes and options.mode != "phase" and has_image:
+        elif state.recipe:
+            closure = solution.closure if solution and earlier.model and not state.amplitudes else None
+            over = stage_end(ruling, closure, full_depth=earlier.full_depth)
+        has_model = state.model is not None or self.start.name != "point"
+        barred = against_amplitudes(options, self._modeller.antennas, state.compactness)
+        if over and has_model and not state.amplitudes and not barred:
             state, over = replace(state, amplitudes=True), ""
         if not over and done >= options.rounds:
             over = f"the limit of {options.rounds} round{'s' * (options.rounds > 1)} is reached"
         return replace(state, stop=over)
+
+
+def _with_model(state: State, made: Made) -> State:
+    image = made.image
+    if not image.model.flux > 0:
+        return replace(state, full_depth=True)
+    return replace(state, model=image.model, level=made.level + 1, full_depth=made.full_depth, **figures(image))
 
 
 def _record(
@@ -168,12 +181,12 @@ def _record(
         "mode": recipe.mode,
         "accepted": ruling.accepted,
         "reason": ruling.reason,
-        "peak": image.peak if image else np.nan,
-        "rms": image.rms if image else np.nan,
-        "model_flux": image.model.flux if image else np.nan,
+        "peak": image.peak if image else math.nan,
+        "rms": image.rms if image else math.nan,
+        "model_flux": image.model.flux if image else math.nan,
         "gaintype": term.gaintype,
         "combine": sorted(term.combine),
         "phase_solint": recipe.phase.solint,
         "offsets": recipe.phase.offsets,
-        "closure_ratio": solution.closure.ratio if solution else np.nan,
+        "closure_ratio": solution.closure.ratio if solution else math.nan,
     }

@@ -17,7 +17,7 @@ from selfcal.loop import factors
 from selfcal.loop.evidence import Evidence, products, with_gains
 from selfcal.loop.holdout import Score
 from selfcal.loop.recipe import Grouping, Recipe, Term
-from selfcal.loop.stopping import Closure, measure_closure
+from selfcal.loop.stopping import Closure, closure_squares
 from selfcal.loop.table import Track, tabulate, track_of
 from selfcal.tasks.solve import reference_antennas
 
@@ -54,10 +54,10 @@ def solve_recipe(evidence: Evidence, recipe: Recipe, options: SolveOptions, phas
     if recipe.phase.offsets:
         epoch = cells.epoch[evidence.sums.intervals]
         offsets = factors.constant_offsets(graph, evidence.sums.coherence, epoch, cells.epoch.max() + 1)
-    found, closure = [], Closure()
+    found, closure = [], np.zeros(2)
     for sums in phase_sums(evidence, layout, offsets):
         found.append(estimates.estimate(sums, layout, options, threads=workspace.threads))
-        closure += measure_closure(graph, sums, found[-1])
+        closure += closure_squares(graph, sums, found[-1])
     estimate = estimates.join(found)
     if estimate.flag.all():
         return None
@@ -73,7 +73,8 @@ def solve_recipe(evidence: Evidence, recipe: Recipe, options: SolveOptions, phas
         track = track.times(_amplitudes(evidence, recipe.amplitude, track, phased))
     table = tabulate(track, cells, workspace.metadata, phases)
     table = replace(table, settings=table.settings | {"mode": recipe.mode})
-    return Solution(recipe, table, track, phases, estimate, layout, offsets, closure.with_scatter(evidence.sums))
+    noise = (float(values.sum()) for values in estimates.scatter(evidence.sums))
+    return Solution(recipe, table, track, phases, estimate, layout, offsets, Closure(*closure.tolist(), *noise))
 
 
 def phase_sums(evidence: Evidence, layout: Layout, offsets: np.ndarray | None) -> Iterator[Sums]:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+from selfcal.loop.acceptance import LEAST_CHI_SQUARE
 from selfcal.loop.holdout import Score
-from selfcal.loop.modelling import Modeller
+from selfcal.loop.modelling import DEEPEST_LEVEL, Modeller, figures
 from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import SkyModel
 
 SIGNIFICANT_PEAK = 7.0
 """An image whose peak is under this many times its rms shows nothing to start from."""
+TRUSTED_PEAK = 10.0
+"""A few antennas with any constant phases can make a peak under this, so only a higher one is surely the sky's."""
 INCOHERENT = 0.2
 """Data whose dirty peak is under this share of the flux of a calibrated point have no image worth trying."""
 COHERENT = 0.6
@@ -20,16 +24,17 @@ COHERENT = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`model` None is the model column. `level` counts the rounds of deconvolution that the model is worth."""
+    """`model` None is the model column. `level` is the depth of the next model, `figures` are of the data's image."""
 
     model: SkyModel | None
     name: str
     reason: str
     level: int = 0
+    figures: dict[str, Any] = field(default_factory=dict)
 
 
 def shows_a_source(image: Image) -> bool:
-    return bool(image.model.pixels.any()) and image.peak >= SIGNIFICANT_PEAK * image.rms
+    return image.model.flux > 0 and image.peak >= SIGNIFICANT_PEAK * image.rms
 
 
 def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Start:
@@ -45,10 +50,13 @@ def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Sta
         return Start(point, "point", "the data's own image shows no source")
 
     # A deep image of ill-calibrated data holds their errors, and a shallow one of good data lacks real structure.
-    gentle = modeller.model(None, None, 0).image
-    own = [(best(image.model), image, level) for image, level in ((gentle, 1), (deep, modeller.level_of(deep)))]
-    score, image, level = min(own, key=lambda entry: entry[0].misfit)
-    if share < COHERENT and of_point.misfit < score.misfit:
+    gentle = modeller.model(None, None, 0)
+    of_gentle, of_deep = best(gentle.image.model), best(deep.model)
+    own = min(of_gentle, of_deep, key=lambda score: score.misfit)
+    placed = share >= COHERENT and deep.peak >= TRUSTED_PEAK * deep.rms
+    if not placed and own.misfit - of_point.misfit > LEAST_CHI_SQUARE * of_point.noise:
         return Start(point, "point", f"it foretells held-back baselines better than the data's own image; {coherence}")
-    name = "own image" if image is deep else "own image, brightest parts"
-    return Start(image.model, name, "the data are coherent, and show a source", level)
+    reason = "the data are coherent, and show a source"
+    if own is of_deep:
+        return Start(deep.model, "own image", reason, DEEPEST_LEVEL, figures(deep))
+    return Start(gentle.image.model, "own image, brightest parts", reason, gentle.level + 1, figures(deep))

@@ -10,12 +10,14 @@ import numpy as np
 from imaging.grid import format_angle
 from selfcal.loop.factors import grouped_products
 from selfcal.loop.field import Outcome, Plan
+from selfcal.loop.stopping import against_amplitudes
 from selfcal.workspace.census import listed
 
 FORMAT_VERSION = 1
 WEAK_ANTENNA_SNR = 3.0
 """An antenna whose median signal-to-noise ratio is under this is named in a warning."""
 NOTABLE_LOSS = 0.05
+POOR_CLOSURE = 3.0
 
 _GIVEN = "as asked"
 _FORETOLD = "it foretold the held-back baselines best"
@@ -84,7 +86,8 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
             found.append(("Amplitudes", str(recipe.amplitude), why(loop.amplitude_solint or loop.schedule, _FORETOLD)))
         else:
             tried = any(record["mode"] == "both" for record in outcome.state.records)
-            found.append(("Amplitudes", "left alone", "they did not help" if tried else "no round tried them"))
+            reason = against_amplitudes(loop, prepared.antennas, outcome.state.compactness) or "no round tried them"
+            found.append(("Amplitudes", "left alone", "they did not help" if tried else reason))
         references = np.concatenate([part.reference for part in outcome.solution.phases.solutions])
         name = _name(outcome, int(np.bincount(references[references >= 0]).argmax()))
         found.append(("Reference antenna", name, why(loop.refant, "it has the most and the strongest solutions")))
@@ -132,9 +135,6 @@ def warnings(outcome: Outcome, plan: Plan) -> list[str]:
     if math.isfinite(ratio := solution.closure.ratio) and ratio > POOR_CLOSURE and not solution.recipe.amplitude:
         found.append(f"Closure residuals are still {ratio:.1f} times the noise. Try a larger --size or multiscale.")
     return found
-
-
-POOR_CLOSURE = 3.0
 
 
 def _name(outcome: Outcome, antenna: int) -> str:

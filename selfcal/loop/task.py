@@ -162,7 +162,7 @@ def run(
     call = {
         "data": [str(path.resolve()) for path in paths],
         "model": start.name if start else "auto",
-        "imager": imager and getattr(imager, "__qualname__", type(imager).__name__),
+        "imager": getattr(imager, "__qualname__", type(imager).__name__) if imager else None,
         **{name: units.as_text(value) or None for name, value in vars(selection).items()},
         "data_column": data_column,
         "out_column": out_column,
@@ -171,7 +171,7 @@ def run(
         **settings.settings(),
     }
     folder = Folder(out, call, paths, overwrite=overwrite)
-    reading = {"data_column": data_column, "weights": weights, "threads": threads}
+    reading: dict[str, Any] = {"data_column": data_column, "weights": weights, "threads": threads}
     reading["model_column"] = start is not None and start.model is None
     with Workspace(paths, selection, scheduler=scheduler, **reading) as workspace:
         copy = None if is_measurement_set(paths[0]) else folder.path / CALIBRATED

@@ -55,6 +55,8 @@ class Imager:
         As the options ask.
     mask : (size, size) bool or None
         The user's mask.
+    psf_error : float
+        How far the last minor cycles strayed from the data. It decides how soon the next ones stop.
     """
 
     def __init__(
@@ -88,7 +90,7 @@ class Imager:
         self.blank = ImageModel(self.grid, self.field, np.zeros(self.grid.shape, np.float32), None, frequency, threads)
         self._response: imaging.Response | None = None
         self._psf_weights = np.zeros(2)
-        self._psf_error = UNKNOWN_PSF_ERROR
+        self.psf_error = UNKNOWN_PSF_ERROR
 
     def point(self, flux: float) -> ImageModel:
         """Give a model of one point at the phase centre."""
@@ -154,9 +156,9 @@ class Imager:
                 start=np.squeeze(self._planes(start)),
                 start_residual=np.squeeze(image._residuals),
                 mask=self.mask if mask is None else mask,
-                psf_error=self._psf_error,
+                psf_error=self.psf_error,
             )
-        self._psf_error = result.psf_error
+        self.psf_error = result.psf_error
         return replace(
             image,
             model=as_model(result.model),

@@ -1,0 +1,70 @@
+"""Ways to spoil good data, and to measure what the loop makes of them."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from casacore.tables import table
+
+import imaging
+import selfcal
+from selfcal.io.reading import blocks, open_dataset
+from selfcal.io.uvfits import UvfitsWriter
+from selfcal.visibilities import Columns
+
+
+def scramble(source, out, seed=0, degrees=None):
+    """Copy a UVFITS file, giving every station an independent phase at every time stamp: uniform, or of this rms."""
+    with closing(open_dataset(source)) as data, UvfitsWriter(source, out) as copy:
+        times = np.unique(np.concatenate([rows.time for rows in data.index(0, data.row_count)]))
+        rng, shape = np.random.default_rng(seed), (len(times), len(data.metadata.antenna_names))
+        gains = np.exp(
+            1j * np.radians(rng.uniform(0, 360, shape) if degrees is None else rng.normal(0, degrees, shape))
+        )
+        for rows in blocks(data, 0, data.row_count):
+            chunk, moment = data.read(rows, Columns()), np.searchsorted(times, rows.time)
+            factor = gains[moment, rows.antenna1] * gains[moment, rows.antenna2].conj()
+            copy.write(replace(chunk, data=chunk.data * factor[:, None, None].astype(np.complex64)))
+    return out
+
+
+def correlation(one, other, steps=8):
+    """Pearson's coefficient of two images at their best relative shift, found to a fraction of a pixel."""
+    first, second = (np.fft.fft2(image - image.mean()) for image in (one.astype(float), other.astype(float)))
+    cross, frequency = first * second.conj(), np.fft.fftfreq(len(one))
+    peak = np.unravel_index(np.argmax(np.fft.ifft2(cross).real), cross.shape)
+    down, across = (np.exp(2j * np.pi * np.outer(at + np.arange(-steps, steps + 1) / steps, frequency)) for at in peak)
+    return float((down @ cross @ across.T).real.max() / (np.linalg.norm(first) * np.linalg.norm(second)))
+
+
+def rebuilt(source, folder, seed=0, grid=None, degrees=None, **options):
+    """Give the correlation and the rms ratio of the loop's image of scrambled data, against that of the original."""
+    reference = selfcal.image(source, **grid or {})
+    result = selfcal.run(
+        scramble(source, folder / "scrambled.uvfits", seed, degrees), folder / "out", **grid or {}, **options
+    )
+    return correlation(result.image.restored, reference.restored), result.image.rms / reference.rms, result
+
+
+def column(path, name):
+    with table(str(path), ack=False) as data:
+        return data.getcol(name)
+
+
+def coherence(path, name, beyond=0.0):
+    """Give the length of the mean unit phasor of the first correlation, averaged over channels, and the rows kept."""
+    good = ~column(path, "FLAG")[:, :, 0] & np.isfinite(values := column(path, name)[:, :, 0])
+    chosen = (column(path, "ANTENNA1") != column(path, "ANTENNA2")) & (np.hypot(*column(path, "UVW").T[:2]) >= beyond)
+    mean = np.where(good, values, 0).sum(axis=1)[chosen]
+    return float(abs(np.exp(1j * np.angle(mean[mean != 0])).mean())), float((mean != 0).mean())
+
+
+def sky_error(image, truth):
+    """Give the rms difference from the true sky at the image's resolution. The sources must be points on the grid."""
+    east, north = image.grid.directions()
+    sky = sum(source.flux * image.beam.evaluate(east - source.east, north - source.north) for source in truth.sources)
+    return float(np.sqrt(np.mean((image.restored - sky) ** 2)))
+
+
+def highest_sigma(image):
+    return image.peak / imaging.robust_rms(image.restored)
