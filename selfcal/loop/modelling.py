@@ -52,10 +52,11 @@ class Modeller:
             return depths[min(level, len(depths) - 1)]
         return FIRST_DEPTH * self._deepening ** (level + 1)
 
-    def level_above_errors(self, dynamic_range: float) -> int:
-        """Give the deepest level that is safely above the artefacts of an image with this peak over rms."""
+    def model_above_errors(self, gains: Gains | None, dynamic_range: float) -> Made:
+        """Image afresh, to the deepest level that is safely above the artefacts of an image with this peak over rms."""
         levels = range(len(self._options.depths) or DEEPEST_LEVEL)
-        return max((level for level in levels if self.share(level) * dynamic_range >= ARTEFACT_SIGMA), default=0)
+        safe = (level for level in levels if self.share(level) * dynamic_range >= ARTEFACT_SIGMA)
+        return self.model(gains, None, max(safe, default=0))
 
     @cached_property
     def dirty(self) -> Image:

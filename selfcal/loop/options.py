@@ -81,6 +81,10 @@ class LoopOptions:
             return None
         return frozenset() if units.as_text(self.combine).lower() == "none" else parse_combine(self.combine)
 
+    @property
+    def asks_for_amplitudes(self) -> bool:
+        return self.mode == "both" or self.amplitude_solint is not None
+
     def step(self, *, amplitudes: bool) -> Step:
         """Give the limits on a round that is not scheduled."""
         solint = self.amplitude_solint if amplitudes else self.solint

@@ -10,11 +10,12 @@ from typing import Any
 
 from selfcal.errors import DataError
 from selfcal.gains.sums import TALLIES
+from selfcal.gains.table import Gains
 from selfcal.loop.acceptance import Ruling, Standing, rule
 from selfcal.loop.choice import Chooser
 from selfcal.loop.evidence import Evidence
 from selfcal.loop.holdout import Holdout, Score
-from selfcal.loop.modelling import Made, Modeller, count_pixels, figures
+from selfcal.loop.modelling import MANY_ANTENNAS, Made, Modeller, count_pixels, figures
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.recipe import Cells, Recipe
 from selfcal.loop.solution import Solution, solve_recipe
@@ -129,13 +130,21 @@ class Rounds:
             after = replace(state, recipe=recipe, solved_against=state.model, standing=ruling.standing)
         if solution and recipe.amplitude and not (state.recipe and state.recipe.amplitude):
             # So far the model had to explain the amplitude errors too, so it is made again, and not held to its score.
-            made = self._modeller.model(solution.table, None, self._modeller.level_above_errors(state.dynamic_range))
+            made = self._modeller.model_above_errors(solution.table, state.dynamic_range)
             after = replace(_with_model(after, made), standing=None)
-        elif self.solution and (solution or not state.full_depth):  # a deeper model may yet succeed
-            made = self._modeller.model(self.solution.table, self._as_image(state, holdout, recipe), state.level)
+        elif self._goes_on(state) and (solution or not state.full_depth):  # a deeper model may yet succeed
+            made = self._modeller.model(self._gains, self._as_image(state, holdout, recipe), state.level)
             after = _with_model(after, made)
         record = _record(len(state.records) + 1, recipe, ruling, solution, made.image if made else None)
         return self._advance(replace(after, records=(*state.records, record)), state, ruling, solution)
+
+    @property
+    def _gains(self) -> Gains | None:
+        return self.solution.table if self.solution else None
+
+    def _goes_on(self, state: State) -> bool:
+        """Whether to try deeper models: once a round has been kept, or for amplitudes that the user wants."""
+        return bool(self.solution or (state.amplitudes and state.model and self._options.asks_for_amplitudes))
 
     def _as_image(self, state: State, holdout: Holdout, recipe: Recipe) -> ImageModel | None:
         """Give the model to deconvolve on from. Of the start models only a point serves, with the data's flux."""
@@ -152,16 +161,26 @@ class Rounds:
         over = "no round helps"
         if state.recipe and state.model is None:
             over = "the calibrated image shows no source to improve the model with"
-        elif state.recipe:
+        elif self._goes_on(state):
             closure = solution.closure if solution and earlier.model and not state.amplitudes else None
             over = stage_end(ruling, closure, full_depth=earlier.full_depth)
         has_model = state.model is not None or self.start.name != "point"
         barred = against_amplitudes(options, self._modeller.antennas, state.compactness)
         if over and has_model and not state.amplitudes and not barred:
             state, over = replace(state, amplitudes=True), ""
+            if options.asks_for_amplitudes and self._modeller.antennas < MANY_ANTENNAS and state.dynamic_range > 1:
+                state = self._above_errors(state)
         if not over and done >= options.rounds:
             over = f"the limit of {options.rounds} round{'s' * (options.rounds > 1)} is reached"
         return replace(state, stop=over)
+
+    def _above_errors(self, state: State) -> State:
+        """A small array's deep model can hold its amplitude errors so well that they never show. Make a gentler one."""
+        gentle = _with_model(state, self._modeller.model_above_errors(self._gains, state.dynamic_range))
+        standing = None
+        if state.recipe:
+            standing = rule(self.holdout(gentle.model), state.recipe, count_pixels(gentle.model), None).standing
+        return replace(gentle, standing=standing, dynamic_range=state.dynamic_range)
 
 
 def _with_model(state: State, made: Made) -> State:

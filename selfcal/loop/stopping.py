@@ -63,8 +63,7 @@ def against_amplitudes(options: LoopOptions, antennas: int, compactness: float) 
     """Give the reason not to try amplitudes after the phases, or nothing."""
     if options.mode == "phase":
         return "as asked"
-    asked = options.mode == "both" or options.amplitude_solint is not None
-    if not asked and antennas < ANTENNAS_FOR_AMPLITUDES and compactness < COMPACT:
+    if not options.asks_for_amplitudes and antennas < ANTENNAS_FOR_AMPLITUDES and compactness < COMPACT:
         return f"with {antennas} antennas they could absorb the source's extended structure; --mode both tries them"
     return ""
 
