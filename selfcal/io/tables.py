@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,12 @@ LOCK_WAIT = 10.0
 SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 
 
+@cache
 def casacore() -> Any:
     """Import casacore's table system, which exists for Linux only."""
+    # Once glibc has freed a large block it serves smaller ones from its heap. Otherwise each of casacore's tile
+    # buffers starts 16 bytes into a page, the very offset at which AMD Zen 3 copies six times slower.
+    np.empty(2**24, np.uint8)
     try:
         from casacore import tables
     except ImportError as error:

@@ -15,6 +15,7 @@ from tests.peers import programs
 _READ = """
 import sys, numpy as np
 from casacore.tables import table
+np.empty(2**24, np.uint8)  # as selfcal.io.tables.casacore does
 data = table(sys.argv[1], ack=False)
 for name in ("DATA", "MODEL_DATA", "FLAG"):
     cell = data.getcell(name, 0)
@@ -57,9 +58,8 @@ def solve(folder, repeats):
             entries.append(Entry("CASA gaincal", casa_steps(casa, call)))
         race(entries, repeats)
         summary = selfcal.read_gains(folder / "ours.tbl").summary()
-        entries[
-            0
-        ].note = f"{table_error(truth, folder / 'ours.tbl')}, {summary['certified']}/{summary['solutions']} proven"
+        proven = f"{summary['certified']}/{summary['solutions']} proven"
+        entries[0].note = f"{table_error(truth, folder / 'ours.tbl')}, {proven}"
         if casa:
             entries[2].note = table_error(truth, folder / "casa.tbl")
         if quartical:
@@ -138,8 +138,11 @@ def loop(folder, repeats):
 
 
 def _rounds(wsclean, scale):
-    """One CASA process, so that it starts once, with an expert's choice of interval, gain type and depth."""
-    common = f"-name peer -size 512 512 -scale {scale}deg -weight natural -niter 10000 -mgain 0.8 -use-wgridder -quiet"
+    """One CASA process, so that it starts once, with an expert's choice of interval, gain type and depth.
+
+    The weighting is selfcal's default. The gridder and -mgain are the fastest that still reach the noise.
+    """
+    common = f"-name peer -size 512 512 -scale {scale}deg -weight briggs 0.5 -niter 10000 -mgain 0.95 -quiet"
     depths = [
         "-threshold 0.02",
         "-auto-mask 5 -auto-threshold 1",
