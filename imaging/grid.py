@@ -122,7 +122,7 @@ def _choose_size(pixel: float, primary_beam: float | None) -> int:
     wanted = FIELD_PER_PRIMARY_BEAM * primary_beam / pixel
     size = next((size for size in fitting if size >= wanted), fitting[-1])
     if size * pixel < primary_beam and size == AUTOMATIC_SIZES[-1]:
-        log.info("the image spans %.0f%% of the primary beam's width", 100 * size * pixel / primary_beam)
+        log.info("The image spans %.0f%% of the primary beam's width.", 100 * size * pixel / primary_beam)
     return size
 
 

@@ -7,7 +7,6 @@ import os
 import sys
 from collections.abc import Callable
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -30,9 +29,8 @@ def main() -> None:
     app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback()(_common)
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        if find_spec(f"{__name__}.{name}"):
-            command = import_module(f"{__name__}.{name}").command
-            app.command(name)(command if debug else _explained(command))
+        command = import_module(f"{__name__}.{name}").command
+        app.command(name)(command if debug else _explained(command))
     gc.set_threshold(200_000)  # the imports alone would otherwise be searched for cycles hundreds of times
     try:
         app(args=arguments, prog_name="selfcal")

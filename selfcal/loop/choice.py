@@ -22,13 +22,17 @@ SURE_SIGNAL = 400.0
 
 
 class Chooser:
-    """Finds the best term of each round. The first search covers all intervals; later ones climb from the last."""
+    """Finds the best term of each round. The first search covers all intervals; later ones climb from the last.
 
-    def __init__(self, cells: Cells, combine: frozenset[str] | None) -> None:
+    Phases get no interval of more than `stretch` integrations: the evidence cannot show that they hold for longer.
+    """
+
+    def __init__(self, cells: Cells, combine: frozenset[str] | None, stretch: int) -> None:
         self._cells, self._combine = cells, combine
         self._ladder = self._lengths((*DOUBLINGS, *HALF_STEPS))
         doubled = self._lengths(DOUBLINGS)
         self._coarse = [rung for rung in self._ladder[:-1] if rung in doubled] + self._ladder[-1:]
+        self._unseen = {rung for rung in self._ladder if stretch * len(cells.coarser(rung).intervals) < len(cells.time)}
 
     def choose(self, holdout: Holdout, step: Step, last: Recipe | None, phase_step: Step) -> Recipe:
         """Give the recipe of a round. With amplitudes, the phases keep their last term, or follow `phase_step`."""
@@ -43,16 +47,20 @@ class Chooser:
         if step.solint:
             fixed = Term(step.solint.time, combine=(self._combine or frozenset()) - {"spw"}, even=False)
             return _joined(fixed, search.best_sharing(fixed))
+        ladder, coarse = (
+            [rung for rung in rungs if step.amplitudes or rung not in self._unseen]
+            for rungs in (self._ladder, self._coarse)
+        )
         known = earlier and _apart(earlier)
-        if known and known[0] in self._ladder and known[1] in search.sharings:
+        if known and known[0] in ladder and known[1] in search.sharings:
             length, sharing = known
         elif step.amplitudes:  # they change slowly, and their shortest intervals are dear to try
             sharing = search.sharings[-1]
-            length = search.climb(self._coarse, self._coarse[-1], sharing, reach=2)
+            length = search.climb(coarse, coarse[-1], sharing, reach=2)
         else:
-            length, sharing = search.survey(self._coarse)
+            length, sharing = search.survey(coarse)
         for _ in range(2):
-            length = search.climb(self._ladder, length, sharing)
+            length = search.climb(ladder, length, sharing)
             previous, sharing = sharing, search.best_sharing(length)
             if sharing == previous:
                 break

@@ -16,7 +16,11 @@ from selfcal.workspace.coherence import gather
 from selfcal.workspace.workspace import Workspace
 
 STRETCHES = 4
-"""Sums too large to hold are judged on this many unbroken stretches, spread over the observation."""
+"""Sums too large to hold are judged on up to this many unbroken stretches, spread over the observation..."""
+LONG_STRETCH = 64
+"""...but on fewer if each would have under this many integrations, since no longer interval can be tried."""
+MOST_CELLS = 1_000_000
+"""More than this, or than one long stretch, would slow the decisions and hardly change them."""
 OUTLIER_POWER = 4.0
 """With robust reweighting, a cell counts for less once its power is this many times its baseline's median."""
 
@@ -66,14 +70,22 @@ class Evidence:
 
 def judged_integrations(cells: Cells, limit: int) -> np.ndarray:
     """Mark the integrations whose sums are held: as many as `limit` cells allow, and at least one."""
-    integrations, bands, hands = cells.shape
-    affordable = max(1, limit // (bands * hands * len(cells.timeline.antenna1)))
-    chosen = np.full(integrations, affordable >= integrations)
-    stretches = min(STRETCHES, affordable)
-    for stretch in range(stretches) if affordable < integrations else ():
-        start = int((stretch + 0.5) * (integrations - affordable) / stretches) + stretch * (affordable // stretches)
-        chosen[start : start + affordable // stretches] = True
+    chosen, (count, length) = np.zeros(len(cells.time), bool), stretches(cells, limit)
+    for stretch in range(count):
+        start = int((stretch + 0.5) * (len(chosen) - count * length) / count) + stretch * length
+        chosen[start : start + length] = True
     return chosen
+
+
+def stretches(cells: Cells, limit: int) -> tuple[int, int]:
+    """Give the number of unbroken stretches that decisions rest on, and the integrations in each."""
+    integrations, bands, hands = cells.shape
+    each = bands * hands * len(cells.timeline.antenna1)
+    affordable = max(1, min(limit // each, max(MOST_CELLS // each, LONG_STRETCH)))
+    if affordable >= integrations:
+        return 1, integrations
+    count = min(max(affordable // LONG_STRETCH, 1), STRETCHES)
+    return count, affordable // count
 
 
 def with_gains(sums: Sums, product: np.ndarray) -> Sums:

@@ -14,8 +14,6 @@ DATA_SHARE = 0.4
 SUMS_SHARE = 0.35
 BYTES_PER_CELL = 400
 """Two rounds' sums, and the working copies of the trials."""
-MOST_CELLS = 1_000_000
-"""More would slow the decisions and not change them."""
 
 SMEARING_TURNS = 0.025
 """The phase across an averaged channel, on the longest baseline at the image's edge. A source there loses 0.1%."""
@@ -29,7 +27,7 @@ def data_bytes(memory: float) -> float:
 
 def cell_limit(memory: float) -> int:
     """Give the most cells of sums that decisions may rest on."""
-    return int(min(MOST_CELLS, SUMS_SHARE * memory / BYTES_PER_CELL))
+    return int(SUMS_SHARE * memory / BYTES_PER_CELL)
 
 
 def harmless_average(workspace: Workspace, grid: Grid, longest: float) -> int:

@@ -13,13 +13,13 @@ from selfcal.gains.sums import TALLIES
 from selfcal.gains.table import Gains
 from selfcal.loop.acceptance import Ruling, Standing, rule
 from selfcal.loop.choice import Chooser
-from selfcal.loop.evidence import Evidence
+from selfcal.loop.evidence import Evidence, stretches
 from selfcal.loop.holdout import Holdout, Score
 from selfcal.loop.modelling import MANY_ANTENNAS, Made, Modeller, count_pixels, figures
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.recipe import Cells, Recipe
 from selfcal.loop.solution import Solution, solve_recipe
-from selfcal.loop.start import Start, choose_start
+from selfcal.loop.start import Start, choose_start, shows_a_source
 from selfcal.loop.stopping import against_amplitudes, stage_end
 from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import SkyModel
@@ -74,7 +74,7 @@ class Rounds:
 
     def __init__(self, modeller: Modeller, cells: Cells, options: LoopOptions, limit: int, given: Start | None) -> None:
         self._modeller, self._cells, self._options, self._limit = modeller, cells, options, limit
-        self._chooser = Chooser(cells, options.combined)
+        self._chooser = Chooser(cells, options.combined, stretches(cells, limit)[1])
         self._recent: list[Holdout] = []
         self.solution: Solution | None = None
         self.start = given or choose_start(modeller, self._best_phases)
@@ -185,7 +185,7 @@ class Rounds:
 
 def _with_model(state: State, made: Made) -> State:
     image = made.image
-    if not image.model.flux > 0:
+    if not shows_a_source(image):  # its components could be anything, and the gains would bend to suit them
         return replace(state, full_depth=True)
     return replace(state, model=image.model, level=made.level + 1, full_depth=made.full_depth, **figures(image))
 

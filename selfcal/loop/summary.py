@@ -127,6 +127,8 @@ def warnings(outcome: Outcome, plan: Plan) -> list[str]:
     if (lost := losses(outcome)[0]) > NOTABLE_LOSS:
         fate = "flagged; --failed pass keeps them" if plan.loop.failed == "flag" else "left uncorrected"
         found.append(f"{lost:.0%} of the usable data have no gain and were {fate}.")
+    if outcome.after.peak * outcome.before.rms < outcome.before.peak * outcome.after.rms:
+        found.append("The gains suit the model, but the image's dynamic range has fallen. Check the start model.")
     if outcome.start.name == "point":
         found.append("The loop started from a point at the phase centre, so the image has no absolute position.")
     verdicts = solution.phases.summary()

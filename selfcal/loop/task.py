@@ -247,6 +247,7 @@ class _Job:
         whole = self._workspace
         paths, client = [source.path for source in whole.sources], whole.cluster and whole.cluster.client
         workspace = Workspace(paths, self._selection, scheduler=client, **self._reading)
+        workspace.name = f"field {index} of {whole.name}"
         workspace.filter.fields &= np.arange(len(whole.metadata.fields)) == index  # not by text: names can be digits
         whole.release()
         return workspace

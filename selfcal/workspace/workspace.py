@@ -53,6 +53,8 @@ class Workspace:
 
     Attributes
     ----------
+    name : str
+        The data, as messages call them.
     metadata : Metadata
         All the files' antennas, fields and windows. Chunks and gains use this numbering.
     sources : list of Source
@@ -82,6 +84,7 @@ class Workspace:
         with ExitStack() as undo:
             undo.callback(self.close)
             paths = as_paths(data)
+            self.name = paths[0].name if len(paths) == 1 else f"the {len(paths)} files"
             sets = [self.dataset(path) for path in paths]
             self.metadata, maps = merge([dataset.metadata for dataset in sets])
             if (antennas := len(self.metadata.antenna_names)) > MAX_ANTENNAS:
@@ -121,11 +124,6 @@ class Workspace:
             if not self._open[path].row_count:
                 raise DataError(f"{path} has no rows. Check the step that wrote it.")
         return self._open[path]
-
-    @property
-    def name(self) -> str:
-        """The data, as messages call them."""
-        return self.sources[0].path.name if len(self.sources) == 1 else f"the {len(self.sources)} files"
 
     @cached_property
     def timeline(self) -> Timeline:

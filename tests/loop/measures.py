@@ -4,7 +4,6 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
-from casacore.tables import table
 
 import imaging
 import selfcal
@@ -13,14 +12,12 @@ from selfcal.io.uvfits import UvfitsWriter
 from selfcal.visibilities import Columns
 
 
-def scramble(source, out, seed=0, degrees=None):
-    """Copy a UVFITS file, giving every station an independent phase at every time stamp: uniform, or of this rms."""
+def scramble(source, out, seed=0):
+    """Copy a UVFITS file, giving every station an independent uniform phase at every time stamp."""
     with closing(open_dataset(source)) as data, UvfitsWriter(source, out) as copy:
         times = np.unique(np.concatenate([rows.time for rows in data.index(0, data.row_count)]))
         rng, shape = np.random.default_rng(seed), (len(times), len(data.metadata.antenna_names))
-        gains = np.exp(
-            1j * np.radians(rng.uniform(0, 360, shape) if degrees is None else rng.normal(0, degrees, shape))
-        )
+        gains = np.exp(2j * np.pi * rng.random(shape))
         for rows in blocks(data, 0, data.row_count):
             chunk, moment = data.read(rows, Columns()), np.searchsorted(times, rows.time)
             factor = gains[moment, rows.antenna1] * gains[moment, rows.antenna2].conj()
@@ -37,26 +34,11 @@ def correlation(one, other, steps=8):
     return float((down @ cross @ across.T).real.max() / (np.linalg.norm(first) * np.linalg.norm(second)))
 
 
-def rebuilt(source, folder, seed=0, grid=None, degrees=None, **options):
+def rebuilt(source, folder, **grid):
     """Give the correlation and the rms ratio of the loop's image of scrambled data, against that of the original."""
-    reference = selfcal.image(source, **grid or {})
-    result = selfcal.run(
-        scramble(source, folder / "scrambled.uvfits", seed, degrees), folder / "out", **grid or {}, **options
-    )
-    return correlation(result.image.restored, reference.restored), result.image.rms / reference.rms, result
-
-
-def column(path, name):
-    with table(str(path), ack=False) as data:
-        return data.getcol(name)
-
-
-def coherence(path, name, beyond=0.0):
-    """Give the length of the mean unit phasor of the first correlation, averaged over channels, and the rows kept."""
-    good = ~column(path, "FLAG")[:, :, 0] & np.isfinite(values := column(path, name)[:, :, 0])
-    chosen = (column(path, "ANTENNA1") != column(path, "ANTENNA2")) & (np.hypot(*column(path, "UVW").T[:2]) >= beyond)
-    mean = np.where(good, values, 0).sum(axis=1)[chosen]
-    return float(abs(np.exp(1j * np.angle(mean[mean != 0])).mean())), float((mean != 0).mean())
+    reference = selfcal.image(source, **grid)
+    result = selfcal.run(scramble(source, folder / "scrambled.uvfits"), folder / "out", **grid)
+    return correlation(result.image.restored, reference.restored), result.image.rms / reference.rms
 
 
 def sky_error(image, truth):

@@ -6,7 +6,8 @@ import pytest
 import selfcal
 from selfcal.loop.demonstration import compare_sources
 from selfcal.simulate import PROBLEMS, Source, measurement_set
-from tests.loop.measures import column, highest_sigma, sky_error
+from tests.loop.measures import highest_sigma, sky_error
+from tests.sets import get
 
 PAIR = (Source(1.0), Source(0.3, "6beam", "-4beam"))
 SMALL = {"antennas": 16, "integrations": 24, "channels": 2, "sources": PAIR}
@@ -77,7 +78,7 @@ def test_pure_noise_never_becomes_a_source(tmp_path, antennas, seed):
     assert not accepted(result)
     assert highest_sigma(result.image) < 6
     assert result.summary["outcome"].startswith("No round helped")
-    assert np.array_equal(column(tmp_path / "data.ms", "CORRECTED_DATA"), column(tmp_path / "data.ms", "DATA"))
+    assert np.array_equal(*get(tmp_path / "data.ms", "CORRECTED_DATA", "DATA"))
 
 
 def test_without_the_test_the_same_noise_does(tmp_path):
