@@ -21,7 +21,7 @@ def check_room(path: PathLike, size: int) -> None:
     size += _OVERHEAD
     if size > (free := shutil.disk_usage(folder).free):
         raise DataError(
-            f"No room to write {path}: it takes {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free. "
+            f"No room to write {path}: it takes {_in_words(size)}, and {_in_words(free)} are free. "
             "Free some space, or choose another place."
         )
     try:
@@ -29,6 +29,10 @@ def check_room(path: PathLike, size: int) -> None:
             pass
     except OSError as error:
         raise write_error(path, error) from error
+
+
+def _in_words(size: int) -> str:
+    return f"{size / 1e6:.1f} MB" if size < 1e9 else f"{size / 1e9:,.1f} GB"
 
 
 @contextmanager

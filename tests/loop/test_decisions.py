@@ -57,6 +57,7 @@ def test_amplitudes_come_last_and_keep_the_flux(tmp_path):
     assert result.image.peak == pytest.approx(1, rel=0.02)
 
 
+@pytest.mark.study
 def test_a_small_array_leaves_the_amplitudes_of_an_extended_source_alone_unless_asked(tmp_path):
     sources = (Source(1.0), Source(1.0, "5beam", "0beam", "2beam"))
     simulation = SMALL | {"antennas": 10, "sources": sources, "amplitude_error": 0.1, "phases": "none"}

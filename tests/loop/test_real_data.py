@@ -47,8 +47,8 @@ def test_calibrated_alma_data_are_left_alone(real, tmp_path):
 @pytest.mark.parametrize(
     ("name", "size", "scale"),
     [
-        ("3C279APR13.UVP", 256, "0.03mas"),
         ("3C273DEC16.UVP", 256, "0.03mas"),
+        pytest.param("3C279APR13.UVP", 256, "0.03mas", marks=study),
         pytest.param("mojave.uvfits", 256, "0.2mas", marks=study),
         pytest.param("vlba_J1033+6051.uvfits", 256, "0.1mas", marks=study),
         *(

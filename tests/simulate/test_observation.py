@@ -109,7 +109,7 @@ def test_every_named_problem_can_be_made(tmp_path, name):
         ({"site": ("10deg", "95deg")}, "a longitude and a latitude"),
         ({"bandwidth": "3GHz"}, "below 0 Hz"),
         ({"sources": [Source(1.0, "90deg")]}, "off the sky"),
-        ({"integrations": 10**12}, "GB are free"),
+        ({"integrations": 10**12}, "takes [0-9,.]+ GB, and .* are free"),
     ],
 )
 def test_a_wrong_call_is_refused_and_writes_nothing(tmp_path, options, message):

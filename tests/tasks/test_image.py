@@ -146,7 +146,7 @@ def test_wholly_flagged_data_are_refused(real):
 def test_a_cluster_gives_the_same_image(calibrated):
     distributed = pytest.importorskip("distributed")
     here = selfcal.image(calibrated, **GRID)
-    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(processes=False, protocol="tcp", **local) as cluster:
         there = selfcal.image(calibrated, scheduler=cluster.scheduler_address, **GRID)
     assert np.abs(there.restored - here.restored).max() < here.rms

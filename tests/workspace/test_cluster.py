@@ -16,7 +16,7 @@ distributed = pytest.importorskip("distributed")
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         yield client
 
@@ -74,7 +74,7 @@ def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
 
 
 def test_a_scheduler_that_has_gone_is_reported(tmp_path, monkeypatch):
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         address, path = cluster.scheduler_address, small_set(tmp_path / "a.ms").metadata.path
         monkeypatch.setattr("selfcal.workspace.cluster.CONNECT_SECONDS", 1)
         with pytest.raises(DataError, match="no workers"):
