@@ -10,7 +10,7 @@ from selfcal._version import __version__
 from selfcal.errors import DataError, SelfcalError, UsageError
 
 if TYPE_CHECKING:
-    from selfcal import ambiguity, lattice, report, simulate
+    from selfcal import ambiguity, graph, lattice, loop, phase, report, simulate, synthesis
     from selfcal.gains.table import Gains
     from selfcal.io.gain_files import read_gains, write_gains
     from selfcal.loop import demo, run
@@ -32,9 +32,12 @@ __all__ = [
     "closure_phases",
     "demo",
     "find_minima",
+    "graph",
     "image",
     "inspect",
     "lattice",
+    "loop",
+    "phase",
     "read_gains",
     "report",
     "restore",
@@ -42,6 +45,7 @@ __all__ = [
     "simulate",
     "solve",
     "solve_phases",
+    "synthesis",
     "write_gains",
 ]
 

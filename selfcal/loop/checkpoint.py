@@ -20,7 +20,8 @@ from selfcal._version import __version__
 from selfcal.loop.acceptance import Standing
 from selfcal.loop.recipe import Recipe
 from selfcal.loop.rounds import State
-from selfcal.synthesis import ImageModel, Imager
+from selfcal.synthesis import ImageModel
+from selfcal.synthesis.imager import Imager
 from selfcal.visibilities import Chunk, SkyModel
 
 log = logging.getLogger("selfcal")

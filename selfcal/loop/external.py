@@ -13,7 +13,8 @@ import numpy as np
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
-from selfcal.synthesis import ImageModel, Imager
+from selfcal.synthesis import ImageModel
+from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.stokes import Block, stokes_blocks
 from selfcal.visibilities import Chunk
 from selfcal.workspace.workspace import Workspace

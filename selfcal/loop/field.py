@@ -25,7 +25,9 @@ from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.solution import Solution
 from selfcal.loop.start import INCOHERENT, TRUSTED_PEAK, Start
 from selfcal.loop.table import unit_table
-from selfcal.synthesis import Image, Imager, ImagingOptions, passes
+from selfcal.synthesis import Image, passes
+from selfcal.synthesis.imager import Imager
+from selfcal.synthesis.options import ImagingOptions
 from selfcal.workspace.census import Census
 from selfcal.workspace.workspace import Workspace
 

@@ -12,7 +12,8 @@ from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
 from selfcal.loop.external import UserImager, ask
 from selfcal.loop.options import LoopOptions
-from selfcal.synthesis import Image, ImageModel, Imager
+from selfcal.synthesis import Image, ImageModel
+from selfcal.synthesis.imager import Imager
 
 SLOWEST_DEEPENING = 0.72
 """Each round lowers the threshold to this share of the last, on arrays of up to `FEW_ANTENNAS`."""

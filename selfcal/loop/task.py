@@ -28,8 +28,9 @@ from selfcal.loop.reporting import report
 from selfcal.loop.start import Start
 from selfcal.loop.summary import FORMAT_VERSION, describe
 from selfcal.loop.table import merge, unit_table
-from selfcal.synthesis import Image, ImagingOptions
+from selfcal.synthesis import Image
 from selfcal.synthesis.fields import field_folders
+from selfcal.synthesis.options import ImagingOptions
 from selfcal.tasks.apply import plan_outputs, write_corrected
 from selfcal.tasks.inputs import sky_model
 from selfcal.tasks.solve import reference_antennas

@@ -11,10 +11,11 @@ from imaging.grid import format_angle
 from selfcal._files import PathLike, check_output
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
-from selfcal.synthesis import Image, ImageModel, Imager, ImagingOptions
+from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.fields import field_folders
 from selfcal.synthesis.image import FILES
-from selfcal.synthesis.imager import NoDataError
+from selfcal.synthesis.imager import Imager, NoDataError
+from selfcal.synthesis.options import ImagingOptions
 from selfcal.tasks.inputs import Tables, gain_tables
 from selfcal.workspace.census import check
 from selfcal.workspace.selection import Selection
@@ -69,8 +70,8 @@ def image(
     overwrite : bool
         Replace images that are already in `out`.
     **options
-        The fields of `selfcal.synthesis.ImagingOptions`: size, scale, weighting, briggs, taper, mask, deconvolver,
-        threshold, threshold_sigma, mask_sigma, positivity, iterations, slope, scales, resolution and smoothness.
+        As in `selfcal image --help`: size, scale, weighting, briggs, taper, mask, deconvolver, threshold,
+        threshold_sigma, mask_sigma, positivity, iterations, slope, scales, resolution and smoothness.
 
     Returns
     -------

@@ -11,7 +11,7 @@ import imaging
 import selfcal
 from examples import eht_m87, imaging_script
 from examples.eht_m87 import MICROARCSECOND, measure_ring
-from selfcal.sky import Components, Disk, gaussian
+from selfcal.sky.components import Components, Disk, gaussian
 
 RELEASE = "SR1_M87_2017_101_{}_hops_netcal_StokesI.uvfits"
 SELF_CALIBRATED = "hops_lo_3601_M87+zbl-dtcal_selfcal.uvfits"

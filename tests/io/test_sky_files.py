@@ -14,7 +14,7 @@ from selfcal.io.difmap import parse_difmap
 from selfcal.io.sky_files import read_model
 from selfcal.io.source_list import parse_source_list
 from selfcal.io.uvfits import Uvfits
-from selfcal.sky import Components, gaussian
+from selfcal.sky.components import Components, gaussian
 from selfcal.visibilities import Columns, Field
 
 ARCSEC = np.pi / 648_000

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from selfcal.errors import DataError, UsageError
-from selfcal.sky import Components, Disk, Spectra, components, gaussian, point
+from selfcal.sky import components
+from selfcal.sky.components import Components, Disk, Spectra, gaussian, point
 from selfcal.sky.pixels import Image, from_pixels
 from selfcal.sky.placed import Placed
 from selfcal.visibilities import SPEED_OF_LIGHT, Field

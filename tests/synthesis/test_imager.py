@@ -10,7 +10,8 @@ import pytest
 import imaging
 import selfcal
 from selfcal.simulate import Source
-from selfcal.synthesis import Imager, ImagingOptions
+from selfcal.synthesis.imager import Imager
+from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.stokes import stokes_blocks
 from selfcal.workspace.workspace import Workspace
 from tests.imaging.scenes import direct_image
