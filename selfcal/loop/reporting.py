@@ -42,6 +42,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         rounds=[content.Round(*(record[name] for name in columns)) for record in summary["rounds"]],
         choices=[content.Choice(**choice) for choice in summary["choices"]],
         gains=solution.table if solution else None,
+        solved=solution.phases if solution else None,
         flagged=flagged,
         flagged_by_antenna=losses(outcome)[1] if solution else None,
         intervals=_least_safe(outcome),

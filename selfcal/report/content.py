@@ -93,8 +93,8 @@ class Content:
         Of the images.
     warnings : sequence of str
         Shown under the outcome.
-    gains : Gains, optional
-        The final table. Its `quality` gives the plot of margins.
+    gains, solved : Gains, optional
+        The final table, and for the plot of margins one with a row for each solution, if the first repeats them.
     flagged : sequence of (cause, fraction)
         Shares of the data, from 0 to 1, such as ``("Flagged in the file", 0.05)``.
     flagged_by_antenna : (antennas,) float, optional
@@ -114,6 +114,7 @@ class Content:
     rounds: Sequence[Round] = ()
     choices: Sequence[Choice] = ()
     gains: Gains | None = None
+    solved: Gains | None = None
     flagged: Sequence[tuple[str, float]] = ()
     flagged_by_antenna: np.ndarray | None = None
     intervals: Sequence[Interval] = ()

@@ -34,14 +34,13 @@ def write_report(path: PathLike, content: Content) -> None:
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     gains = content.gains
     names = list(content.antenna_names) or (gains.metadata.antenna_names if gains else ())
-    charts = _gain_charts(gains)
-    margins = charts.pop("margin", None)
+    margins = _gain_charts(content.solved or gains, "margin")
     page = template.render(
         content=content,
         version=__version__,
         images=image_pair(content.before, content.after, content.unit),
-        gain_charts=list(charts.values()),
-        margins=margins,
+        gain_charts=_gain_charts(gains, "phase", "amplitude"),
+        margins=margins[0] if margins else None,
         antennas=_worst_antennas(content.flagged_by_antenna, names),
         intervals=[_interval(interval, names) for interval in content.intervals],
     )
@@ -57,10 +56,10 @@ def _percent(share: float) -> str:
     return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 
 
-def _gain_charts(gains: Gains | None) -> dict[str, Chart]:
+def _gain_charts(gains: Gains | None, *wanted: str) -> list[Chart]:
     if gains is None or all(part.flag.all() for part in gains.solutions):
-        return {}
-    return {name: gain_charts.view(gains, name) for name in gain_charts.contents(gains)}
+        return []
+    return [gain_charts.view(gains, name) for name in gain_charts.contents(gains) if name in wanted]
 
 
 def _worst_antennas(shares: np.ndarray | None, names: Sequence[str]) -> list[tuple[str, float]]:

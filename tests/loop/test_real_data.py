@@ -1,5 +1,7 @@
 """The loop on real observations, with no option but the grid."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -25,6 +27,8 @@ def test_the_command_makes_raw_vla_data_coherent(real, command, tmp_path):
     assert cross_coherence(path, "CORRECTED_DATA") >= 0.75
     assert get(path, "FLAG").all(axis=(1, 2)).mean() <= 0.1
     assert get(path, "DATA").tobytes() == data.tobytes()
+    solutions = json.loads((tmp_path / "out" / "summary.json").read_text())["solutions"]
+    assert f"clear ({solutions})" in (tmp_path / "out" / "report.html").read_text()
     assert "antenna 7 are mostly noise" in done.stderr
 
 
