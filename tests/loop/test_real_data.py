@@ -68,6 +68,7 @@ def test_a_vlba_image_is_rebuilt_from_random_phases(data_dir, tmp_path, name, si
     assert rms <= 1.2
 
 
+@study
 def test_fields_of_a_mosaic_find_the_same_atmosphere(real, tmp_path):
     """Fields 7 and 11 are solved apart, on different skies. Field 0 has no source."""
     result = selfcal.run(real("alma_antennae_mosaic.ms"), tmp_path / "out", field="0,7,11")

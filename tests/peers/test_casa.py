@@ -168,3 +168,13 @@ def test_we_read_the_uvfits_that_casa_exports(casa, truth, tmp_path):
         np.testing.assert_allclose(rows.uvw, column["UVW"][own], rtol=1e-6)
         np.testing.assert_allclose(rows.time, column["TIME"][own], rtol=0, atol=0.01)
         np.testing.assert_array_equal(rows.scan, column["SCAN_NUMBER"][own])
+
+
+def test_casa_applies_the_loop_s_table(casa, real, tmp_path):
+    data = real("day2_TDEM0003_10s_norx_1src_1spw.ms")
+    theirs = shutil.copytree(data, tmp_path / "casa.ms")
+    selfcal.run(data, tmp_path / "out")
+    casa.script(APPLYCAL, jobs=[(theirs, tmp_path / "out" / "gains.tbl", "linear")])
+    (found, flag), (expected, expected_flag) = corrected(data), corrected(theirs)
+    np.testing.assert_array_equal(flag, expected_flag)
+    np.testing.assert_allclose(found[~flag], expected[~flag], rtol=TOLERANCE)
