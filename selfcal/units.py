@@ -3,9 +3,13 @@
 import math
 import re
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any
 
 from selfcal.errors import UsageError
+
+MJD_ZERO = datetime(1858, 11, 17)
+"""Times are seconds since then."""
 
 _ARCSEC = math.pi / 648_000
 UNITS = {

@@ -58,6 +58,11 @@ class Metadata:
     windows: tuple[Window, ...]
     setups: tuple[Setup, ...] = ()
 
+    @property
+    def antenna_labels(self) -> list[str]:
+        """The names as messages give them: an antenna without one goes by its index."""
+        return [name or f"#{index}" for index, name in enumerate(self.antenna_names)]
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:

@@ -85,3 +85,11 @@ def phase_coherence(data, flag):
     mean = np.where(flag, 0, data)[:, :, 0].sum(axis=1)
     mean = mean[np.isfinite(mean) & (mean != 0)]
     return abs(np.mean(mean / np.abs(mean)))
+
+
+def gain_of(gains, window=0):
+    return gains.solutions[window].gain[:, 0]
+
+
+def referenced(gains, antenna=0):
+    return gains * np.exp(-1j * np.angle(gains[:, antenna, None]))

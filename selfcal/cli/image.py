@@ -1,46 +1,42 @@
 """`selfcal image`, and the imaging options that `selfcal run` shares. None leaves an option at its default."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from selfcal.cli import options
-
-
-def _option(flags: str, metavar: str, text: str, default: str | None = None) -> Any:
-    return Option(*flags.split(), metavar=metavar, help=text + (f"  [default: {default}]" if default else ""))
-
+from selfcal.cli.options import option
 
 _BRIGGS = "R", "Briggs's robust parameter, from -2 (uniform) to 2 (natural).", "0.5"
 
-Size = Annotated[int | None, _option("--size", "PIXELS", "Side of the image: even, 32 to 8192.", "automatic")]
-Scale = Annotated[str | None, _option("--scale", "ANGLE", "Side of a pixel, such as 2arcsec or 0.1mas.", "automatic")]
-Weighting = Annotated[str | None, _option("--weighting", "briggs|natural|uniform", "Imaging weights.", "briggs")]
-Briggs = Annotated[float | None, _option("--briggs", *_BRIGGS)]
-Taper = Annotated[str | None, _option("--taper", "ANGLE", "Weigh down long baselines, to a resolution of about this.")]
+Size = Annotated[int | None, option("--size", "PIXELS", "Side of the image: even, 32 to 8192.", "automatic")]
+Scale = Annotated[str | None, option("--scale", "ANGLE", "Side of a pixel, such as 2arcsec or 0.1mas.", "automatic")]
+Weighting = Annotated[str | None, option("--weighting", "briggs|natural|uniform", "Imaging weights.", "briggs")]
+Briggs = Annotated[float | None, option("--briggs", *_BRIGGS)]
+Taper = Annotated[str | None, option("--taper", "ANGLE", "Weigh down long baselines, to a resolution of about this.")]
 Mask = Annotated[
-    str | None, _option("--mask", "FILE|DISCS", "Where flux may go: a FITS image, or RADIUS[,EAST,NORTH][;...].")
+    str | None, option("--mask", "FILE|DISCS", "Where flux may go: a FITS image, or RADIUS[,EAST,NORTH][;...].")
 ]
 Deconvolver = Annotated[
-    str | None, _option("--deconvolver", "clean|multiscale|nonnegative", "The last two suit extended sources.", "clean")
+    str | None, option("--deconvolver", "clean|multiscale|nonnegative", "The last two suit extended sources.", "clean")
 ]
-Threshold = Annotated[str | None, _option("--threshold", "FLUX", "Deconvolve no deeper than this, such as 2mJy.")]
-ThresholdSigma = Annotated[float | None, _option("--threshold-sigma", "N", "Nor deeper than N times the rms.", "1")]
+Threshold = Annotated[str | None, option("--threshold", "FLUX", "Deconvolve no deeper than this, such as 2mJy.")]
+ThresholdSigma = Annotated[float | None, option("--threshold-sigma", "N", "Nor deeper than N times the rms.", "1")]
 MaskSigma = Annotated[
-    float | None, _option("--mask-sigma", "N", "Mask automatically about peaks of N times the rms; 0 is off.", "5")
+    float | None, option("--mask-sigma", "N", "Mask automatically about peaks of N times the rms; 0 is off.", "5")
 ]
 Positivity = Annotated[
     str | None,
-    _option("--positivity", "relaxed|strict|off", "relaxed allows negative pixels beside bright ones.", "relaxed"),
+    option("--positivity", "relaxed|strict|off", "relaxed allows negative pixels beside bright ones.", "relaxed"),
 ]
-Iterations = Annotated[int | None, _option("--iterations", "N", "At most; 0 gives the dirty image.", "200000")]
+Iterations = Annotated[int | None, option("--iterations", "N", "At most; 0 gives the dirty image.", "200000")]
 Slope = Annotated[bool, Option("--slope", help="Fit a spectral slope in each pixel, for wide bands.")]
-Scales = Annotated[str | None, _option("--scales", "ANGLES", "Widths for multiscale: 5arcsec,20arcsec.", "automatic")]
+Scales = Annotated[str | None, option("--scales", "ANGLES", "Widths for multiscale: 5arcsec,20arcsec.", "automatic")]
 Resolution = Annotated[
-    str | None, _option("--resolution", "ANGLE", "Narrowest feature for nonnegative.", "a quarter of the beam")
+    str | None, option("--resolution", "ANGLE", "Narrowest feature for nonnegative.", "a quarter of the beam")
 ]
-Smoothness = Annotated[float | None, _option("--smoothness", "WEIGHT", "Gradient penalty for nonnegative.", "0.003")]
+Smoothness = Annotated[float | None, option("--smoothness", "WEIGHT", "Gradient penalty for nonnegative.", "0.003")]
 
 
 def command(
@@ -51,7 +47,7 @@ def command(
     size: Size = None,
     scale: Scale = None,
     weighting: Weighting = None,
-    briggs: Annotated[float | None, _option("--briggs --robust", *_BRIGGS)] = None,
+    briggs: Annotated[float | None, option("--briggs --robust", *_BRIGGS)] = None,
     taper: Taper = None,
     mask: Mask = None,
     deconvolver: Deconvolver = None,
@@ -73,7 +69,7 @@ def command(
     antenna: options.Antenna = None,
     uvrange: options.Uvrange = None,
     data_column: Annotated[
-        str | None, _option("--data-column", "NAME", "Input.", "selfcal's output, else CORRECTED_DATA, else DATA")
+        str | None, option("--data-column", "NAME", "Input.", "selfcal's output, else CORRECTED_DATA, else DATA")
     ] = None,
     weights: options.Weights = "auto",
     threads: options.Threads = None,

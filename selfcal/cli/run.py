@@ -9,7 +9,7 @@ from selfcal.cli import image, options
 
 
 def _text(metavar: str, text: str, default: str = "automatic") -> object:
-    return Option(metavar=metavar, help=f"{text}  [default: {default}]")
+    return options.option("", metavar, text, default)
 
 
 def command(

@@ -24,9 +24,10 @@ class Incidence:
             totals[problem] += np.bincount(self.antenna2, row, self.antennas)
         return totals
 
-    def product(self, gains: np.ndarray) -> np.ndarray:
-        """Give ``g_i conj(g_j)`` on each baseline."""
-        return np.take(gains, self.antenna1, axis=1) * np.take(gains.conj(), self.antenna2, axis=1)
+    def product(self, gains: np.ndarray, baselines: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Give ``g_i conj(g_j)`` on each baseline, for gains whose last axis is the antenna."""
+        first, second = self.antenna1[baselines], self.antenna2[baselines]
+        return np.take(gains, first, axis=-1) * np.take(gains.conj(), second, axis=-1)
 
 
 def solve_amplitudes(

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from selfcal.gains.intervals import nearest
-from selfcal.gains.table import Gains, Solutions
+from selfcal.gains.table import Solutions
 
 INTERPOLATIONS = ("auto", "nearest", "linear")
 
@@ -51,34 +51,6 @@ def sample(part: Solutions, time: np.ndarray, field: np.ndarray, interpolation: 
         gain[moving] = amplitude * np.exp(1j * (np.angle(first) + share * np.angle(second * first.conj())))
     flag |= ~np.isfinite(gain) | (gain == 0)
     return Samples(np.where(flag, np.complex64(1), gain), np.where(flag, np.int16(-1), group))
-
-
-def compose(fine: Gains, coarse: Gains, interpolation: str = "auto") -> Gains:
-    """Multiply two tables of the same data into one, on the times and frequencies of `fine`."""
-    others = {part.window: part for part in coarse.solutions}
-    stepwise = bool(coarse.settings.get("stepwise"))
-
-    def product(part: Solutions) -> Solutions:
-        if (other := others.get(part.window)) is None:
-            return part
-        values = sample(other, part.time, part.field, interpolation, stepwise=stepwise)
-        bins = nearest(other.frequency, part.frequency)
-        flag = part.flag | (values.group[:, bins] < 0)
-        gain = np.where(flag, np.complex64(1), part.gain * values.gain[:, bins])
-
-        def widened(array: np.ndarray) -> np.ndarray:
-            return np.where(flag, array.dtype.type(0), array)
-
-        quality = part.quality
-        if quality is not None:
-            quality = replace(
-                quality, **{k: np.broadcast_to(v, flag[:, :, 0].shape).copy() for k, v in vars(quality).items()}
-            )
-        group = None if part.group is None else widened(part.group)
-        error = widened(part.error * np.abs(values.gain[:, bins]))
-        return replace(part, gain=gain, flag=flag, snr=widened(part.snr), error=error, group=group, quality=quality)
-
-    return replace(fine, solutions=tuple(map(product, fine.solutions)), settings=fine.settings | {"mode": "both"})
 
 
 def _neighbours(known: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

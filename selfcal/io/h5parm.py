@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from selfcal.errors import DataError, SelfcalError, first_line
+from selfcal.gains.intervals import nearest
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
 from selfcal.io import gain_extras
 from selfcal.visibilities import Field, Metadata, Window
@@ -115,7 +116,7 @@ def _resample(table: _Table, time: np.ndarray, frequency: np.ndarray, antennas: 
     values = table.values
     for axis, (own, wanted) in enumerate([(table.time, time), (table.frequency, frequency)]):
         if not np.array_equal(own, wanted):
-            values = values.take(np.searchsorted((own[1:] + own[:-1]) / 2, wanted), axis=axis)
+            values = values.take(nearest(own, wanted), axis=axis)
     values = values[:, :, [table.antennas.index(name) if name in table.antennas else 0 for name in antennas]]
     values[:, :, ~np.isin(antennas, table.antennas)] = np.nan
     return values

@@ -96,13 +96,6 @@ def with_gains(sums: Sums, product: np.ndarray) -> Sums:
     return turned
 
 
-def products(graph: Incidence, gains: np.ndarray, baselines: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """Give ``g_i conj(g_j)`` for gains whose last axis is the antenna."""
-    return np.take(gains, graph.antenna1[baselines], axis=-1) * np.take(
-        gains.conj(), graph.antenna2[baselines], axis=-1
-    )
-
-
 def _median_power(sums: Sums) -> np.ndarray:
     """Give each baseline's median power in a sample, or 0 if it has no data."""
     count = sums.count.reshape(-1, sums.count.shape[-1])

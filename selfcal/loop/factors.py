@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from selfcal.gains.amplitudes import Incidence, solve_amplitudes
-from selfcal.loop.evidence import products
 from selfcal.phase.batch import solve_batch
 
 AMPLITUDE_PRIOR = 0.3
@@ -33,7 +32,7 @@ def grouped_products(
 ) -> np.ndarray:
     """Give ``g_i conj(g_j)``, and 0 unless both antennas were solved in one group."""
     first, second = (np.take(group, ends[baselines], axis=-1) for ends in (graph.antenna1, graph.antenna2))
-    return products(graph, gains, baselines) * ((first == second) & (first >= 0))
+    return graph.product(gains, baselines) * ((first == second) & (first >= 0))
 
 
 def constant_offsets(graph: Incidence, coherence: np.ndarray, epoch: np.ndarray, epochs: int) -> np.ndarray:
@@ -48,7 +47,7 @@ def constant_offsets(graph: Incidence, coherence: np.ndarray, epoch: np.ndarray,
         strongest = np.argmax(np.count_nonzero(streams, axis=(0, 2)))
         gains = trial_phases(graph, np.einsum("tsb,tb->sb", streams, streams[:, strongest].conj()), 1)[0]
         if streams.shape[1] > 2:  # all the others together are a better reference than any one
-            aligned = streams * products(graph, gains).conj()
+            aligned = streams * graph.product(gains).conj()
             others = aligned.sum(axis=1, keepdims=True) - aligned
             gains = trial_phases(graph, np.einsum("tsb,tsb->sb", streams, others.conj()), 1)[0]
         offsets[number] = gains.reshape(offsets.shape[1:])

@@ -25,7 +25,7 @@ from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.solution import Solution
 from selfcal.loop.start import INCOHERENT, TRUSTED_PEAK, Start
 from selfcal.loop.table import unit_table
-from selfcal.synthesis import Image, passes
+from selfcal.synthesis import Image
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.workspace.census import Census
@@ -80,11 +80,9 @@ class Outcome:
 def prepare(workspace: Workspace, plan: Plan, census: Census, *, kept: bool) -> Prepared:
     """Fix the grid of a workspace of one field, and average its channels as far as that grid allows."""
     imager, average = Imager(workspace, plan.imaging), plan.loop.average
-    if average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point"):
-        index = int(workspace.timeline.field[0])
-        if memory.harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # else no need to measure
-            longest = max(part.longest for part in workspace.map(passes.cover, index))
-            average = memory.harmless_average(workspace, imager.grid, longest)
+    free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
+    if free and memory.harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
+        average = memory.harmless_average(workspace, imager.grid, imager.longest)
     if average and average > 1 and plan.loop.average is None:
         kept = workspace.keep(average=average, memory=memory.data_bytes(plan.loop.memory_bytes))
     return Prepared(imager, census, average or 1, kept)

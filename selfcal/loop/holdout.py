@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from selfcal.loop import factors
-from selfcal.loop.evidence import Evidence, products
+from selfcal.loop.evidence import Evidence
 from selfcal.loop.recipe import Grouping, Recipe, Term
 from selfcal.phase.trees import grow_trees
 
@@ -157,7 +157,7 @@ class Holdout:
             if fold not in self._offsets:
                 training = coherence.copy()
                 training[..., held] = 0
-                self._offsets[fold] = products(graph, factors.constant_offsets(graph, training, epoch, epoch.max() + 1))
+                self._offsets[fold] = graph.product(factors.constant_offsets(graph, training, epoch, epoch.max() + 1))
             offsets = self._offsets[fold][epoch if epoch.any() else [0]]
             coherence, offsets = coherence * offsets.conj(), offsets[..., baselines]
         coherence = grouping.reduce(coherence).copy()
@@ -178,7 +178,7 @@ class Holdout:
         aligned, power = map(grouping.reduce, self._aligned[key])
         amplitude = factors.normalised(factors.fit_amplitudes(graph, aligned, power, phased.scale, phased.noise))
         amplitude = grouping.expand(amplitude)
-        return products(graph, np.where(amplitude > 0, amplitude, 1), held)
+        return graph.product(np.where(amplitude > 0, amplitude, 1), held)
 
 
 def _explained(coherence: np.ndarray, power: np.ndarray, product: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from selfcal.report import content
 from selfcal.report.page import write_report
 from selfcal.report.safety import least_safe
 from selfcal.synthesis import Image
+from selfcal.units import MJD_ZERO
 from selfcal.visibilities import parallel_hands
-from selfcal.workspace.selection import MJD_ZERO
 
 INTERVALS_SHOWN = 3
 """At most. If every solution is proven and clear, one shows what that looks like."""
@@ -78,7 +78,7 @@ def _least_safe(outcome: Outcome) -> list[content.Interval]:
 def _label(outcome: Outcome, interval: int, band: int, hand: int) -> str:
     assert outcome.solution
     layout, metadata = outcome.solution.layout, outcome.evidence.workspace.sources[0].metadata
-    time = datetime.fromordinal(MJD_ZERO.toordinal()) + timedelta(seconds=round(layout.intervals.span[interval].mean()))
+    time = MJD_ZERO + timedelta(seconds=round(layout.intervals.span[interval].mean()))
     windows = [str(window) for window, bands in layout.bands.of_window.items() if band in bands]
     names = [
         s.correlations[index]

@@ -14,7 +14,7 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import Sums, completed
 from selfcal.gains.table import Gains
 from selfcal.loop import factors
-from selfcal.loop.evidence import Evidence, products, with_gains
+from selfcal.loop.evidence import Evidence, with_gains
 from selfcal.loop.holdout import Score
 from selfcal.loop.recipe import Grouping, Recipe, Term
 from selfcal.loop.stopping import Closure, closure_squares
@@ -81,7 +81,7 @@ def phase_sums(evidence: Evidence, layout: Layout, offsets: np.ndarray | None) -
     """Yield the sums that the phases of a layout are solved from."""
     if offsets is None:
         return _regrouped(evidence, layout, None)
-    product = products(evidence.graph, offsets)
+    product = evidence.graph.product(offsets)
     return _regrouped(evidence, layout, lambda integrations: product[evidence.cells.epoch[integrations]])
 
 

@@ -27,6 +27,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
     """Give the field's part of summary.json."""
     solution, counts = outcome.solution, outcome.prepared.census.counts
     verdicts = solution.phases.summary() if solution else {}
+    lost, weak = losses(outcome)[0], weak_antennas(outcome)
     return {
         "field": outcome.prepared.imager.field.name,
         "improved": solution is not None,
@@ -38,9 +39,9 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "choices": [dict(zip(("name", "value", "reason"), each, strict=True)) for each in choices(outcome, plan)],
         **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven")},
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
-        "failed_fraction": losses(outcome)[0],
-        "weak_antennas": weak_antennas(outcome),
-        "warnings": warnings(outcome, plan),
+        "failed_fraction": lost,
+        "weak_antennas": weak,
+        "warnings": warnings(outcome, plan, lost, weak),
     }
 
 
@@ -115,16 +116,16 @@ def weak_antennas(outcome: Outcome) -> list[str]:
     return [_name(outcome, index) for index, snr in enumerate(ratios) if len(snr) and np.median(snr) < WEAK_ANTENNA_SNR]
 
 
-def warnings(outcome: Outcome, plan: Plan) -> list[str]:
+def warnings(outcome: Outcome, plan: Plan, lost: float, weak: list[str]) -> list[str]:
     solution, found = outcome.solution, []
     if solution is None:
         return []
-    if (weak := weak_antennas(outcome)) and not plan.loop.minsnr:
+    if weak and not plan.loop.minsnr:
         found.append(
             f"The solutions of antenna{'s' * (len(weak) > 1)} {listed(weak)} are mostly noise (median SNR under "
             f"{WEAK_ANTENNA_SNR:g}). They were kept; --minsnr {WEAK_ANTENNA_SNR:g} would flag those data."
         )
-    if (lost := losses(outcome)[0]) > NOTABLE_LOSS:
+    if lost > NOTABLE_LOSS:
         fate = "flagged; --failed pass keeps them" if plan.loop.failed == "flag" else "left uncorrected"
         found.append(f"{lost:.0%} of the usable data have no gain and were {fate}.")
     if outcome.after.peak * outcome.before.rms < outcome.before.peak * outcome.after.rms:
@@ -140,4 +141,4 @@ def warnings(outcome: Outcome, plan: Plan) -> list[str]:
 
 
 def _name(outcome: Outcome, antenna: int) -> str:
-    return outcome.gains.metadata.antenna_names[antenna] or f"#{antenna}"
+    return outcome.gains.metadata.antenna_labels[antenna]

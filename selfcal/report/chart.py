@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # Okabe and Ito's colours, which the colour-blind can tell apart. Shape or dashes always repeat what a colour says.
-BLUE, VERMILION, ORANGE, GREEN = "#0072b2", "#d55e00", "#e69f00", "#009e73"
+BLUE, VERMILION, ORANGE = "#0072b2", "#d55e00", "#e69f00"
 INK, GREY, PALE, WHITE = "#1a1a1a", "#737373", "#cfcfcf", "#ffffff"
 
 # Evenly spaced samples of two perceptually uniform colour maps (Smith and van der Walt, CC0).

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import math
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import TYPE_CHECKING
+
+from selfcal.units import MJD_ZERO
 
 if TYPE_CHECKING:
     from selfcal.phase.solver import PhaseSolution
 
 HANDS = ("R or X", "L or Y")
 
-_MJD_ZERO = datetime(1858, 11, 17)
-
 
 def utc(seconds: float) -> str:
     """MJD seconds as a date and time."""
     try:
-        return f"{_MJD_ZERO + timedelta(seconds=round(seconds)):%Y-%m-%d %H:%M:%S} UTC"
+        return f"{MJD_ZERO + timedelta(seconds=round(seconds)):%Y-%m-%d %H:%M:%S} UTC"
     except (OverflowError, ValueError):  # some tables hold times that are no dates
         return f"{seconds:.0f} s"
 

@@ -49,6 +49,8 @@ class Imager:
     Attributes
     ----------
     grid : imaging.Grid
+    longest : float
+        The longest baseline with data, in wavelengths.
     blank : ImageModel
         A model without flux, from which `with_pixels` makes others.
     settings : imaging.Deconvolution
@@ -75,7 +77,7 @@ class Imager:
             raise DataError(
                 f"There is one frequency in {workspace.name}, so no slope can be fitted. Leave out --slope."
             )
-        self.grid = self._choose_grid(coverage)
+        self.grid, self.longest = self._choose_grid(coverage), coverage.longest
         self.observation = fields.describe(workspace, index, coverage)
         self.settings = self.options.deconvolution(self.grid.pixel)
         self.mask = self.options.support(self.grid, self.observation)

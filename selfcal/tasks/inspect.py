@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,11 @@ from selfcal.gains.timeline import Timeline
 from selfcal.io.ms import MeasurementSet
 from selfcal.tasks.inputs import sky_model
 from selfcal.tasks.solve import WEAK_SNR, solve_workspace
+from selfcal.units import MJD_ZERO
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.census import Problem, find_problems, take_census
 from selfcal.workspace.partition import Source
-from selfcal.workspace.selection import MJD_ZERO, Selection
+from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace
 
 _COSTLY = 0.1
@@ -122,7 +123,7 @@ def _contents(workspace: Workspace, active: list[int]) -> dict[str, Any]:
         for source in workspace.sources
         for setup in source.metadata.setups
     }
-    start = datetime(MJD_ZERO.year, MJD_ZERO.month, MJD_ZERO.day) + timedelta(seconds=float(timeline.time.min()))
+    start = MJD_ZERO + timedelta(seconds=float(timeline.time.min()))
     return {
         "telescope": metadata.telescope,
         "antennas": [

@@ -17,6 +17,7 @@ from selfcal.gains.intervals import Layout
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import Sums
 from selfcal.io.baselines import read_baselines
+from selfcal.io.fits_files import FITS_MARK, GZIP_MARK
 from selfcal.phase.minima import DEFAULT_BUDGET, Minima, find_minima
 from selfcal.phase.trees import keep_loops
 from selfcal.report import minima_charts
@@ -30,8 +31,6 @@ from selfcal.workspace.census import check
 from selfcal.workspace.coherence import lay_out
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
-
-_BINARY_MARKS = (b"SIMPLE  =", b"\x1f\x8b")  # FITS, plain and compressed
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +176,7 @@ def minima(
                     "No selected solution has a closed loop of baselines. Check the model, or lengthen --solint."
                 )
             workspace.announce()
-        result = _diagnose(*chosen, layout, workspace.metadata.antenna_names, options, search)
+        result = _diagnose(*chosen, layout, workspace.metadata.antenna_labels, options, search)
     if out is not None:
         views, verdict = minima_charts.all_views(result.minima, result.names), result.minima.solution.verdict
         drawing.save(drawing.compose([views[:2], views[2:]], f"{result.label}: {verdict.label}"), out)
@@ -187,7 +186,7 @@ def minima(
 def _is_text(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            return not file.read(16).startswith(_BINARY_MARKS)
+            return not file.read(16).startswith((FITS_MARK, GZIP_MARK))
     except OSError:  # a folder, or something that the readers of visibilities explain
         return False
 
@@ -253,4 +252,4 @@ def _diagnose(
     if len(bands := layout.bands.of_window[windows[0]]) > 1:
         label += f" at {layout.bands.frequency[windows[0]][band - bands[0]] / 1e6:.6g} MHz"
     label += f", hand {HANDS[hand]}" if layout.hands > 1 else ""
-    return Diagnosis(label, [name or f"#{index}" for index, name in enumerate(names)], found)
+    return Diagnosis(label, names, found)

@@ -213,14 +213,14 @@ def solve_workspace(
 
 def report(gains: Gains) -> None:
     """Log what a user should know before applying freshly solved gains."""
-    facts, names = gains.settings, gains.metadata.antenna_names
+    facts, names = gains.settings, gains.metadata.antenna_labels
     samples = facts["samples"]
     if samples["bad_weight"] + samples["bad_data"] + samples["bad_model"]:
         text = "Left out unflagged samples with a zero, NaN or infinite weight (%d), value (%d) or model (%d)."
         log.warning(text, samples["bad_weight"], samples["bad_data"], samples["bad_model"])
     references = np.concatenate([part.reference for part in gains.solutions])
     used, times = np.unique(references[references >= 0], return_counts=True)
-    ranked = [f"{names[a] or f'#{a}'} ({n})" for n, a in sorted(zip(times, used, strict=True), reverse=True)]
+    ranked = [f"{names[a]} ({n})" for n, a in sorted(zip(times, used, strict=True), reverse=True)]
     ignored = facts["preferred_antennas"] and facts["preferred_antennas"][0] not in used
     log.log(
         logging.WARNING if ignored else logging.INFO,
@@ -231,7 +231,7 @@ def report(gains: Gains) -> None:
     if any(part.group is not None for part in gains.solutions):
         log.warning("The array is at times disconnected. Each group has its own reference, and calibrates only itself.")
     if facts["stranded_antennas"]:
-        log.warning("No solution for %s.", listed(names[index] or f"#{index}" for index in facts["stranded_antennas"]))
+        log.warning("No solution for %s.", listed(names[index] for index in facts["stranded_antennas"]))
     if facts["data_at_stake"] > 0:
         text = "Applying these gains would flag about %.1f%% of the data. `apply --failed pass` keeps them uncorrected."
         log.log(logging.WARNING if facts["data_at_stake"] > 0.05 else logging.INFO, text, 100 * facts["data_at_stake"])

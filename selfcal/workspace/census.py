@@ -147,7 +147,7 @@ def _of_samples(workspace: Workspace, counts: Counter[str]) -> list[Problem]:
 
 
 def _of_array(workspace: Workspace, census: Census) -> list[Problem]:
-    names, antennas = workspace.metadata.antenna_names, workspace.timeline.antennas
+    names, antennas = workspace.metadata.antenna_labels, workspace.timeline.antennas
     first, second = census.antenna1, census.antenna2
     active = np.isin(np.arange(antennas), np.concatenate([first, second]))
     closed = on_loop(first, second, antennas)
@@ -156,7 +156,7 @@ def _of_array(workspace: Workspace, census: Census) -> list[Problem]:
         return [Problem("error", cause, "Self-calibration needs at least three antennas that all see each other.")]
 
     def named(which: np.ndarray) -> str:
-        return listed(names[index] or f"#{index}" for index in np.flatnonzero(which))
+        return listed(names[index] for index in np.flatnonzero(which))
 
     problems = []
     if not active.all():

@@ -17,7 +17,6 @@ from selfcal.visibilities import SPEED_OF_LIGHT, Metadata, Rows
 
 Span = tuple[float, float]
 
-MJD_ZERO = date(1858, 11, 17)
 _DAY = 86_400.0
 _TIME = re.compile(r"(?:(\d{4})[/-](\d\d?)[/-](\d\d?)(?:[/T ]|$))?(?:(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?")
 
@@ -220,7 +219,7 @@ def _moment(text: str, day: float, item: str) -> float:
         if not text or not match:
             raise ValueError(text)
         if match[1]:
-            day = (date(*map(int, match.groups()[:3])) - MJD_ZERO) / timedelta(seconds=1)
+            day = (date(*map(int, match.groups()[:3])) - units.MJD_ZERO.date()) / timedelta(seconds=1)
     except ValueError:
         example = "2020/01/31/09:00:00~10:30:00 or >09:15:00"
         raise UsageError(f"Cannot read --timerange {item}. Write it like {example}.") from None
