@@ -16,6 +16,7 @@ import numpy as np
 from imaging.direct import predict_points
 from imaging.errors import ImagingError
 from imaging.grid import MIN_SIZE, SPEED_OF_LIGHT, Grid
+from imaging.pieces import assemble, divide
 
 IMAGE_ACCURACY = 1e-4
 PREDICTION_ACCURACY = 2e-5
@@ -185,13 +186,20 @@ def _transform(
             if not np.isfinite(weighted).all():
                 raise ImagingError("visibilities or weights are NaN or infinite: give such samples zero weight")
     order = np.argsort(frequency)
-    image = vis2dirty(
-        vis=_take_channels(weighted, order),
-        npix_x=size,
-        npix_y=size,
-        **_settings(pixel, uvw, frequency[order], with_w, accuracy, threads),
-    )
-    return np.multiply(image.T, scale, dtype=np.float64, order="C")
+    weighted = _take_channels(weighted, order)
+
+    def strip(rows: slice, columns: slice) -> np.ndarray:
+        return vis2dirty(
+            vis=weighted[rows],
+            npix_x=columns.stop - columns.start,
+            npix_y=size,
+            center_x=(columns.start + columns.stop - size) // 2 * pixel,
+            **_settings(pixel, uvw[rows], frequency[order], with_w, accuracy, 1),
+        ).T
+
+    image = assemble(strip, divide(len(uvw), len(frequency), size, threads), size)
+    image *= scale
+    return image
 
 
 def _settings(

@@ -3,6 +3,7 @@ import pytest
 
 import imaging
 from imaging.direct import predict_points
+from imaging.pieces import divide
 from tests.imaging.scenes import C, direct_image, direct_predict, phases
 
 GRID = imaging.Grid(32, 4e-3)
@@ -27,6 +28,31 @@ def test_image_equals_the_fourier_sum(order):
     expected = direct_image(GRID, *data)
     assert np.abs(imaging.grid_visibilities(GRID, *data) - expected).max() < 1e-3 * expected.std()
     assert np.abs(imaging.grid_visibilities(GRID, *data, accuracy=1e-10) - expected).max() < 1e-8 * expected.std()
+
+
+@pytest.mark.parametrize(("threads", "cut"), [(2, (2, 1)), (3, (1, 3)), (6, (2, 3))], ids=["rows", "strips", "both"])
+def test_threads_share_out_the_fourier_sum(threads, cut, monkeypatch):
+    monkeypatch.setattr("imaging.pieces.COST_PER_THREAD", 0)
+    rows = {2: 2001, 3: 20, 6: 1001}[threads]
+    grid, (uvw, frequency, vis, weight) = imaging.Grid(100, 1e-3), block(FREQUENCIES["falling"], rows)
+    pieces = divide(rows, 3, grid.size, threads)
+    assert tuple(len({each.start for each in axis}) for axis in zip(*pieces, strict=True)) == cut
+    image = imaging.grid_visibilities(grid, uvw, frequency, vis, weight, threads=threads)
+    for y, x in zip(np.arange(100) * 7 % 100, range(100), strict=True):
+        phase = phases(uvw, frequency, (50 - x) * grid.pixel, (y - 50) * grid.pixel)
+        assert image[y, x] == pytest.approx(np.sum(weight * (vis * np.exp(-1j * phase)).real), abs=1e-3 * image.std())
+
+
+@pytest.mark.parametrize(("size", "rows"), [(64, 20_000), (256, 5000)])
+def test_threads_give_the_same_bits_every_time(size, rows):
+    grid, (uvw, frequency, vis, weight) = imaging.Grid(size, 2e-4), block(FREQUENCIES["rising"], rows, w=100.0)
+    assert len(divide(rows, 3, 2 * size, 4)) > 1
+    for transform in (
+        lambda: imaging.grid_visibilities(grid, uvw, frequency, vis, weight, threads=4),
+        lambda: imaging.grid_psf(grid, uvw, frequency, weight, threads=4),
+        lambda: imaging.predict(grid, np.ones(grid.shape), uvw, frequency, threads=4),
+    ):
+        assert len({transform().tobytes() for _ in range(5)}) == 1
 
 
 def test_a_source_to_the_north_east_is_up_and_to_the_left():
