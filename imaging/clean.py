@@ -27,6 +27,7 @@ REFIT_CONTRAST = 20.0  # times the residual peak, and...
 REFIT_DEPTH = 50.0  # ...times the threshold: the surroundings of such a pixel are fitted together
 REFIT_RADIUS = 3.0  # pixels
 REFIT_RIDGE = 0.1  # times the depth to which the PSF is trusted
+REFIT_SHARE = 0.03  # of the brightness about a pixel: the error that CLEAN leaves in it
 MIN_RIDGE = 3e-4  # well above the error of a PSF in single precision
 MAX_REFITTED_PEAKS = 24
 FIRST_SCALE = 1.5  # beams
@@ -140,7 +141,8 @@ class Clean:
             stop = max(share * peaks[best], min(limit, peaks[best]) / SETTLED)
             self._cycle(found[best], residual, stop, noise.level(self._settings.mask_sigma))
             if found[best].shape is self._points and self._settings.positivity != "strict":
-                self._refit(residual, max(REFIT_CONTRAST * stop, REFIT_DEPTH * found[best].floor), REFIT_RIDGE * depth)
+                level = max(REFIT_CONTRAST * stop, REFIT_DEPTH * found[best].floor)
+                self._refit(residual, level, max(REFIT_RIDGE * depth, MIN_RIDGE))
         return False
 
     def _noise(self, residual: np.ndarray) -> Background:
@@ -156,11 +158,16 @@ class Clean:
         self._fresh = False
         amount = self._points.amount
         pixels = np.flatnonzero(amount > 0)
-        stamp = gaussian_stamp(min(self._response.beam.minor, len(amount) / 8))
-        restored = np.zeros_like(amount)
-        add_stamps(restored, pixels, amount.ravel()[pixels], stamp / stamp.max())
-        significant = pixels[restored.ravel()[pixels] > 0.5 * self._settings.mask_sigma * rms]
+        restored = self._blurred(pixels, min(self._response.beam.minor, len(amount) / 8))
+        significant = pixels[restored > 0.5 * self._settings.mask_sigma * rms]
         self._points.mask |= dilate(amount.shape, significant, self._points.radius)
+
+    def _blurred(self, pixels: np.ndarray, fwhm: float) -> np.ndarray:
+        """The model at these pixels, after their flux is convolved with a Gaussian of unit peak."""
+        amount, stamp = self._points.amount, gaussian_stamp(fwhm)
+        image = np.zeros_like(amount)
+        add_stamps(image, pixels, amount.ravel()[pixels], stamp / stamp.max())
+        return image.ravel()[pixels]
 
     def _candidates(self, shape: Shape, residual: np.ndarray, noise: Background) -> Candidates:
         settings = self._settings
@@ -232,6 +239,9 @@ class Clean:
 
         One pixel at a time, a point between pixels is fitted by ever wider rings of alternating sign, which limits the
         dynamic range to a few thousand. A few dozen pixels fitted together leave nothing to spread.
+
+        The data hardly see a ripple finer than the beam, so a free fit would spend much flux on one to explain a little
+        noise. Each pixel is therefore expected to change by only a small share of the brightness about it.
         """
         points, size = self._points, self._response.size
         amount = points.amount.ravel()
@@ -241,11 +251,11 @@ class Clean:
         bright = bright[np.argsort(amount[bright])[-MAX_REFITTED_PEAKS:]]
         pixels = np.flatnonzero(dilate((size, size), bright, REFIT_RADIUS) & points.allowed)
         offset = pixels + pixels // size * size
-        gram = points.psf[2 * size * size + size + offset[:, None] - offset] + max(ridge, MIN_RIDGE) * np.eye(
-            len(pixels)
-        )
+        gram = points.psf[2 * size * size + size + offset[:, None] - offset]
+        rms, brightness = self._noise(residual).rms, self._blurred(pixels, REFIT_RADIUS)
+        damping = ridge + (rms / (REFIT_SHARE * np.maximum(brightness, rms, dtype=np.float64))) ** 2
         change = np.zeros((size, size), np.float32)
-        change.ravel()[pixels] = np.linalg.solve(gram, residual[0].ravel()[pixels])
+        change.ravel()[pixels] = np.linalg.solve(gram + np.diag(damping), residual[0].ravel()[pixels])
         points.amount += change
         self._response.subtract(residual, 0, change)
 

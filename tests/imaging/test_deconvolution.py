@@ -20,6 +20,18 @@ def test_points_between_pixels_are_cleaned_to_the_noise(method):
     assert np.abs(result.residual - scene.residual(result.model)).max() < scene.noise
 
 
+@pytest.mark.parametrize(("seed", "antennas", "times"), [(0, 8, 40), (1, 10, 30), (2, 14, 30), (5, 27, 10)])
+@pytest.mark.parametrize("noise", [3e-3, 5e-4, 1e-5])
+def test_the_restored_image_is_the_sky_without_ripples(seed, antennas, times, noise):
+    """The residual cannot show a ripple that is finer than the beam, but the restored image does."""
+    scene = observe(POINTS[:2], noise=noise, size=96, seed=seed, antennas=antennas, times=times)
+    result, pixel = scene.deconvolve(), scene.grid.pixel
+    beam, (east, north) = imaging.fit_beam(scene.psf, pixel), scene.grid.directions()
+    sky = sum(flux * beam.evaluate(east - x * pixel, north - y * pixel) for flux, x, y in POINTS[:2])
+    assert np.abs(imaging.restore(scene.grid, result.model, beam, result.residual) - sky).max() < 5 * noise + 0.005
+    assert np.abs(result.model).sum() < 2 * 1.3
+
+
 def test_large_w_takes_more_major_cycles_to_the_same_answer():
     scene = observe(POINTS, noise=1e-4, frequency=(5e7, 5.1e7))
     result = scene.deconvolve()

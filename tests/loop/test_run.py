@@ -41,10 +41,6 @@ def data(original, tmp_path):
     return shutil.copytree(original, tmp_path / "data.ms")
 
 
-def assert_same_image(result, expected, tolerance=0.02):
-    np.testing.assert_allclose(result.image.restored, expected.image.restored, atol=tolerance * expected.image.rms)
-
-
 def test_the_folder_holds_what_is_promised(whole):
     result, _ = whole
     images = {"image.fits", "model.fits", "residual.fits", "psf.fits"}
@@ -83,7 +79,18 @@ def test_an_interrupted_run_resumes_after_its_last_round(whole, data, tmp_path, 
     assert "Resuming after round 2" in caplog.text
     assert "Round 1," not in caplog.text
     assert [each["reason"] for each in result.rounds] == [each["reason"] for each in whole[0].rounds]
-    assert_same_image(result, whole[0])
+    np.testing.assert_array_equal(result.image.restored, whole[0].image.restored)
+
+
+def test_a_run_on_many_threads_repeats_itself(whole, data, tmp_path, monkeypatch):
+    monkeypatch.setattr("imaging.pieces.COST_PER_THREAD", 0)
+    first, second = (selfcal.run(data, tmp_path / name, threads=4, **GRID).image for name in ("first", "second"))
+    np.testing.assert_array_equal(first.restored, second.restored)
+    np.testing.assert_allclose(first.restored, whole[0].image.restored, atol=first.rms)
+
+
+def test_the_model_spends_no_flux_on_ripples(whole):
+    assert np.abs(whole[0].image.model.pixels).sum() < 1.5 * 1.3
 
 
 def test_changed_data_are_not_resumed(data, tmp_path):
