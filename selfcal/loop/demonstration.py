@@ -50,7 +50,7 @@ def compare_sources(image: Image, truth: Truth) -> list[dict[str, Any]]:
     """Measure each true source in the image: a point by fitting the beam at its place, others by summing the model."""
     grid, (east, north) = image.grid, image.grid.directions()
     y, x = np.nonzero(image.model.pixels)
-    flux, place = image.model.pixels[y, x], (grid.size // 2 - x + 1j * (y - grid.size // 2)) * grid.pixel
+    flux, place = image.model.pixels[y, x], east[0, x] + 1j * north[y, 0]
     sources = [source for source in truth.sources if max(abs(source.east), abs(source.north)) < 0.49 * grid.width]
     distance = np.array([abs(place - complex(s.east, s.north)) / max(s.major, image.beam.major) for s in sources])
     found = []

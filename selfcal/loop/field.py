@@ -119,9 +119,14 @@ def calibrate(prepared: Prepared, plan: Plan, folder: Path, claim: Callable[[], 
     return Outcome(prepared, rounds.start, state, before, after, gains, solution, evidence)
 
 
+def lost_range(after: Image, before: Image) -> bool:
+    """Tell whether the peak over the rms has fallen."""
+    return after.peak * before.rms < before.peak * after.rms
+
+
 def _worse(after: Image, before: Image) -> str:
     """Held-back baselines show that gains suit a model. If the start model was wrong, only the image shows it."""
-    if before.peak >= TRUSTED_PEAK * before.rms and after.peak * before.rms < before.peak * after.rms:
+    if before.peak >= TRUSTED_PEAK * before.rms and lost_range(after, before):
         ranges = f"{after.peak / after.rms:.0f}, against {before.peak / before.rms:.0f} as the data came"
         return f"Undone: the final image has a dynamic range of {ranges}."
     return ""

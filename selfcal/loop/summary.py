@@ -9,7 +9,7 @@ import numpy as np
 
 from imaging.grid import format_angle
 from selfcal.loop.factors import grouped_products
-from selfcal.loop.field import Outcome, Plan
+from selfcal.loop.field import Outcome, Plan, lost_range
 from selfcal.loop.stopping import against_amplitudes
 from selfcal.workspace.census import listed
 
@@ -128,7 +128,7 @@ def warnings(outcome: Outcome, plan: Plan, lost: float, weak: list[str]) -> list
     if lost > NOTABLE_LOSS:
         fate = "flagged; --failed pass keeps them" if plan.loop.failed == "flag" else "left uncorrected"
         found.append(f"{lost:.0%} of the usable data have no gain and were {fate}.")
-    if outcome.after.peak * outcome.before.rms < outcome.before.peak * outcome.after.rms:
+    if lost_range(outcome.after, outcome.before):
         found.append("The gains suit the model, but the image's dynamic range has fallen. Check the start model.")
     if outcome.start.name == "point":
         found.append("The loop started from a point at the phase centre, so the image has no absolute position.")

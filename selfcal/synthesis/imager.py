@@ -170,12 +170,6 @@ class Imager:
             iterations=result.iterations,
         )
 
-    def deconvolve(
-        self, gains: Gains | Calibration | None = None, start: ImageModel | None = None, **changes: Any
-    ) -> Image:
-        """`assess`, then `deepen`."""
-        return self.deepen(self.assess(gains, start), **changes)
-
     def _choose_grid(self, coverage: passes.Coverage) -> imaging.Grid:
         beam = fields.primary_beam(self.workspace, coverage.frequency)
         with reported_as(DataError):

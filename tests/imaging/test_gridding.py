@@ -30,10 +30,9 @@ def test_image_equals_the_fourier_sum(order):
     assert np.abs(imaging.grid_visibilities(GRID, *data, accuracy=1e-10) - expected).max() < 1e-8 * expected.std()
 
 
-@pytest.mark.parametrize(("threads", "cut"), [(2, (2, 1)), (3, (1, 3)), (6, (2, 3))], ids=["rows", "strips", "both"])
-def test_threads_share_out_the_fourier_sum(threads, cut, monkeypatch):
+@pytest.mark.parametrize(("threads", "rows", "cut"), [(2, 2001, (2, 1)), (3, 20, (1, 3)), (6, 1001, (2, 3))])
+def test_threads_share_out_the_fourier_sum(threads, rows, cut, monkeypatch):
     monkeypatch.setattr("imaging.pieces.COST_PER_THREAD", 0)
-    rows = {2: 2001, 3: 20, 6: 1001}[threads]
     grid, (uvw, frequency, vis, weight) = imaging.Grid(100, 1e-3), block(FREQUENCIES["falling"], rows)
     pieces = divide(rows, 3, grid.size, threads)
     assert tuple(len({each.start for each in axis}) for axis in zip(*pieces, strict=True)) == cut

@@ -69,7 +69,7 @@ def test_the_dirty_image_is_the_fourier_sum_however_it_is_batched(workspace, mon
 def test_gains_on_the_fly_give_the_sky_at_the_noise(truth, workspace, gains):
     imager = Imager(workspace, ImagingOptions(size=128))
     assert imager.assess().peak < 0.5
-    image = imager.deconvolve(gains)
+    image = imager.deepen(imager.assess(gains))
     assert image.model.flux == pytest.approx(1.2, rel=0.01)
     assert image.rms == pytest.approx(truth.image_noise * image.noise_factor, rel=0.25)
     assert imager.residual(gains, truth.sky).std() < 1.25 * image.rms
