@@ -2,42 +2,32 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from selfcal.cli import options
 from selfcal.errors import UsageError
+from selfcal.options.commands import APPLY
 
 
+@options.taking(*APPLY, omit="gaintable uvrange weights")
 def command(
     paths: Annotated[list[Path], Argument(metavar="DATA... TABLE...", help="The data, then the gain tables.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="The new file, for UVFITS.")] = None,
-    interpolation: options.Interpolation = "auto",
-    failed: options.Failed = "flag",
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would happen, and write nothing.")] = False,
-    field: options.Field = None,
-    spw: options.Spw = None,
-    scan: options.Scan = None,
-    timerange: options.Timerange = None,
-    antenna: options.Antenna = None,
-    data_column: options.DataColumn = None,
-    out_column: options.OutColumn = None,
-    threads: options.Threads = None,
-    scheduler: options.Scheduler = None,
-    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
+    **given: Any,
 ) -> None:
     """Apply gain tables and write the corrected data."""
-    arguments = {name: value for name, value in locals().items() if name not in ("paths", "as_json")}
     from selfcal.tasks.apply import apply
 
     data = [paths[0], *(path for path in paths[1:] if (path / "DATA_DESCRIPTION").is_dir())]
     if not (tables := [path for path in paths[1:] if path not in data]):
         raise UsageError("No gain table was given. Call it as `selfcal apply DATA TABLE`.")
-    results = apply(data, tables, **arguments)
+    results = apply(data, tables, out=out, dry_run=dry_run, **given)
     share = sum(result.failed for result in results) / max(1, sum(result.samples for result in results))
-    fate = "flagged" if failed.lower() == "flag" else "passed uncorrected"
+    fate = "flagged" if given.get("failed", "flag").lower() == "flag" else "passed uncorrected"
     summary = {
         "files": [asdict(result) for result in results],
         "dry_run": dry_run,

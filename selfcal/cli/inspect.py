@@ -6,33 +6,23 @@ from typing import Annotated, Any
 from typer import Option
 
 from selfcal.cli import options
+from selfcal.options.commands import SOLVE
 
 _LISTED = 12
 
 
+@options.taking(*SOLVE, only=f"combine gaintype minsnr {options.SELECTING}")
 def command(
     data: options.Data,
-    model: options.Model = "point",
+    model: Annotated[str, Option(metavar="column|point|FILE", help="For the trial solutions, as in solve.")] = "point",
     solint: Annotated[str | None, Option(metavar="int|scan|inf|30s", help="Try this interval alone.")] = None,
-    combine: options.Combine = None,
-    gaintype: options.Gaintype = "G",
-    minsnr: options.Minsnr = 3.0,
-    field: options.Field = None,
-    spw: options.Spw = None,
-    scan: options.Scan = None,
-    timerange: options.Timerange = None,
-    antenna: options.Antenna = None,
-    uvrange: options.Uvrange = None,
-    data_column: options.DataColumn = None,
-    weights: options.Weights = "auto",
-    threads: options.Threads = None,
     as_json: options.Json = False,
+    **given: Any,
 ) -> None:
     """Show the contents of data, and their problems."""
-    arguments = {name: value for name, value in locals().items() if name != "as_json"}
     from selfcal.tasks.inspect import inspect
 
-    found = inspect(**arguments)
+    found = inspect(data, model=model, solint=solint, **given)
     options.emit(found, "\n".join(_describe(found, model)), as_json=as_json)
 
 

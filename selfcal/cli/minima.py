@@ -7,10 +7,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from selfcal.cli import options
+from selfcal.options.commands import SOLVE
 
 _LISTED = 8
+_OF_SOLVE = "model solint combine gaintype baseline_weights threshold closure_average gaintable overwrite"
 
 
+@options.taking(*SOLVE, only=f"{_OF_SOLVE} {options.SELECTING}")
 def command(
     data: Annotated[
         list[Path],
@@ -33,33 +36,15 @@ def command(
     phase_unit: Annotated[
         str | None, Option(metavar="deg|rad", help="For a CSV or JSON file that does not say.")
     ] = None,
-    model: options.Model = "column",
-    solint: options.Solint = "int",
-    combine: options.Combine = None,
-    gaintype: options.Gaintype = "G",
-    baseline_weights: Annotated[str, Option(metavar="coherence|published", help="As for solve.")] = "coherence",
-    threshold: Annotated[float, Option(metavar="SHARE", help="As for solve.")] = 0.0,
-    closure_average: Annotated[str | None, Option(metavar="scan|5min", help="As for solve.")] = None,
-    gaintable: options.Gaintable = None,
-    field: options.Field = None,
-    spw: options.Spw = None,
-    scan: options.Scan = None,
-    timerange: options.Timerange = None,
-    antenna: options.Antenna = None,
-    uvrange: options.Uvrange = None,
-    data_column: options.DataColumn = None,
-    weights: options.Weights = "auto",
-    threads: options.Threads = None,
-    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
+    **given: Any,
 ) -> None:
     """Show the minima of one phase solution."""
-    arguments = {name: value for name, value in locals().items() if name != "as_json" and value is not None}
     from selfcal.report.labels import evidence
     from selfcal.tasks.minima import minima
 
-    arguments["count"] = count or None
-    found = minima(**arguments)
+    given |= {"max_residual": max_residual, "interval": interval, "hand": hand, "phase_unit": phase_unit}
+    found = minima(data, out=out, count=count or None, **given, **({} if budget is None else {"budget": budget}))
     summary, solution = found.summary() | {"plot": out}, found.minima.solution
     verdict = f"This solution is {solution.verdict.meaning}.\n{evidence(solution)}\n{solution.verdict.advice}"
     options.emit(summary, "\n".join(_describe(summary, verdict, count)), as_json=as_json)

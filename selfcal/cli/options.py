@@ -1,63 +1,57 @@
-"""Options that several commands share, each declared once, and the printing of a result."""
+"""Turning declared options into those of a command, and the printing of a result."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from selfcal._files import to_json
+from selfcal.options import declaring
+from selfcal.options.data import Replacing
+
+Command = Callable[..., None]
+SELECTING = "field spw scan timerange antenna uvrange data_column weights threads"
 
 
 def option(flags: str, metavar: str, text: str, default: str | None = None) -> Any:
-    """Declare an option. Without `flags` it is named after its argument; `default` is only shown."""
-    return Option(*flags.split(), metavar=metavar, help=text + (f"  [default: {default}]" if default else ""))
+    """Declare an option of one command. Without `flags` it is named after its argument; `default` is only shown."""
+    return Option(*flags.split(), metavar=metavar or None, help=text + (f"  [default: {default}]" if default else ""))
 
 
 Data = Annotated[list[Path], Argument(metavar="DATA...", help="Measurement Sets, or a UVFITS file.")]
+Overwrite = Annotated[bool, Option("--overwrite", help=declaring.declared(Replacing)["overwrite"].text)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output, or another program's column.")]
-Threads = Annotated[int | None, option("--threads", "N", "Threads to use.  [default: one for each core]")]
-Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Work on the Dask cluster at this address.")]
 
-Field = Annotated[str | None, option("--field", "TEXT", "Fields, by name or index: 3C286,2~4.")]
-Spw = Annotated[str | None, option("--spw", "TEXT", "Windows and channels: 0,2~3:5~60 or 1.4~1.5GHz.")]
-Scan = Annotated[str | None, option("--scan", "TEXT", "Scans: 1~4,7.")]
-Timerange = Annotated[str | None, option("--timerange", "TEXT", "Times: 2020/01/31/09:00:00~10:30:00.")]
-Antenna = Annotated[str | None, option("--antenna", "TEXT", "Antennas or baselines: 'ea01,ea02', 'a&b', '!ea05'.")]
-Uvrange = Annotated[str | None, option("--uvrange", "TEXT", "Baseline lengths: '>80km' or 10~50klambda.")]
-DataColumn = Annotated[
-    str | None, option("--data-column", "NAME", "Input.  [default: another program's CORRECTED_DATA, else DATA]")
-]
-OutColumn = Annotated[
-    str | None, option("--out-column", "NAME", "Output.  [default: CORRECTED_DATA, or SELFCAL_DATA if that is taken]")
-]
-Weights = Annotated[str, option("--weights", "auto|sigma|uniform", "auto is WEIGHT_SPECTRUM if filled, else WEIGHT.")]
 
-Model = Annotated[
-    str,
-    option(
-        "--model",
-        "column|point|FILE",
-        "MODEL_DATA; a point, gaussian:FWHM or disk:DIAMETER; a FITS image, source list or Difmap model.",
-    ),
-]
-Solint = Annotated[str, option("--solint", "int|scan|inf|30s", "Solution interval; add a width as in inf,4ch.")]
-Combine = Annotated[str | None, option("--combine", "spw,scan,field,obs", "Boundaries that a solution may cross.")]
-Gaintype = Annotated[str, option("--gaintype", "G|T", "One gain for each hand, or one for both.")]
-Mode = Annotated[str, option("--mode", "phase|amplitude|both", "What to solve for.")]
-Method = Annotated[str, option("--method", "certified|arc|truncated", "How to solve the phases.")]
-Refant = Annotated[str | None, option("--refant", "NAMES", "Reference antennas, best first.  [default: automatic]")]
-Minsnr = Annotated[float, option("--minsnr", "SNR", "Flag weaker gains; 0 flags nothing for weakness.")]
-Robust = Annotated[bool, Option("--robust", help="Weigh down baselines whose residuals stand out.")]
-Ambiguous = Annotated[
-    str,
-    option("--ambiguous", "keep|flag|drop", "For a close rival; drop solves again without the offending baselines."),
-]
-Gaintable = Annotated[list[Path] | None, option("--gaintable", "TABLE", "An earlier table to apply first; repeatable.")]
-Interpolation = Annotated[
-    str, option("--interpolation", "auto|nearest|linear", "In time. auto is linear within scans, past flagged gains.")
-]
-Failed = Annotated[str, option("--failed", "flag|pass", "Flag the data that have no gain, or pass them uncorrected.")]
+def taking(*groups: type, only: str = "", omit: str = "", **aliases: str) -> Callable[[Command], Command]:
+    """Give a command the options of some groups, or `only` some, or all but those to `omit`.
+
+    Its ``**given`` gets those that were typed. `aliases` add a flag to an option.
+    """
+
+    def decorate(function: Command) -> Command:
+        signature, options = inspect.signature(function), declaring.declared(*groups)
+        options |= {name: replace(options[name], aliases=(flag,)) for name, flag in aliases.items()}
+        own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        parameters = own + [_parameter(options[name]) for name in only.split() or options if name not in omit.split()]
+
+        def command(*arguments: Any, **values: Any) -> None:
+            typed = {name: value for name, value in values.items() if value is not None or name not in options}
+            function(*arguments, **typed)
+
+        command.__doc__, command.__annotations__ = function.__doc__, {each.name: each.annotation for each in parameters}
+        vars(command)["__signature__"] = signature.replace(parameters=parameters)
+        return command
+
+    return decorate
+
+
+def _parameter(each: declaring.Option) -> inspect.Parameter:
+    annotation = Annotated[each.kind | None, option(" ".join(each.flags), each.metavar, each.text, each.default_text)]  # type: ignore[name-defined]
+    return inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def emit(summary: dict[str, Any], text: str, *, as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""The options of a solve, declared and checked once."""
+"""Checking the options of a solve."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 from selfcal import units
 from selfcal.errors import UsageError
 from selfcal.gains.intervals import Solint, parse_combine
+from selfcal.options.solving import Solving
 from selfcal.phase.verdict import METHODS
 
 _CHOICES = {
@@ -21,24 +22,9 @@ _CHOICES = {
 _CASA_MODES = {"p": "phase", "a": "amplitude", "ap": "both"}
 
 
-@dataclass(frozen=True)
-class SolveOptions:
-    """How to turn sums into gains. `selfcal.solve` describes each field."""
-
-    solint: Any = "int"
-    combine: str | Sequence[str] | None = None
-    gaintype: str = "G"
-    mode: str = "phase"
-    method: str = "certified"
-    refant: Any = None
-    minsnr: float = 3.0
-    normalise: bool = False
-    amplitude_prior: float | None = None
-    robust: bool = False
-    ambiguous: str = "keep"
-    baseline_weights: str = "coherence"
-    threshold: float = 0.0
-    closure_average: Any = None
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(Solving):
+    """How to turn sums into gains."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -1,4 +1,4 @@
-"""The options of imaging, declared and checked once."""
+"""Checking the options of imaging, and turning them into the imager's settings."""
 
 from __future__ import annotations
 
@@ -17,66 +17,14 @@ from imaging.weighting import SCHEMES
 from selfcal import units
 from selfcal.errors import DataError, SelfcalError, UsageError
 from selfcal.gains.options import choose
+from selfcal.options.images import Imaging
 
 SIGMA_INSIDE_A_MASK = 3.0  # a user's mask has few pixels, so fewer noise peaks to guard against
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ImagingOptions:
-    """How to make an image. Angles and fluxes are text with a unit, such as "2arcsec", or astropy quantities.
-
-    Attributes
-    ----------
-    size : int, optional
-        Pixels on a side, even, from 32 to 8192. By default enough for the primary beam, up to 2048; 512 for VLBI.
-    scale : angle, optional
-        Side of a pixel. By default a quarter of the finest fringe.
-    weighting : {"briggs", "natural", "uniform"}
-    briggs : float
-        Briggs's robust parameter, from -2 (uniform) to 2 (natural).
-    taper : angle, optional
-        Weight down the long baselines, as smoothing with a Gaussian of this FWHM would.
-    mask : path, text or array, optional
-        Where flux may go: the non-zero pixels of a FITS image or of a (size, size) array, or discs written
-        ``RADIUS[,EAST,NORTH]`` and joined by semicolons.
-    deconvolver : {"clean", "multiscale", "nonnegative"}
-    threshold : flux, optional
-        Stop at this residual per beam...
-    threshold_sigma : float
-        ...or at this many times the rms of the residual, whichever is the higher.
-    mask_sigma : float, optional
-        The automatic mask opens about peaks of this many times the rms; 0 turns it off. By default 5, or inside
-        `mask` 3 for CLEAN and 0 for "nonnegative".
-    positivity : {"relaxed", "strict", "off"}
-        "relaxed" allows negative pixels only beside bright ones, which a source between two pixels needs.
-    iterations : int
-        The most iterations of one deconvolution; 0 gives the dirty image.
-    slope : bool
-        Fit a spectral slope in each pixel, for wide bands.
-    scales : angles, optional
-        For "multiscale": the FWHM of the components, besides points. By default 1.5, 3, 6... beams.
-    resolution : angle, optional
-        For "nonnegative": the FWHM of the narrowest feature allowed. By default a quarter of the beam.
-    smoothness : float
-        For "nonnegative": the weight of the penalty on gradients; at 1 it halves detail as fine as the beam.
-    """
-
-    size: int | None = None
-    scale: Any = None
-    weighting: str = imaging.Weighting.scheme
-    briggs: float = imaging.Weighting.robust
-    taper: Any = None
-    mask: Any = None
-    deconvolver: str = imaging.Deconvolution.method
-    threshold: Any = None
-    threshold_sigma: float = imaging.Deconvolution.threshold_sigma
-    mask_sigma: float | None = None
-    positivity: str = imaging.Deconvolution.positivity
-    iterations: int = imaging.Deconvolution.max_iterations
-    slope: bool = False
-    scales: Any = None
-    resolution: Any = None
-    smoothness: float = imaging.Deconvolution.smoothness
+class ImagingOptions(Imaging):
+    """The imaging options, checked."""
 
     def __post_init__(self) -> None:
         for name, choices in (("weighting", SCHEMES), ("deconvolver", METHODS), ("positivity", POSITIVITY)):

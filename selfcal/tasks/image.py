@@ -3,46 +3,31 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from imaging.grid import format_angle
 from selfcal._files import PathLike, check_output
-from selfcal.errors import DataError, UsageError
+from selfcal.errors import DataError
 from selfcal.gains.correction import Calibration
+from selfcal.options.commands import IMAGE
+from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
+from selfcal.options.declaring import pick, takes
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.fields import field_folders
 from selfcal.synthesis.image import FILES
 from selfcal.synthesis.imager import Imager, NoDataError
 from selfcal.synthesis.options import ImagingOptions
-from selfcal.tasks.inputs import Tables, gain_tables
+from selfcal.tasks.inputs import gain_tables
 from selfcal.workspace.census import check
-from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace
 
 log = logging.getLogger("selfcal")
 
 
+@takes(*IMAGE)
 def image(
-    data: Paths,
-    *,
-    out: PathLike | None = None,
-    gaintable: Tables | None = None,
-    interpolation: str = "auto",
-    start: ImageModel | None = None,
-    field: Any = None,
-    spw: Any = None,
-    scan: Any = None,
-    timerange: str | None = None,
-    antenna: Any = None,
-    uvrange: str | None = None,
-    data_column: str | None = None,
-    weights: str = "auto",
-    threads: int | None = None,
-    scheduler: Any = None,
-    overwrite: bool = False,
-    **options: Any,
+    data: Paths, *, out: PathLike | None = None, start: ImageModel | None = None, **options: Any
 ) -> Image | list[Image]:
     """Make and deconvolve a Stokes I image. The data are only read.
 
@@ -52,49 +37,21 @@ def image(
         Measurement Sets, or a UVFITS file.
     out : path, optional
         A folder for image.fits, model.fits, residual.fits and psf.fits. Several fields get a subfolder each.
-    gaintable, interpolation
-        Gains or tables to apply on the fly, as `apply` would.
     start : ImageModel, optional
         The model of an earlier image on the same grid, to deconvolve further.
-    field, spw, scan, timerange, antenna, uvrange
-        Selection, in CASA's syntax.
-    data_column : str, optional
-        By default selfcal's own output column, else another program's CORRECTED_DATA, else DATA. With `gaintable`
-        selfcal's own column is passed over, as `solve` passes over it.
-    weights : "auto", "sigma" or "uniform"
-        Of the data. "auto" is WEIGHT_SPECTRUM where it is filled, else WEIGHT.
-    threads : int, optional
-        By default one for each core.
-    scheduler : str or distributed.Client, optional
-        Read and grid the data on a Dask cluster.
-    overwrite : bool
-        Replace images that are already in `out`.
-    **options
-        As in `selfcal image --help`: size, scale, weighting, briggs, taper, mask, deconvolver, threshold,
-        threshold_sigma, mask_sigma, positivity, iterations, slope, scales, resolution and smoothness.
 
     Returns
     -------
     Image, or a list of them if several fields are selected
         Its `model` can be given to `solve`.
     """
-    known = [item.name for item in fields(ImagingOptions)]
-    if unknown := sorted(set(options) - set(known)):
-        raise UsageError(f"There is no imaging option {unknown[0]}. Choose from {', '.join(known)}.")
-    settings, tables = ImagingOptions(**options), gain_tables(gaintable)
-    with Workspace(
-        data,
-        Selection(field, spw, scan, timerange, antenna, uvrange),
-        data_column=data_column,
-        prefer_ours=not tables,
-        weights=weights,
-        scheduler=scheduler,
-        threads=threads,
-    ) as workspace:
+    settings, earlier = pick(ImagingOptions, options), pick(EarlierTables, options)
+    tables, overwrite = gain_tables(earlier.gaintable), pick(Replacing, options).overwrite
+    with Workspace(data, pick(Selection, options), prefer_ours=not tables, **vars(pick(Reading, options))) as workspace:
         folders = field_folders(workspace, out or "")
         for path in [folder / name for folder in folders.values() for name in FILES] if out is not None else []:
             check_output(path, overwrite=overwrite)
-        calibration = Calibration(tables, workspace.metadata, interpolation=interpolation) if tables else None
+        calibration = Calibration(tables, workspace.metadata, interpolation=earlier.interpolation) if tables else None
         workspace.keep()
         images: list[Image] = []
         empty: list[DataError] = []

@@ -135,9 +135,9 @@ def minima(
     The rest are as for `solve`, and do not apply to a file of baselines, but for `threshold`.
     """
     options = SolveOptions(
-        solint,
-        combine,
-        gaintype,
+        solint=solint,
+        combine=combine,
+        gaintype=gaintype,
         minsnr=0,
         baseline_weights=baseline_weights,
         threshold=threshold,

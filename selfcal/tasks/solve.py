@@ -21,11 +21,15 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import TALLIES, Sums, join
 from selfcal.gains.table import Gains
 from selfcal.io.gain_files import write_gains
-from selfcal.tasks.inputs import Tables, gain_tables, sky_model
+from selfcal.options.commands import SOLVE
+from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
+from selfcal.options.declaring import pick, takes
+from selfcal.options.solving import Model
+from selfcal.tasks.inputs import gain_tables, sky_model
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.census import check, listed
 from selfcal.workspace.coherence import gather, lay_out
-from selfcal.workspace.selection import Selection, lookup
+from selfcal.workspace.selection import lookup
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
 
 log = logging.getLogger("selfcal")
@@ -34,40 +38,11 @@ WEAK_SNR = 4.0
 """A fit to pure noise reaches an antenna SNR of about 2. Below this median, a solution is no evidence of signal."""
 
 
-def solve(
-    data: Paths,
-    *,
-    out: PathLike | None = None,
-    model: Any = "column",
-    solint: Any = "int",
-    combine: str | Sequence[str] | None = None,
-    gaintype: str = "G",
-    mode: str = "phase",
-    method: str = "certified",
-    refant: Any = None,
-    minsnr: float = 3.0,
-    normalise: bool = False,
-    amplitude_prior: float | None = None,
-    robust: bool = False,
-    ambiguous: str = "keep",
-    baseline_weights: str = "coherence",
-    threshold: float = 0.0,
-    closure_average: Any = None,
-    gaintable: Tables | None = None,
-    interpolation: str = "auto",
-    field: Any = None,
-    spw: Any = None,
-    scan: Any = None,
-    timerange: str | None = None,
-    antenna: Any = None,
-    uvrange: str | None = None,
-    data_column: str | None = None,
-    weights: str = "auto",
-    threads: int | None = None,
-    scheduler: Any = None,
-    overwrite: bool = False,
-) -> Gains:
+@takes(*SOLVE)
+def solve(data: Paths, *, out: PathLike | None = None, **options: Any) -> Gains:
     """Find the antenna gains g that best fit ``V_ij = g_i conj(g_j) M_ij``. The data are only read.
+
+    With `gaintable`, the result holds only what the earlier tables leave.
 
     Parameters
     ----------
@@ -76,66 +51,16 @@ def solve(
     out : path, optional
         Where to store the gains: an H5parm if the name ends in ``.h5``, else a CASA table.
     model : str, path or object
-        "column" (MODEL_DATA), "point", "gaussian:1mas", "disk:50uas,0.6Jy", a FITS image, a source list, a Difmap
-        model, or an object with ``predict(uvw, frequency, field)``.
-    solint : str or quantity
-        "int", "scan", "inf" or a time such as "30s"; a width in frequency may follow, as in "inf,4ch".
-    combine : str or list
-        Boundaries that a solution may cross: spw, scan, field, obs.
-    gaintype : "G" or "T"
-        One gain for each hand, or one for both.
-    mode : "phase", "amplitude" or "both"
-    method : "certified", "arc" or "truncated"
-    refant : name, index or list
-        Reference antennas in order of preference. After them, the best-measured antenna is used.
-    minsnr : float
-        Flag the gains weaker than this. 0 flags nothing for weakness.
-    normalise : bool
-        Scale the amplitudes to a mean of 1 in each window and hand, so that the data keep their flux scale.
-    amplitude_prior : float, optional
-        Expected fractional scatter of the amplitudes about 1, which steadies the poorly measured ones.
-    robust : bool
-        Weigh down the baselines whose residuals stand out.
-    ambiguous : "keep", "flag" or "drop"
-        What to do when a solution has a close rival. "drop" solves again without the offending baselines.
-    baseline_weights : "coherence" or "published"
-        Weigh baselines by ``|sum w V conj(M)|``, which is least squares, or by ``sum w sqrt(|V| |M|)``.
-    threshold : float
-        Leave out the baselines that weigh less than this share of the heaviest.
-    closure_average : "scan", time or quantity, optional
-        For weak data, average the closure phasors of the solution intervals over this longer time.
-    gaintable, interpolation
-        Earlier tables to apply first, as `apply` does. The result holds only what they leave.
-    field, spw, scan, timerange, antenna, uvrange
-        Selection, in CASA's syntax.
-    data_column : str, optional
-        By default another program's CORRECTED_DATA if there is one, else DATA.
-    weights : "auto", "sigma" or "uniform"
-        "auto" is WEIGHT_SPECTRUM where it is filled, else WEIGHT.
-    threads : int, optional
-        By default one for each core.
-    scheduler : str or distributed.Client, optional
-        Read and sum the data on a Dask cluster.
-    overwrite : bool
-        Replace `out` if it exists.
+        Besides what is listed below, any object with ``predict(uvw, frequency, field)``.
     """
-    given = locals()
-    options = SolveOptions(**{name: given[name] for name in SolveOptions.__dataclass_fields__})
-    selection = Selection(field, spw, scan, timerange, antenna, uvrange)
+    solving, earlier = pick(SolveOptions, options), pick(EarlierTables, options)
     if out is not None:
-        check_table_output(out, as_paths(data), overwrite=overwrite)
-    sky, earlier = sky_model(model), gain_tables(gaintable)
-    with Workspace(
-        data,
-        selection,
-        data_column=data_column,
-        model_column=sky is None,
-        weights=weights,
-        scheduler=scheduler,
-        threads=threads,
-    ) as workspace:
-        calibration = Calibration(earlier, workspace.metadata, interpolation=interpolation) if earlier else None
-        gains = solve_workspace(workspace, sky, options, calibration)
+        check_table_output(out, as_paths(data), overwrite=pick(Replacing, options).overwrite)
+    sky, tables = sky_model(pick(Model, options).model), gain_tables(earlier.gaintable)
+    reading = vars(pick(Reading, options))
+    with Workspace(data, pick(Selection, options), model_column=sky is None, **reading) as workspace:
+        calibration = Calibration(tables, workspace.metadata, interpolation=earlier.interpolation) if tables else None
+        gains = solve_workspace(workspace, sky, solving, calibration)
         workspace.announce()
     report(gains)
     if out is not None:

@@ -4,33 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date, timedelta
 from fnmatch import fnmatchcase
-from typing import Any
 
 import numpy as np
 
 from selfcal import units
 from selfcal.errors import DataError, UsageError
+from selfcal.options.data import Selection as Selection
 from selfcal.visibilities import SPEED_OF_LIGHT, Metadata, Rows
 
 Span = tuple[float, float]
 
 _DAY = 86_400.0
 _TIME = re.compile(r"(?:(\d{4})[/-](\d\d?)[/-](\d\d?)(?:[/T ]|$))?(?:(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?")
-
-
-@dataclass(frozen=True)
-class Selection:
-    """What the user asked for, each part as text, a number or a list of either. None selects everything."""
-
-    field: Any = None
-    spw: Any = None
-    scan: Any = None
-    timerange: Any = None
-    antenna: Any = None
-    uvrange: Any = None
 
 
 class Filter:

@@ -128,7 +128,7 @@ def test_rows_without_coordinates_are_left_out(calibrated, tmp_path):
         ({"mask": "1arcsec,1deg,0"}, selfcal.DataError, "covers no pixel"),
         ({"mask": np.ones((3, 3))}, selfcal.UsageError, "shape"),
         ({"slope": True, "spw": "0:0"}, selfcal.DataError, "one frequency"),
-        ({"niter": 3}, selfcal.UsageError, "no imaging option niter"),
+        ({"niter": 3}, selfcal.UsageError, "no option niter"),
         ({"start": "point"}, selfcal.UsageError, "start model"),
     ],
 )

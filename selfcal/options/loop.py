@@ -1,0 +1,32 @@
+"""The overrides of the loop's decisions. None, or "auto", leaves a decision to the loop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from selfcal.options.data import Correcting
+from selfcal.options.declaring import option, switch
+from selfcal.options.solving import Solver
+
+MAX_ROUNDS = 40
+_AUTO = "automatic"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Looping(Correcting, Solver):
+    model: Any = option("auto", "auto|column|point|FILE", "First model: anything that solve takes.")
+    solint: Any = option(None, "int|scan|inf|30s", "Interval of the phases; add a width as in inf,4ch.", shown=_AUTO)
+    amplitude_solint: Any = option(None, "int|scan|inf|30s", "Interval of the amplitudes.", shown=_AUTO)
+    gaintype: str | None = option(None, "G|T", "One gain for each polarisation, or one for both.", shown=_AUTO)
+    combine: Any = option(None, "spw,scan|none", "Boundaries that a solution may cross.", shown=_AUTO)
+    mode: str = option("auto", "auto|phase|amplitude|both", "What the gains correct.")
+    schedule: Any = option(None, "ROUNDS", "Each SOLINT[:MODE[:G|T]], as in scan,int,scan:both.", shown=_AUTO)
+    rounds: int = option(MAX_ROUNDS, "N", "The most rounds of an automatic schedule.", kind=int)
+    depth: Any = option(None, "SHARES", "Each round's threshold over the peak: 0.3,0.1,0.01.", shown=_AUTO)
+    accept: str = option("tested", "tested|always", "always keeps rounds that fail cross-validation, and fit noise.")
+    minsnr: float = option(0.0, "SNR", "Flag weaker gains; 0 flags nothing for weakness.", kind=float)
+    normalise: bool = switch("Scale the amplitudes to a mean of 1, so that the data keep their flux.", default=True)
+    baseline_threshold: float = option(
+        0.0, "SHARE", "Leave out baselines that weigh less than this share of the heaviest.", kind=float
+    )
+    average: int | None = option(None, "N", "Channels to average for solving and imaging.", kind=int, shown=_AUTO)
+    memory: Any = option("2GB", "SIZE", "For visibilities and sums; larger data are streamed.")
