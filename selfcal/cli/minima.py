@@ -44,7 +44,9 @@ def command(
     from selfcal.tasks.minima import minima
 
     given |= {"max_residual": max_residual, "interval": interval, "hand": hand, "phase_unit": phase_unit}
-    found = minima(data, out=out, count=count or None, **given, **({} if budget is None else {"budget": budget}))
+    if budget is not None:
+        given["budget"] = budget
+    found = minima(data, out=out, count=count or None, **given)
     summary, solution = found.summary() | {"plot": out}, found.minima.solution
     verdict = f"This solution is {solution.verdict.meaning}.\n{evidence(solution)}\n{solution.verdict.advice}"
     options.emit(summary, "\n".join(_describe(summary, verdict, count)), as_json=as_json)

@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from selfcal.gains.intervals import Bands
+from selfcal_jit import kernel
+
 _ITERATIONS = 60
 _TOLERANCE = 1e-8
 _LARGEST_STEP = 1.0
 _RIDGE = 1e-11
 _UNDETERMINED = 1e7
 """An amplitude whose variance is this many times what its own baselines suggest is not fixed by the data."""
+_WILD = 4.0
+"""An amplitude this many times above or below the median, as a dead antenna's is, does not set the flux scale."""
 
 
 class Incidence:
@@ -18,10 +23,8 @@ class Incidence:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum over each antenna's baselines, giving (problem, antenna)."""
-        totals = np.empty((len(values), self.antennas))
-        for problem, row in enumerate(values):
-            totals[problem] = np.bincount(self.antenna1, row, self.antennas)
-            totals[problem] += np.bincount(self.antenna2, row, self.antennas)
+        totals = np.zeros((len(values), self.antennas))
+        _add_to_antennas(np.ascontiguousarray(values, np.float64), self.antenna1, self.antenna2, totals)
         return totals
 
     def product(self, gains: np.ndarray, baselines: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -70,6 +73,25 @@ def solve_amplitudes(
     normal, root = _normal(graph, graph.product(amplitude) ** 2 * power, stiffness)
     inflation = np.diagonal(np.linalg.inv(normal), axis1=1, axis2=2)
     return amplitude, np.where((inflation < _UNDETERMINED) & (logarithm > floor + 10), inflation / root**2, np.inf)
+
+
+def normalised(gain: np.ndarray, good: np.ndarray, bands: Bands) -> np.ndarray:
+    """Scale gains, (interval, band, hand, antenna), to a mean amplitude of 1 in each window and hand."""
+    gain = gain.copy()
+    for own in {(each[0], each[-1] + 1) for each in bands.of_window.values()}:
+        for hand in range(gain.shape[2]):
+            cells = np.s_[:, own[0] : own[1], hand]
+            if len(size := np.abs(gain[cells][good[cells]])) and (middle := np.sort(size)[len(size) // 2]) > 0:
+                gain[cells] /= size[(size > middle / _WILD) & (size < middle * _WILD)].mean()
+    return gain
+
+
+@kernel
+def _add_to_antennas(values: np.ndarray, antenna1: np.ndarray, antenna2: np.ndarray, totals: np.ndarray) -> None:
+    for problem in range(values.shape[0]):
+        for baseline in range(values.shape[1]):
+            totals[problem, antenna1[baseline]] += values[problem, baseline]
+            totals[problem, antenna2[baseline]] += values[problem, baseline]
 
 
 def _normal(graph: Incidence, information: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

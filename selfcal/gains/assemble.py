@@ -1,70 +1,92 @@
-"""From an estimate to a Gains table: referenced, normalised and filed by window."""
+"""Building a Gains table: from an estimate, and from the tables of several fields."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
-from selfcal.gains.estimate import Estimate
-from selfcal.gains.intervals import Layout
-from selfcal.gains.options import SolveOptions
-from selfcal.gains.referencing import rank_antennas, reference
-from selfcal.gains.table import Gains, Quality, Solutions
+from selfcal.gains.estimate import Estimate, unknown_quality
+from selfcal.gains.intervals import Layout, nearest
+from selfcal.gains.table import ANY_WINDOW, Gains, Quality, Solutions
 from selfcal.visibilities import Metadata
 
 
 def assemble(
-    found: Estimate, layout: Layout, metadata: Metadata, options: SolveOptions, preferred: Sequence[int] = ()
+    found: Estimate, layout: Layout, metadata: Metadata, settings: dict[str, Any], *, judged: bool = True
 ) -> Gains:
-    """Build the table. `preferred` lists the user's reference antennas. Intervals with no data are left out."""
-    ranking = rank_antennas(found.flag, found.snr, [a for a in preferred if not found.flag[..., a].all()])
-    gain, group = np.empty_like(found.gain), np.empty_like(found.group)
-    used = np.empty(gain.shape[:3], dtype=np.int32)
-    for band, hand in np.ndindex(gain.shape[1:3]):
-        cell = np.s_[:, band, hand]
-        gain[cell], group[cell], used[cell] = reference(found.gain[cell], found.flag[cell], found.group[cell], ranking)
-    if options.normalise and options.mode != "phase":
-        good = ~found.flag
-        for bands in {tuple(bands) for bands in layout.bands.of_window.values()}:
-            own = np.s_[:, bands[0] : bands[-1] + 1]
-            total = (np.abs(gain[own]) * good[own]).sum(axis=(0, 1, 3), keepdims=True)
-            gain[own] *= good[own].sum(axis=(0, 1, 3), keepdims=True) / np.where(total > 0, total, 1)
-    gain = np.where(found.flag, 1, gain)
-    snr = np.where(found.flag, 0, found.snr)
-    error = np.divide(np.abs(gain), snr, out=np.zeros(snr.shape), where=snr > 0)
-
-    def solutions(window: int, bands: np.ndarray) -> Solutions:
-        samples, delays = found.moments[:, bands].sum(axis=1).T
-        rows = np.flatnonzero(samples > 0)
-        time = layout.intervals.span[found.intervals[rows], 0] + delays[rows] / samples[rows]
-        rows, time = rows[np.argsort(time, kind="stable")], np.sort(time)
-        intervals, cells = found.intervals[rows], np.ix_(rows, bands)
-
-        def filed(values: np.ndarray, dtype: type) -> np.ndarray:
-            return np.ascontiguousarray(values[cells].swapaxes(2, 3), dtype=dtype)
-
-        references = used[cells].reshape(len(rows), len(bands) * layout.hands)
-        return Solutions(
-            window=window,
-            time=time,
-            field=layout.intervals.field[intervals],
-            scan=layout.intervals.scan[intervals],
-            observation=layout.intervals.observation[intervals],
-            frequency=layout.bands.frequency[window],
-            width=layout.bands.width[window],
-            gain=filed(gain, np.complex64),
-            flag=filed(found.flag, np.bool_),
-            snr=filed(snr, np.float32),
-            error=filed(error, np.float32),
-            reference=references[np.arange(len(rows)), (references >= 0).argmax(axis=1)],
-            group=filed(group, np.int16) if group[cells].any() else None,
-            quality=Quality(*(getattr(found.quality, item.name)[cells] for item in fields(Quality))),
-            span=layout.intervals.span[intervals],
-        )
-
-    parts = [solutions(window, bands) for window, bands in layout.bands.of_window.items()]
-    settings = options.settings() | {
+    """File a referenced estimate by window. Without `judged` the table holds no verdicts."""
+    parts = [solutions_of(found, layout, window) for window in layout.bands.of_window]
+    facts = {
         "stepwise": layout.intervals.length == "int",
         "antennas_without_data": np.flatnonzero(~found.has_data.any(axis=(0, 1, 2))).tolist(),
     }
-    return Gains(metadata, tuple(part for part in parts if len(part.time)), settings=settings)
+    parts = [part if judged else replace(part, quality=None) for part in parts if len(part.time)]
+    return Gains(metadata, tuple(parts), settings=facts | settings)
+
+
+def solutions_of(found: Estimate, layout: Layout, window: int) -> Solutions:
+    """Give the solutions of one window, or of all bands for `ANY_WINDOW`. Intervals with no data are left out."""
+    whole = window == ANY_WINDOW
+    bands = np.arange(len(layout.bands)) if whole else layout.bands.of_window[window]
+    samples, delays = found.moments[:, bands].sum(axis=1).T
+    rows = np.flatnonzero(samples > 0)
+    time = layout.intervals.span[found.intervals[rows], 0] + delays[rows] / samples[rows]
+    rows, time = rows[np.argsort(time, kind="stable")], np.sort(time)
+    intervals, cells = found.intervals[rows], np.ix_(rows, bands)
+
+    def filed(values: np.ndarray, dtype: type) -> np.ndarray:
+        return np.ascontiguousarray(values[cells].swapaxes(2, 3), dtype=dtype)
+
+    flag, group = filed(found.flag, np.bool_), np.maximum(filed(found.group, np.int16), 0)
+    gain, snr = filed(found.gain, np.complex64), filed(found.snr, np.float32)
+    gain[flag], snr[flag] = 1, 0
+    references = found.reference[cells].reshape(len(rows), len(bands) * layout.hands)
+    return Solutions(
+        window=window,
+        time=time,
+        field=layout.intervals.field[intervals],
+        scan=layout.intervals.scan[intervals],
+        observation=layout.intervals.observation[intervals],
+        frequency=layout.bands.centre if whole else layout.bands.frequency[window],
+        width=np.zeros(len(bands)) if whole else layout.bands.width[window],
+        gain=gain,
+        flag=flag,
+        snr=snr,
+        error=np.divide(np.abs(gain), snr, out=np.zeros_like(snr), where=snr > 0),
+        reference=references[np.arange(len(rows)), (references >= 0).argmax(axis=1)],
+        group=group if group.any() else None,
+        quality=Quality(*(getattr(found.quality, item.name)[cells] for item in fields(Quality))),
+        span=layout.intervals.span[intervals],
+    )
+
+
+def merge(tables: Sequence[Gains]) -> Gains:
+    """Join tables that have a row for each time stamp of different fields. Each takes the finest resolution of any."""
+    if len(tables) == 1:
+        return tables[0]
+    parts = [part for table in tables for part in table.solutions]
+    hands = max(part.gain.shape[3] for part in parts)
+    windows = sorted({part.window for part in parts})
+    joined = tuple(_joined([part for part in parts if part.window == window], hands) for window in windows)
+    return Gains(tables[0].metadata, joined, settings={"stepwise": True})
+
+
+def _joined(parts: list[Solutions], hands: int) -> Solutions:
+    order = np.argsort(np.concatenate([part.time for part in parts]), kind="stable")
+    finest = max(parts, key=lambda part: len(part.frequency))
+
+    def column(arrays: list[np.ndarray]) -> np.ndarray:
+        if arrays[0].ndim > 2:
+            arrays = [
+                np.repeat(values[:, nearest(part.frequency, finest.frequency)], hands // values.shape[-1], axis=-1)
+                for part, values in zip(parts, arrays, strict=True)
+            ]
+        return np.concatenate(arrays)[order]
+
+    names = "time", "field", "scan", "observation", "gain", "flag", "snr", "error", "reference", "span"
+    columns: dict[str, Any] = {name: column([getattr(part, name) for part in parts]) for name in names}
+    group = column([np.zeros(part.flag.shape, np.int16) if part.group is None else part.group for part in parts])
+    qualities = [part.quality or unknown_quality(part.flag[:, :, 0].shape) for part in parts]
+    quality = Quality(*(column([getattr(each, item.name) for each in qualities]) for item in fields(Quality)))
+    return replace(finest, **columns, group=group if group.any() else None, quality=quality)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +26,27 @@ _ROUNDING = 1e-14
 _TINY = np.finfo(float).tiny
 
 
+class Effort(NamedTuple):
+    """What a solve can leave undone.
+
+    Attributes
+    ----------
+    rivals : bool
+        Whether to look for rivals of the phases, and so give verdicts.
+    loops : bool
+        Whether an antenna must lie on a closed loop. It need not in a trial, whose held-back baselines close them.
+    phases : bool
+        False if the phases are already out, and only amplitudes are wanted.
+    """
+
+    rivals: bool = True
+    loops: bool = True
+    phases: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Gains of some intervals, before a reference antenna is chosen.
+    """Gains of some intervals.
 
     Attributes
     ----------
@@ -37,6 +56,8 @@ class Estimate:
         `gain` is what was solved even where `flag` is set for weakness; `group` is -1 where nothing was.
     noise : (interval, band, hand)
         Variance per real component of a visibility of unit weight, from the residuals. NaN if nothing was solved.
+    reference : (interval, band, hand)
+        The reference antenna, -1 if there is none yet.
     quality : Quality
         Arrays of (interval, band, hand).
     """
@@ -49,11 +70,19 @@ class Estimate:
     group: np.ndarray
     has_data: np.ndarray
     noise: np.ndarray
+    reference: np.ndarray
     quality: Quality
 
 
-def estimate(sums: Sums, layout: Layout, options: SolveOptions, *, threads: int = 1, rivals: bool = True) -> Estimate:
-    """Solve every interval, band and hand of `sums`, which must have at least one. `rivals=False` suits trials."""
+def estimate(
+    sums: Sums,
+    layout: Layout,
+    options: SolveOptions,
+    *,
+    threads: int = 1,
+    effort: Effort = Effort(),  # noqa: B008
+) -> Estimate:
+    """Solve every interval, band and hand of `sums`, which must have at least one."""
     timeline = layout.timeline
     graph = Incidence(timeline.antenna1, timeline.antenna2, timeline.antennas)
     terms = sums.terms.reshape(-1, *sums.terms.shape[3:])
@@ -61,7 +90,7 @@ def estimate(sums: Sums, layout: Layout, options: SolveOptions, *, threads: int 
     step = max(1, min(_BLOCK_CELLS // cells, max(-(-len(terms) // threads), 2**11 // cells)))
 
     def solve(start: int) -> list[np.ndarray]:
-        return _solve(replace(sums, terms=terms[start : start + step]), graph, options, rivals)
+        return _solve(replace(sums, terms=terms[start : start + step]), graph, options, effort)
 
     starts = range(0, len(terms), step)
     if threads > 1 and len(starts) > 1:
@@ -71,7 +100,20 @@ def estimate(sums: Sums, layout: Layout, options: SolveOptions, *, threads: int 
         blocks = list(map(solve, starts))
     arrays = [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
     gain, flag, snr, group, has_data, noise, *quality = (a.reshape(*sums.terms.shape[:3], *a.shape[1:]) for a in arrays)
-    return Estimate(sums.intervals, sums.moments.copy(), gain, flag, snr, group, has_data, noise, Quality(*quality))
+    values = gain, flag, snr, group, has_data, noise, np.full(noise.shape, -1, np.int32)
+    return Estimate(sums.intervals, sums.moments.copy(), *values, Quality(*quality))
+
+
+def known(gain: np.ndarray, group: np.ndarray) -> Estimate:
+    """Wrap gains, (interval, band, hand, antenna), that were not solved interval by interval."""
+    shape, moments = gain.shape[:3], np.broadcast_to([1.0, 0.0], (*gain.shape[:2], 2))
+    values = gain, group < 0, np.zeros(gain.shape, np.float32), group, group >= 0, np.full(shape, np.nan)
+    return Estimate(np.arange(len(gain)), moments, *values, np.full(shape, -1, np.int32), unknown_quality(shape))
+
+
+def unknown_quality(shape: tuple[int, ...]) -> Quality:
+    values = {"verdict": np.int8(Verdict.NONE), "certified": False}
+    return Quality(*(np.full(shape, values.get(item.name, np.nan)) for item in fields(Quality)))
 
 
 def join(parts: Sequence[Estimate]) -> Estimate:
@@ -109,15 +151,15 @@ def thermal_noise(sums: Sums) -> np.ndarray:
     return np.where(degrees > 0, squares / np.maximum(degrees, 1), np.nan)
 
 
-def _solve(sums: Sums, graph: Incidence, options: SolveOptions, rivals: bool) -> list[np.ndarray]:
+def _solve(sums: Sums, graph: Incidence, options: SolveOptions, effort: Effort) -> list[np.ndarray]:
     """Solve a block whose terms are (problem, baseline, 6), giving the arrays of an `Estimate` in order."""
     has_data = graph.total(sums.count) > 0
     if options.robust:
         original, sums = sums, sums.reweighted(_capped(sums))
         for _ in range(_ROBUST_ROUNDS):
-            _, gain, _ = _fit(sums, graph, options, False)
+            _, gain, _ = _fit(sums, graph, options, effort._replace(rivals=False))
             sums = original.reweighted(_student(original, graph, gain))
-    solution, gain, variance = _fit(sums, graph, options, rivals)
+    solution, gain, variance = _fit(sums, graph, options, effort)
     noise, snr = _significance(sums, graph, solution, gain)
     if variance is not None:
         snr = np.minimum(snr, 1 / np.sqrt(np.maximum(noise[:, None] * variance, _TINY)))
@@ -133,7 +175,7 @@ def _solve(sums: Sums, graph: Incidence, options: SolveOptions, rivals: bool) ->
 
 
 def _fit(
-    sums: Sums, graph: Incidence, options: SolveOptions, rivals: bool
+    sums: Sums, graph: Incidence, options: SolveOptions, effort: Effort
 ) -> tuple[BatchSolution, np.ndarray, np.ndarray | None]:
     """Give the phase solution, the gains and, if amplitudes were solved, the variance of their logarithms."""
     thermal = thermal_noise(sums)
@@ -150,10 +192,14 @@ def _fit(
             noise_variance=thermal,
             threshold=options.threshold,
             drop_offenders=options.ambiguous == "drop",
-            rivals=rivals,
+            rivals=effort.rivals,
+            loops_only=effort.loops,
         )
 
-    solution = phases(None)
+    if not effort.phases:  # the solver only tells which antennas close loops
+        solution = solve_batch(graph.antenna1, graph.antenna2, sums.model_power + 0j, graph.antennas, rivals=False)
+    else:
+        solution = phases(None)
     gain = np.exp(1j * solution.phases)
     if options.mode == "phase":
         return solution, gain, None
@@ -164,6 +210,8 @@ def _fit(
         if options.amplitude_prior:
             stiffness = np.nan_to_num(_significance(sums, graph, solution, phasor)[0]) / options.amplitude_prior**2
         amplitude, variance = solve_amplitudes(graph, aligned, sums.model_power * solution.used, stiffness)
+        if not effort.phases:
+            return solution, amplitude + 0j, variance
         solution = phases(graph.product(amplitude))
         previous, gain = gain, amplitude * np.exp(1j * solution.phases)
         if np.allclose(gain, previous, rtol=1e-6, atol=0):

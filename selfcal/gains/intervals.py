@@ -61,7 +61,7 @@ class Intervals:
 
     They break at every scan, field and observation that is not in `combine`. Timed intervals count from the start of
     each unbroken stretch, as CASA's do; with `even`, the stretch is cut into equal parts of about that length, which
-    leaves no short and noisy one at its end.
+    leaves no short and noisy one at its end. A `length` of "stamp" gives every time stamp its own.
 
     Attributes
     ----------
@@ -76,7 +76,10 @@ class Intervals:
     def __init__(
         self, timeline: Timeline, length: str | float, combine: Collection[str] = (), *, even: bool = False
     ) -> None:
-        labels = timeline.integration if length == "int" else _stretches(timeline, combine, length == "scan")
+        if length in ("int", "stamp"):
+            labels = timeline.integration if length == "int" else np.arange(len(timeline.time))
+        else:
+            labels = _stretches(timeline, combine, length == "scan")
         if not isinstance(length, str):
             labels = _labels([labels, _steps(timeline, labels, length, even)])
         by_time = np.argsort(timeline.time, kind="stable")
@@ -102,11 +105,18 @@ class Bands:
     """Solution intervals in frequency. A band is a run of channels, a window, or all the windows combined.
 
     `channels` maps each window that takes part to its selected channels. `of_window[window]` lists that window's
-    bands, whose centres and widths in Hz are `frequency[window]` and `width[window]`.
+    bands, whose centres and widths in Hz are `frequency[window]` and `width[window]`; `centre` is that of every band.
+    Where runs of `average` channels have been averaged, no band splits one.
     """
 
     def __init__(
-        self, windows: Sequence[Window], channels: dict[int, np.ndarray], solint: Solint, *, combine: bool = False
+        self,
+        windows: Sequence[Window],
+        channels: dict[int, np.ndarray],
+        solint: Solint,
+        *,
+        combine: bool = False,
+        average: int = 1,
     ) -> None:
         if combine and (solint.channels or solint.hertz):
             raise UsageError("--combine spw makes one solution for all frequencies. Drop it, or the width in --solint.")
@@ -118,11 +128,15 @@ class Bands:
         for index, selected in channels.items():
             frequency, width = windows[index].frequency, windows[index].width
             # Runs count from the lowest frequency, so that the direction of the channels does not matter.
+            unit = np.arange(len(frequency)) // average
+            middle = np.bincount(unit, frequency) / np.bincount(unit)
             if solint.hertz:
-                run = np.floor((frequency - frequency[selected].min()) / solint.hertz + 1e-6)
+                run = np.floor((middle[unit] - middle[unit[selected]].min()) / solint.hertz + 1e-6)
             else:
-                rank = np.argsort(np.argsort(frequency))
-                run = (rank - rank[selected].min()) // (solint.channels or len(frequency))
+                rank = np.argsort(np.argsort(middle))[unit]
+                run = (rank - rank[selected].min()) // (
+                    -(-solint.channels // average) if solint.channels else len(unit)
+                )
             runs = np.unique(run[selected])
             local = np.clip(np.searchsorted(runs, run), 0, len(runs) - 1)
             if frequency[0] > frequency[-1]:
@@ -134,6 +148,8 @@ class Bands:
             self.of_window[index] = first + np.arange(len(runs))
             self._of_channel[index] = frequency, first + local
             self.count = first + len(runs)
+        own = np.concatenate(list(self.of_window.values()))
+        self.centre = np.bincount(own, np.concatenate(list(self.frequency.values()))) / np.bincount(own)
 
     def __len__(self) -> int:
         return self.count
@@ -142,6 +158,14 @@ class Bands:
         """Give the band of each channel of a chunk, whose channels may have been averaged."""
         known, bands = self._of_channel[window]
         return bands if len(frequency) == len(known) else bands[nearest(known, frequency)]
+
+    def within(self, coarser: Bands) -> np.ndarray:
+        """Give the band of a coarser set in which each of these lies."""
+        found = np.empty(self.count, dtype=np.int64)
+        for window, bands in self.of_window.items():
+            known, own = coarser._of_channel[window]
+            found[bands] = own[0] if own[0] == own[-1] else own[nearest(known, self.frequency[window])]
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +180,9 @@ class Layout:
     @property
     def hands(self) -> int:
         return 2 if self.gaintype == "G" and self.timeline.hands != [0] else 1
+
+    def same_as(self, other: Layout) -> bool:
+        return self.intervals is other.intervals and self.bands is other.bands and self.hands == other.hands
 
 
 def nearest(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:

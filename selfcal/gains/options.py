@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from selfcal import units
 from selfcal.errors import UsageError
 from selfcal.gains.intervals import Solint, parse_combine
+from selfcal.gains.terms import Term
 from selfcal.options.solving import Solving
 from selfcal.phase.verdict import METHODS
 
@@ -39,6 +42,10 @@ class SolveOptions(Solving):
             raise UsageError(f"--threshold {self.threshold} is out of range. Give a share from 0 up to 1.")
         if self.amplitude_prior is not None and not self.amplitude_prior > 0:
             raise UsageError(f"--amplitude-prior {self.amplitude_prior} is not positive. Give a scatter such as 0.1.")
+        if not isinstance(self.robust, bool | np.bool_) and (
+            isinstance(self.robust, float) or self.robust not in (0, 1, None)
+        ):
+            raise UsageError(f"robust={self.robust} is not True or False. For the imaging weights, use briggs instead.")
         if self.closure_average is not None and self.mode != "phase":
             raise UsageError("--closure-average finds phases alone. Use it with --mode phase.")
 
@@ -58,6 +65,10 @@ class SolveOptions(Solving):
         if not (seconds := units.quantity(self.closure_average, "time", "--closure-average")) > 0:
             raise UsageError(f"--closure-average {self.closure_average} is not positive. Give scan or a time.")
         return seconds
+
+    @property
+    def term(self) -> Term:
+        return Term(self.mode, self.interval, self.gaintype, self.combined, even=False)
 
     def settings(self) -> dict[str, Any]:
         """Give the options as plain JSON values, which `SolveOptions` accepts again."""

@@ -1,8 +1,25 @@
 """Choosing the antenna whose phase is zero."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+
+from selfcal.gains.estimate import Estimate
+from selfcal_jit import kernel
+
+
+def referenced(found: Estimate, preferred: Sequence[int] = ()) -> Estimate:
+    """Turn the gains so that the best antenna, or the first `preferred` one that has solutions, has zero phase.
+
+    While that antenna has no solution, the next by rank stands in and keeps the phase it last had, so that no phase
+    jumps. Each disconnected group has its own reference. `group` becomes 0 for the group with the best antenna and,
+    for the others, 1 + the index of their reference. `reference` is that of group 0.
+    """
+    ranking = rank_antennas(found.flag, found.snr, [a for a in preferred if not found.flag[..., a].all()])
+    gain, labels, used = found.gain.astype(np.complex128), np.minimum(found.group, 0), np.empty_like(found.reference)
+    _turn(gain, found.flag, found.group, ranking, labels, used)
+    return replace(found, gain=gain, group=labels, reference=used)
 
 
 def rank_antennas(flag: np.ndarray, snr: np.ndarray, preferred: Sequence[int] = ()) -> np.ndarray:
@@ -14,40 +31,35 @@ def rank_antennas(flag: np.ndarray, snr: np.ndarray, preferred: Sequence[int] = 
     return np.array(list(dict.fromkeys([*preferred, *automatic.tolist()])))
 
 
-def reference(gain: np.ndarray, flag: np.ndarray, group: np.ndarray, ranking: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Turn one band's and hand's gains, (time, antenna), so that the first antenna of `ranking` has zero phase.
-
-    While that antenna has no solution, the next by rank stands in and keeps the phase it last had, so that no phase
-    jumps. Each disconnected group has its own reference.
-
-    Returns
-    -------
-    gain : (time, antenna)
-    group : (time, antenna)
-        0 for the group with the best antenna; for the others, 1 + the index of their reference.
-    reference : (time,)
-        The reference of group 0, or -1.
-    """
-    good, primary = ~flag, ranking[0]
-    simple = good[:, primary] & ((group == group[:, primary, None]) | flag).all(axis=1)
-    gain = np.where(simple[:, None], gain * np.exp(-1j * np.angle(gain[:, primary, None])), gain)
-    gain[simple, primary] = np.abs(gain[simple, primary])
-    labels = np.zeros(gain.shape, dtype=np.int16)
-    used = np.where(simple, primary, -1).astype(np.int32)
-    last = np.full(gain.shape[1], np.nan)
-    for time in range(len(gain)) if not simple.all() else ():
-        waiting = good[time] & ~simple[time]
-        while waiting.any():
-            best = ranking[waiting[ranking]][0]
-            members = waiting & (group[time] == group[time, best])
-            known = ranking[(members & ~np.isnan(last))[ranking]]
-            chosen = known[0] if best != primary and len(known) else best
-            held = 0.0 if chosen == primary else np.nan_to_num(last[chosen])
-            gain[time, members] *= np.exp(1j * (held - np.angle(gain[time, chosen])))
-            if used[time] < 0:
-                used[time] = chosen
-            else:
-                labels[time, members] = chosen + 1
-            waiting &= ~members
-        last = np.where(good[time], np.angle(gain[time]), last)
-    return gain, labels, used
+@kernel
+def _turn(
+    gain: np.ndarray, flag: np.ndarray, group: np.ndarray, ranking: np.ndarray, labels: np.ndarray, used: np.ndarray
+) -> None:
+    times, bands, hands, antennas = gain.shape
+    last, waiting = np.empty(antennas, np.complex128), np.empty(antennas, np.bool_)
+    for stream in range(bands * hands):
+        band, hand = stream // hands, stream % hands
+        last[:] = 0
+        for time in range(times):
+            g, own = gain[time, band, hand], group[time, band, hand]
+            for antenna in range(antennas):
+                waiting[antenna] = not flag[time, band, hand, antenna]
+            used[time, band, hand] = -1
+            for best in ranking:
+                if not waiting[best]:
+                    continue
+                chosen, held = best, 1 + 0j
+                if best != ranking[0]:
+                    for other in ranking:
+                        if waiting[other] and own[other] == own[best] and last[other] != 0:
+                            chosen, held = other, complex(last[other] / abs(last[other]))
+                            break
+                size = abs(g[chosen])
+                turn = held * size / g[chosen] if size > 0 else held
+                for antenna in range(antennas):
+                    if waiting[antenna] and own[antenna] == own[best]:
+                        g[antenna] = held * size if antenna == chosen else g[antenna] * turn
+                        last[antenna], waiting[antenna] = g[antenna], False
+                        labels[time, band, hand, antenna] = 0 if used[time, band, hand] < 0 else chosen + 1
+                if used[time, band, hand] < 0:
+                    used[time, band, hand] = chosen

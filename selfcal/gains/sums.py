@@ -83,23 +83,32 @@ class Sums:
         terms[..., 4] = self.count * (factor > 0)
         return replace(self, terms=terms)
 
-    def regroup(self, source: Layout, target: Layout) -> Sums:
-        """Add cells up into a coarser layout: longer intervals, combined windows, or T in place of G."""
-        interval = np.empty(len(source.intervals), dtype=np.int64)
+    def regroup(
+        self,
+        source: Layout,
+        target: Layout,
+        known: tuple[np.ndarray, np.ndarray] | None = None,
+        baselines: np.ndarray | None = None,
+    ) -> Sums:
+        """Add cells up into a coarser layout: longer intervals, wider bands, or T in place of G.
+
+        `known` holds gains and their groups, (interval, band or 1, hand or 1, antenna), to fold into the model. Cells
+        that lack a gain are left out, and so are the baselines that `baselines` marks False.
+        """
+        timeline, interval = source.timeline, np.empty(len(source.intervals), dtype=np.int64)
         interval[source.intervals.of_stamp] = target.intervals.of_stamp
-        interval = interval[self.intervals]
-        moments = self.moments.copy()
-        delay = source.intervals.span[self.intervals, 0] - target.intervals.span[interval, 0]
-        moments[..., 1] += moments[..., 0] * delay[:, None]
-        terms = self.terms
-        if target.hands < source.hands:
-            terms = terms.sum(axis=2, keepdims=True)
-        if len(target.bands) < len(source.bands):
-            band = np.empty(len(source.bands), dtype=np.int64)
-            for window, bands in source.bands.of_window.items():
-                band[bands] = target.bands.of_channels(window, source.bands.frequency[window])
-            terms, moments = add_by(terms, band, 1), add_by(moments, band, 1)
-        return _collapsed(Sums(interval, terms, moments, self.rows, self.tally))
+        intervals, slot = np.unique(interval[self.intervals], return_inverse=True)
+        band, shape = source.bands.within(target.bands), (len(slot), 1, 1, timeline.antennas)
+        gain, group = known or (np.ones(shape, np.complex64), np.zeros(shape, np.int16))
+        terms = np.zeros((len(intervals), len(target.bands), target.hands, *self.terms.shape[3:]))
+        moments = np.zeros((*terms.shape[:2], 2))
+        _regroup(
+            *(np.ascontiguousarray(self.terms), self.moments, slot, band, timeline.antenna1, timeline.antenna2),
+            np.arange(len(timeline.antenna1)) if baselines is None else np.flatnonzero(baselines),
+            *(np.ascontiguousarray(gain, np.complex64), np.ascontiguousarray(group, np.int16)),
+            *(source.intervals.span[self.intervals, 0] - target.intervals.span[intervals[slot], 0], terms, moments),
+        )
+        return Sums(intervals, terms, moments, np.bincount(slot, self.rows).astype(np.int64), self.tally)
 
 
 def join(parts: Sequence[Sums]) -> Sums:
@@ -226,6 +235,45 @@ def add_by(values: np.ndarray, labels: np.ndarray, axis: int) -> np.ndarray:
 def _collapsed(sums: Sums) -> Sums:
     terms, moments, rows = (add_by(values, sums.intervals, 0) for values in (sums.terms, sums.moments, sums.rows))
     return Sums(np.unique(sums.intervals), terms, moments, rows, sums.tally)
+
+
+@kernel(fastmath=REORDER)
+def _regroup(
+    terms: np.ndarray,
+    moments: np.ndarray,
+    slot: np.ndarray,
+    bands: np.ndarray,
+    antenna1: np.ndarray,
+    antenna2: np.ndarray,
+    baselines: np.ndarray,
+    gain: np.ndarray,
+    group: np.ndarray,
+    delay: np.ndarray,
+    total: np.ndarray,
+    total_moments: np.ndarray,
+) -> None:
+    for time in range(terms.shape[0]):
+        for band in range(terms.shape[1]):
+            total_moments[slot[time], bands[band], 0] += moments[time, band, 0]
+            total_moments[slot[time], bands[band], 1] += moments[time, band, 1] + moments[time, band, 0] * delay[time]
+            for hand in range(terms.shape[2]):
+                place = time, min(band, gain.shape[1] - 1), min(hand, gain.shape[2] - 1)
+                g, own = gain[place], group[place]
+                cells, sums = terms[time, band, hand], total[slot[time], bands[band], min(hand, total.shape[2] - 1)]
+                for signed in baselines:
+                    k = np.uint64(signed)
+                    i, j = np.uint64(antenna1[k]), np.uint64(antenna2[k])
+                    if own[i] < 0 or own[i] != own[j]:
+                        continue
+                    turn = np.complex128(g[i]).conjugate() * np.complex128(g[j])
+                    power = turn.real * turn.real + turn.imag * turn.imag
+                    sums[k, 0] += cells[k, 0] * turn.real - cells[k, 1] * turn.imag
+                    sums[k, 1] += cells[k, 0] * turn.imag + cells[k, 1] * turn.real
+                    sums[k, 2] += cells[k, 2] * power
+                    sums[k, 3] += cells[k, 3]
+                    sums[k, 4] += cells[k, 4]
+                    if cells[k, 5] != 0:
+                        sums[k, 5] += cells[k, 5] * np.sqrt(np.sqrt(power))
 
 
 @kernel(fastmath=REORDER)

@@ -12,7 +12,7 @@ import numpy as np
 from imaging.grid import ARCSECOND
 from selfcal._files import PathLike
 from selfcal.errors import UsageError
-from selfcal.loop.folder import STATE, write_json
+from selfcal.loop.output.folder import STATE, write_json
 from selfcal.loop.task import Result, run
 from selfcal.simulate import PROBLEMS, Truth, measurement_set
 from selfcal.synthesis import Image

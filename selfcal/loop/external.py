@@ -40,7 +40,7 @@ class ImagingRequest:
         The column that is being calibrated.
     field_index : int
     gains : Gains or None
-        None for the data as they came.
+        None for the input data.
     """
 
     size: int

@@ -1,20 +1,22 @@
-"""The overrides of the loop's decisions, declared and checked once."""
+"""Checking the overrides of the loop's decisions, one by one and against each other."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
 
 from selfcal import units
 from selfcal.errors import UsageError
 from selfcal.gains.intervals import Solint, parse_combine
 from selfcal.gains.options import SolveOptions, choose
+from selfcal.loop.policy import POLICY
+from selfcal.options.declaring import declared
+from selfcal.options.loop import MAX_ROUNDS, Looping
+from selfcal.options.solving import Solver
 
-MAX_ROUNDS = 40
 _BYTES = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _BETWEEN_STEPS = re.compile(r"[;\s]+|,(?!\s*[\d.]+\s*(?:ch|[kmg]?hz))", re.IGNORECASE)
 
@@ -29,26 +31,8 @@ class Step:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoopOptions:
-    """None, or "auto", leaves a decision to the loop. `selfcal.run` describes each field."""
-
-    solint: Any = None
-    amplitude_solint: Any = None
-    gaintype: str | None = None
-    combine: str | Sequence[str] | None = None
-    mode: str = "auto"
-    schedule: str | Sequence[str] | None = None
-    rounds: int = MAX_ROUNDS
-    depth: Any = None
-    accept: str = "tested"
-    method: str = "certified"
-    refant: Any = None
-    minsnr: float = 0.0
-    failed: str = "flag"
-    ambiguous: str = "keep"
-    robust: bool = False
-    average: int | None = None
-    memory: Any = "2GB"
+class LoopOptions(Looping):
+    """None, or "auto", leaves a decision to the loop."""
 
     def __post_init__(self) -> None:
         for name in ("solint", "amplitude_solint", "gaintype", "combine", "depth"):
@@ -58,22 +42,47 @@ class LoopOptions:
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, choose(getattr(self, name), allowed, f"--{name}"))
-        if str(self.mode).lower() != "auto":
-            object.__setattr__(self, "mode", "both" if _has_amplitudes(self.mode) else "phase")
-        else:
-            object.__setattr__(self, "mode", "auto")
+        mode = "auto" if str(self.mode).lower() == "auto" else SolveOptions(mode=self.mode).mode
+        object.__setattr__(self, "mode", mode)
         for name, value in (("rounds", self.rounds), ("average", 1 if self.average is None else self.average)):
             if not isinstance(value, Integral) or value < 1:
                 raise UsageError(f"--{name} {value} is not usable. Give a whole number, 1 or more.")
         _ = self.solver, self.combined, self.steps, self.depths, self.memory_bytes
+        if contradiction := next(self._contradictions(), None):
+            raise UsageError(contradiction)
+
+    def _contradictions(self) -> Iterator[str]:
         if self.width != Solint("int") and "spw" in (self.combined or ()):
-            raise UsageError("--combine spw makes one solution for all frequencies. Drop it, or the width in --solint.")
+            yield "--combine spw makes one solution for all frequencies. Drop it, or the width in --solint."
+        if self.width.channels and self.width.channels % (self.average or 1):
+            yield f"--average {self.average} does not divide solutions of {self.width.channels} channels. Drop it."
+        scheduled = {step.amplitudes for step in self.steps}
+        of_amplitudes = {"--amplitude-solint": self.amplitude_solint, "--amplitude-prior": self.amplitude_prior}
+        for flag in (flag for flag, value in of_amplitudes.items() if value is not None):
+            if self.mode == "phase":
+                yield f"{flag} is for amplitudes, which --mode phase rules out. Drop one of them."
+            if scheduled == {False}:
+                yield f"{flag} is for amplitudes, and --schedule has none. Add a round such as scan:both."
+        if self.mode == "amplitude" and self.solint is not None:
+            yield "--solint is for phases, which --mode amplitude rules out. Use --amplitude-solint."
+        ruled_out = {"phase": True in scheduled, "amplitude": False in scheduled, "both": scheduled == {False}}
+        if ruled_out.get(self.mode):
+            yield f"--mode {self.mode} contradicts the rounds in --schedule. Drop --mode."
+        if self.rounds != MAX_ROUNDS and len(self.steps) > self.rounds:
+            yield f"--schedule has more rounds than --rounds {self.rounds}. Drop --rounds."
+        for step in self.steps:
+            if (given := self.step(amplitudes=step.amplitudes).solint) and given != step.solint:
+                flag = "--amplitude-solint" if step.amplitudes else "--solint"
+                yield f"{flag} {given} contradicts {step.solint} in --schedule. Drop one of them."
+            if self.gaintype and step.gaintype != self.gaintype:
+                yield f"--gaintype {self.gaintype} contradicts {step.gaintype} in --schedule. Drop one of them."
 
     @cached_property
     def solver(self) -> SolveOptions:
-        """How the phases of an interval are solved."""
-        names = ("method", "refant", "minsnr", "ambiguous", "robust")
-        return SolveOptions(**{name: getattr(self, name) for name in names})
+        """How each term is solved."""
+        shared = {name: getattr(self, name) for name in declared(Solver)}
+        shared["amplitude_prior"] = POLICY.amplitude_prior if self.amplitude_prior is None else self.amplitude_prior
+        return SolveOptions(threshold=self.baseline_threshold, **shared)
 
     @cached_property
     def combined(self) -> frozenset[str] | None:
@@ -83,7 +92,7 @@ class LoopOptions:
 
     @property
     def asks_for_amplitudes(self) -> bool:
-        return self.mode == "both" or self.amplitude_solint is not None
+        return self.mode in ("both", "amplitude") or self.amplitude_solint is not None
 
     def step(self, *, amplitudes: bool) -> Step:
         """Give the limits on a round that is not scheduled."""
@@ -129,25 +138,23 @@ class LoopOptions:
             raise UsageError(f"Cannot read --memory {self.memory}. Give a size such as 500MB or 8GB.")
         return parts[0] * _BYTES[parts[1]]
 
-    def settings(self) -> dict[str, Any]:
-        """Give the options as plain JSON values."""
-        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return {
-            name: value if value is None or isinstance(value, int | float) else units.as_text(value)
-            for name, value in values.items()
-        }
+    @property
+    def data_bytes(self) -> float:
+        """The memory for visibilities."""
+        return POLICY.data_share * self.memory_bytes
+
+    @property
+    def cell_limit(self) -> int:
+        """The most cells of sums that decisions may rest on."""
+        return int(POLICY.sums_share * self.memory_bytes / POLICY.bytes_per_cell)
 
     def _read_step(self, word: str) -> Step:
         solint, mode, gaintype, *rest = (*(part.strip() for part in word.split(":")), "", "")
         if any(rest):
             raise UsageError(f"Cannot read {word} in --schedule. Write each round as SOLINT[:MODE[:G|T]].")
+        amplitudes = SolveOptions(mode=mode or "phase").mode != "phase"
         return Step(
-            _has_amplitudes(mode or "phase"),
-            None if solint.lower() == "auto" else Solint.parse(solint),
+            amplitudes,
+            self.step(amplitudes=amplitudes).solint if solint.lower() == "auto" else Solint.parse(solint),
             choose(gaintype, ("G", "T"), "--gaintype") if gaintype else self.gaintype,
         )
-
-
-def _has_amplitudes(mode: str) -> bool:
-    """The loop never solves amplitudes without phases, so "amplitude" and "both" mean the same."""
-    return SolveOptions(mode=mode).mode != "phase"

@@ -11,6 +11,7 @@ import numpy as np
 
 from selfcal._files import PathLike
 from selfcal.errors import DataError, UsageError
+from selfcal.gains.chain import term_sums
 from selfcal.gains.correction import Calibration
 from selfcal.gains.estimate import estimate, thermal_noise
 from selfcal.gains.intervals import Layout
@@ -25,10 +26,9 @@ from selfcal.report.labels import HANDS, utc
 from selfcal.report.minima_charts import rms_degrees
 from selfcal.report.safety import least_safe
 from selfcal.tasks.inputs import Tables, gain_tables, sky_model
-from selfcal.tasks.solve import interval_sums
+from selfcal.tasks.solve import pose
 from selfcal.units import quantity
 from selfcal.workspace.census import check
-from selfcal.workspace.coherence import lay_out
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
 
@@ -165,10 +165,10 @@ def minima(
         with Workspace(
             data, selection, data_column=data_column, model_column=sky is None, weights=weights, threads=threads
         ) as workspace:
-            layout = lay_out(workspace, options.interval, options.gaintype, options.combined)
             calibration = Calibration(earlier, workspace.metadata) if earlier else None
+            problem = pose(workspace, sky, options, calibration)
+            layout, parts = problem.cells.layout, term_sums(options.term, problem)
             wanted = _wanted(layout, interval, hand)
-            parts = interval_sums(workspace, layout, sky, options, calibration)
             chosen = _least_safe(parts, layout, options, wanted, workspace.threads)
             if chosen is None:
                 check(workspace)

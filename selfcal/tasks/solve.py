@@ -15,11 +15,13 @@ from selfcal._files import PathLike, check_output
 from selfcal.errors import DataError, UsageError
 from selfcal.gains import estimate as estimates
 from selfcal.gains.assemble import assemble
+from selfcal.gains.chain import fit_chain
 from selfcal.gains.correction import Calibration
-from selfcal.gains.intervals import Intervals, Layout
 from selfcal.gains.options import SolveOptions
-from selfcal.gains.sums import TALLIES, Sums, join
+from selfcal.gains.solution import Problem
+from selfcal.gains.sums import TALLIES, Sums
 from selfcal.gains.table import Gains
+from selfcal.gains.terms import Chain
 from selfcal.io.gain_files import write_gains
 from selfcal.options.commands import SOLVE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
@@ -82,18 +84,24 @@ def reference_antennas(workspace: Workspace, refant: Any) -> list[int]:
     return lookup(text, workspace.metadata.antenna_names, "antenna") if text else []
 
 
-def interval_sums(
-    workspace: Workspace, layout: Layout, sky: SkyModel | None, options: SolveOptions, calibration: Calibration | None
-) -> Iterator[Sums]:
-    """Yield the sums that a solve with these options is given, a few whole intervals at a time."""
-    published = options.baseline_weights == "published"
-    parts = gather(workspace, layout, sky, calibration, amplitude_weight=published, label="Solving")
-    if options.closure_length is None:
-        return parts
-    from selfcal.gains.averaging import average_closures
+def pose(
+    workspace: Workspace,
+    sky: SkyModel | None,
+    options: SolveOptions,
+    calibration: Calibration | None = None,
+    tally: np.ndarray | None = None,
+) -> Problem:
+    """Set a workspace against a model. Each pass over the data leaves its counts of `TALLIES` in `tally`."""
+    cells, published = lay_out(workspace, options.term), options.baseline_weights == "published"
+    counts = np.zeros(len(TALLIES), dtype=np.int64) if tally is None else tally
 
-    longer = Intervals(layout.timeline, options.closure_length, options.combined)
-    return iter([average_closures(join(list(parts)), layout, longer)])
+    def parts() -> Iterator[Sums]:
+        counts[:] = 0
+        for sums in gather(workspace, cells.layout, sky, calibration, amplitude_weight=published, label="Solving"):
+            counts[:] += sums.tally
+            yield sums
+
+    return Problem(cells, parts, options, tuple(reference_antennas(workspace, options.refant)), workspace.threads)
 
 
 def solve_workspace(
@@ -105,19 +113,14 @@ def solve_workspace(
     rivals: bool = True,
 ) -> Gains:
     """Solve an open workspace in one pass, against its model column if `sky` is None."""
-    preferred = reference_antennas(workspace, options.refant)
-    layout = lay_out(workspace, options.interval, options.gaintype, options.combined)
-    found, tally, lost = [], np.zeros(len(TALLIES), dtype=np.int64), 0.0
-    for sums in interval_sums(workspace, layout, sky, options, calibration):
-        tally += sums.tally
-        if len(sums.intervals):
-            found.append(estimates.estimate(sums, layout, options, threads=workspace.threads, rivals=rivals))
-            lost += estimates.samples_lost(found[-1], sums, layout)
-    counts = dict(zip(TALLIES, tally.tolist(), strict=True))
-    whole = estimates.join(found)
+    tally = np.zeros(len(TALLIES), dtype=np.int64)
+    problem = replace(pose(workspace, sky, options, calibration, tally), rivals=rivals)
+    solution = fit_chain(Chain((options.term,)), problem).phases
+    assert solution
+    whole, counts = solution.estimate, dict(zip(TALLIES, tally.tolist(), strict=True))
     if whole.flag.all():
         raise _nothing_solved(workspace, whole, counts, options)
-    gains = assemble(whole, layout, workspace.metadata, options, preferred)
+    gains = assemble(whole, solution.layout, workspace.metadata, options.settings())
     timeline = workspace.timeline
     unsolved = whole.flag.all(axis=(0, 1, 2))
     if not workspace.filter.uv:  # a uv cut leaves data that are good, but were not seen
@@ -129,9 +132,9 @@ def solve_workspace(
         "data_column": workspace.sources[0].columns.data,
         "samples": counts,
         "median_snr": float(np.median(whole.snr[whole.group >= 0])),
-        "data_at_stake": outside + (1 - outside) * lost / counts["used"],
+        "data_at_stake": outside + (1 - outside) * solution.samples_lost / counts["used"],
         "stranded_antennas": stranded.tolist(),
-        "preferred_antennas": preferred,
+        "preferred_antennas": list(problem.preferred),
     }
     return replace(gains, settings=gains.settings | facts)
 

@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from selfcal.gains.correction import Calibration
-from selfcal.gains.intervals import Bands, Intervals, Layout, Solint
+from selfcal.gains.intervals import Layout
 from selfcal.gains.sums import Sums, accumulate, completed
-from selfcal.visibilities import Chunk, Field, SkyModel
+from selfcal.gains.terms import Cells, Term
+from selfcal.sky.predictor import Predictor
+from selfcal.visibilities import Chunk, SkyModel
 from selfcal.workspace.workspace import Workspace
 
 
-def lay_out(
-    workspace: Workspace, solint: Solint, gaintype: str, combine: Iterable[str] = (), *, even: bool = False
-) -> Layout:
-    """Plan the solution intervals and bands of the selected data."""
-    timeline, combine = workspace.timeline, frozenset(combine)
-    channels = {window: workspace.filter.channels[window] for window in timeline.windows}
-    bands = Bands(workspace.metadata.windows, channels, solint, combine="spw" in combine)
-    return Layout(timeline, Intervals(timeline, solint.time, combine, even=even), bands, gaintype)
+def lay_out(workspace: Workspace, finest: Term, average: int = 1) -> Cells:
+    """Plan the cells into which the selected data are summed."""
+    channels = {window: workspace.filter.channels[window] for window in workspace.timeline.windows}
+    return Cells(workspace.timeline, workspace.metadata.windows, channels, finest, average)
 
 
 def gather(
@@ -38,32 +33,18 @@ def gather(
     `model` None means the model column. `calibration` is applied to the data first.
     """
     overlap = workspace.threads > 1 and not workspace.cluster
-    arguments = layout, model, workspace.metadata.fields, calibration, amplitude_weight, overlap
+    arguments = layout, Predictor(model, workspace.metadata.fields), calibration, amplitude_weight, overlap
     return completed(workspace.map(_sum_chunks, *arguments, label=label), layout)
-
-
-def predict(chunk: Chunk, model: SkyModel, fields: tuple[Field, ...]) -> np.ndarray:
-    """Give Stokes I of a model for each row and channel of a chunk, whose rows may be of several fields."""
-    rows = chunk.rows
-    if (rows.field == rows.field[0]).all():
-        return np.ascontiguousarray(model.predict(rows.uvw, chunk.frequency, fields[rows.field[0]]), np.complex64)
-    values = np.empty(chunk.data.shape[:2], dtype=np.complex64)
-    for field in np.unique(rows.field):
-        values[rows.field == field] = model.predict(rows.uvw[rows.field == field], chunk.frequency, fields[field])
-    return values
 
 
 def _sum_chunks(
     chunks: Iterable[Chunk],
     layout: Layout,
-    model: SkyModel | None,
-    fields: tuple[Field, ...],
+    predictor: Predictor,
     calibration: Calibration | None,
     amplitude_weight: bool,
     overlap: bool,
 ) -> Sums:
     if calibration is not None:
         chunks = map(calibration, chunks)
-    if model is not None:
-        chunks = (replace(chunk, model=predict(chunk, model, fields)[:, :, None]) for chunk in chunks)
-    return accumulate(chunks, layout, amplitude_weight=amplitude_weight, overlap=overlap)
+    return accumulate(map(predictor, chunks), layout, amplitude_weight=amplitude_weight, overlap=overlap)

@@ -5,6 +5,7 @@ import pytest
 
 from selfcal.gains.intervals import Solint
 from selfcal.gains.sums import join
+from selfcal.gains.terms import Term
 from selfcal.workspace.coherence import gather, lay_out
 from selfcal.workspace.workspace import Workspace
 from tests.sets import get, put, small_set
@@ -19,7 +20,7 @@ def path(tmp_path):
 
 
 def summed(workspace, solint, gaintype="G", combine=()):
-    layout = lay_out(workspace, Solint.parse(solint), gaintype, combine)
+    layout = lay_out(workspace, Term("phase", Solint.parse(solint), gaintype, frozenset(combine), even=False)).layout
     return layout, join(list(gather(workspace, layout, None, amplitude_weight=True)))
 
 
@@ -65,7 +66,7 @@ def test_averaged_channels_keep_the_coherence_with_a_flat_model(path, memory):
 
 def test_a_dump_spread_over_several_stamps_is_one_integration(real):
     with Workspace(real("day2_TDEM0003_10s_norx_1src_1spw.ms")) as workspace:
-        layout = lay_out(workspace, Solint("int"), "G")
+        layout = lay_out(workspace, Term()).layout
         assert len(workspace.timeline.time) == 15
     assert layout.intervals.rows.tolist() == [136, *8 * [153]]
 
@@ -73,5 +74,5 @@ def test_a_dump_spread_over_several_stamps_is_one_integration(real):
 def test_even_intervals_leave_no_short_one(tmp_path):
     with Workspace(small_set(tmp_path / "a.ms", antennas=3, integrations=10).metadata.path) as workspace:
         solint = replace(Solint("int"), time=45.0)
-        assert (lay_out(workspace, solint, "T").intervals.rows // 3).tolist() == [5, 4, 1]
-        assert (lay_out(workspace, solint, "T", even=True).intervals.rows // 3).tolist() == [5, 5]
+        assert (lay_out(workspace, Term(solint=solint, even=False)).layout.intervals.rows // 3).tolist() == [5, 4, 1]
+        assert (lay_out(workspace, Term(solint=solint)).layout.intervals.rows // 3).tolist() == [5, 5]

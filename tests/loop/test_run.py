@@ -11,7 +11,7 @@ from astropy.io import fits
 import imaging
 import selfcal
 from selfcal import DataError, UsageError
-from selfcal.loop.checkpoint import Checkpoint
+from selfcal.loop.output.checkpoint import Checkpoint
 from selfcal.simulate import Source, measurement_set
 from tests.sets import column_names, copy, copy_rows, digest, get, put
 
@@ -100,7 +100,7 @@ def test_changed_data_are_not_resumed(data, tmp_path):
     assert second.rounds[0]["peak"] == pytest.approx(2 * first.rounds[0]["peak"], rel=1e-3)
 
 
-@pytest.mark.parametrize(("memory", "kept", "judged"), [("300kB", "streamed", 1), ("1.2MB", "in memory", 4)])
+@pytest.mark.parametrize(("memory", "kept", "judged"), [("150kB", "streamed", 1), ("600kB", "in memory", 4)])
 def test_little_memory_still_reaches_the_noise(whole, data, tmp_path, memory, kept, judged):
     result = selfcal.run(data, tmp_path / "out", memory=memory, **GRID)
     choices = {each["name"]: each["value"] for each in result.summary["choices"]}

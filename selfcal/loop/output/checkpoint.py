@@ -17,8 +17,9 @@ import numpy as np
 
 from selfcal._files import atomic
 from selfcal._version import __version__
-from selfcal.loop.acceptance import Standing
-from selfcal.loop.recipe import Recipe
+from selfcal.gains.terms import Chain
+from selfcal.loop.acceptance import Misfit
+from selfcal.loop.output.folder import STATE
 from selfcal.loop.rounds import State
 from selfcal.synthesis import ImageModel
 from selfcal.synthesis.imager import Imager
@@ -26,9 +27,9 @@ from selfcal.visibilities import Chunk, SkyModel
 
 log = logging.getLogger("selfcal")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MODELS = ("model", "solved_against")
-_PLAIN = ("level", "full_depth", "compactness", "dynamic_range", "amplitudes", "stop")
+_PLAIN = ("level", "full_depth", "dynamic_range", "stage", "stop")
 
 
 class Checkpoint:
@@ -40,8 +41,8 @@ class Checkpoint:
         The options as plain JSON values. None, for a run that cannot be repeated exactly, stores nothing.
     """
 
-    def __init__(self, path: Path, imager: Imager, call: dict[str, Any] | None, sky: SkyModel | None) -> None:
-        self._path, self._imager, self._key = path, imager, ""
+    def __init__(self, folder: Path, imager: Imager, call: dict[str, Any] | None, sky: SkyModel | None) -> None:
+        self._path, self._imager, self._key = folder / STATE / "rounds.npz", imager, ""
         try:
             inputs = pickle.dumps((None if isinstance(sky, ImageModel) else sky, _planes(sky), imager.mask))
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -57,8 +58,8 @@ class Checkpoint:
         facts = {name: getattr(state, name) for name in (*_PLAIN, "records")} | {
             "format_version": FORMAT_VERSION,
             "key": self._key,
-            "recipe": state.recipe and state.recipe.plain(),
-            "standing": state.standing and asdict(state.standing),
+            "chain": state.chain.plain(),
+            "misfit": state.misfit and asdict(state.misfit),
             "psf_error": self._imager.psf_error,  # it decides the major cycles, and so the last digits of a model
         }
         arrays: dict[str, Any] = {"facts": np.array(json.dumps(facts, default=lambda value: value.item()))}
@@ -86,8 +87,8 @@ class Checkpoint:
         self._imager.psf_error = facts["psf_error"]
         return State(
             records=tuple(facts["records"]),
-            recipe=facts["recipe"] and Recipe.from_plain(facts["recipe"]),
-            standing=facts["standing"] and Standing(**facts["standing"]),
+            chain=Chain.from_plain(facts["chain"]),
+            misfit=facts["misfit"] and Misfit(**facts["misfit"]),
             **{name: facts[name] for name in _PLAIN},
             **{name: self._model(arrays, name) for name in _MODELS if f"{name}_places" in arrays},  # type: ignore[arg-type]
         )

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from selfcal.gains.chain import term_sums
 from selfcal.gains.estimate import thermal_noise
-from selfcal.loop.field import Outcome
-from selfcal.loop.solution import phase_sums
-from selfcal.loop.summary import losses
+from selfcal.loop.output.summary import losses, phase_table
+from selfcal.loop.target import Outcome
 from selfcal.phase.verdict import Verdict
 from selfcal.report import content
 from selfcal.report.page import write_report
@@ -26,7 +27,7 @@ INTERVALS_SHOWN = 3
 
 def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
     """Write the page of one field from its outcome and its part of summary.json."""
-    solution, workspace, before = outcome.solution, outcome.evidence.workspace, _image(outcome.before)
+    improved, workspace, before = outcome.improved, outcome.data.workspace, _image(outcome.before)
     unusable = summary["unusable_fraction"]
     flagged = [
         ("Flagged, unusable or outside the ranges before", unusable),
@@ -37,14 +38,14 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         title=f"{summary['field']} in {workspace.name}" if summary["field"] else workspace.name,
         outcome=summary["outcome"],
         before=before,
-        after=_image(outcome.after) if solution else before,
+        after=_image(outcome.after) if improved else before,
         warnings=summary["warnings"],
         rounds=[content.Round(*(record[name] for name in columns)) for record in summary["rounds"]],
         choices=[content.Choice(**choice) for choice in summary["choices"]],
-        gains=solution.table if solution else None,
-        solved=solution.phases if solution else None,
+        gains=outcome.gains if improved else None,
+        solved=phase_table(outcome),
         flagged=flagged,
-        flagged_by_antenna=losses(outcome)[1] if solution else None,
+        flagged_by_antenna=losses(outcome)[1] if improved else None,
         intervals=_least_safe(outcome),
         antenna_names=workspace.metadata.antenna_names,
     )
@@ -57,13 +58,14 @@ def _image(image: Image) -> content.Image:
 
 
 def _least_safe(outcome: Outcome) -> list[content.Interval]:
-    if (solution := outcome.solution) is None:
+    if (solution := outcome.solution.phases) is None:
         return []
-    estimate, graph = solution.estimate, outcome.evidence.graph
+    estimate, graph = solution.estimate, outcome.data.cells.graph
     shown = np.clip((estimate.quality.verdict > Verdict.CLEAR).sum(), 1, INTERVALS_SHOWN)
     cells = np.column_stack(np.unravel_index(least_safe(estimate.quality)[:shown], estimate.noise.shape))
     found = {}
-    for sums in phase_sums(outcome.evidence, solution.layout, solution.offsets):
+    earlier = outcome.solution.solutions[: outcome.solution.solutions.index(solution)]
+    for sums in term_sums(solution.term, replace(outcome.data.whole, earlier=earlier)):
         for rank, (row, band, hand) in enumerate(cells):
             if len((one := sums[sums.intervals == estimate.intervals[row]]).intervals):
                 noise = float(thermal_noise(one)[0, band, hand])
@@ -76,8 +78,8 @@ def _least_safe(outcome: Outcome) -> list[content.Interval]:
 
 
 def _label(outcome: Outcome, interval: int, band: int, hand: int) -> str:
-    assert outcome.solution
-    layout, metadata = outcome.solution.layout, outcome.evidence.workspace.sources[0].metadata
+    assert outcome.solution.phases
+    layout, metadata = outcome.solution.phases.layout, outcome.data.workspace.sources[0].metadata
     time = MJD_ZERO + timedelta(seconds=round(layout.intervals.span[interval].mean()))
     windows = [str(window) for window, bands in layout.bands.of_window.items() if band in bands]
     names = [

@@ -1,0 +1,101 @@
+"""Every tuned number of the loop, each with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Policy:
+    # The array
+    small_array: int = 16
+    """With fewer antennas a false component sustains itself through the gains, so every model is made from nothing."""
+
+    # The start
+    significant_peak: float = 7.0
+    """An image whose peak is under this many times its rms shows nothing to start from."""
+    trusted_peak: float = 10.0
+    """A few antennas with any constant phases can make a peak under this, so only a higher one is surely the sky's."""
+    incoherent: float = 0.2
+    """Data whose dirty peak is under this share of the flux of a calibrated point have no image worth trying."""
+    coherent: float = 0.6
+    """Above this share the peak is a source, whose position must be kept: phase errors are under 40 degrees."""
+
+    # The depth of the models
+    first_depth: float = 0.7
+    """The first threshold is the peak times this, lowered once."""
+    deepening: tuple[float, float] = (0.03, 0.72)
+    """Each round multiplies the threshold by a share between these."""
+    deepening_antennas: float = 9.0
+    """That share is the cube of this over the antennas: the gains absorb about 2 / antennas of the model's errors."""
+    strict_depth: float = 0.01
+    """Down to this share of the peak no pixel may be negative. Beyond it a point between pixels needs some."""
+    artefact_sigma: float = 20.0
+    """Amplitude errors leave artefacts of up to this many times the rms beside a bright source."""
+    deepest_level: int = 60
+    """At the slowest deepening this is a dynamic range of 4e8, beyond single precision."""
+
+    # Cross-validation
+    most_folds: int = 10
+    """Baselines fall into as many folds as there are antennas, up to this, so that an antenna loses few at a time."""
+    enough_cells: int = 15_000
+    """Further folds are held back, one at a time, until this many cells have been predicted."""
+    shared_noise: int = 4
+    """A loop of n baselines enters the sums of up to n folds, which multiplies their variance by up to n."""
+    least_judged: float = 0.9
+    """The finest cells decide which are judged, unless they can predict less than this share of them."""
+
+    # The choice of terms
+    doublings: tuple[int, ...] = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096)
+    """Intervals are tried at these multiples of an integration, and then of the time from one scan to the next."""
+    half_steps: tuple[int, ...] = (3, 6, 12, 24)
+    """The best interval's neighbours among these multiples of an integration are tried too."""
+    simplicity: float = 10.0
+    """Each step towards more separate solutions must lower the held-back chi-square by this, so that chance cannot."""
+    sure_signal: float = 400.0
+    """A held-back chi-square lowered by this much, 20 sigma, has found the signal."""
+    amplitude_prior: float = 0.3
+    """The expected scatter of the logarithm of an amplitude. It holds those near 1 that the data hardly measure."""
+
+    # Accepting a round
+    detection_sigma: float = 5.0
+    """Held-back baselines must lean towards the model by this much. The best of dozens of trials on noise gives 3."""
+    advantage_sigma: float = 3.0
+    """By this much phases must beat the input data, and amplitudes must beat phases alone."""
+    least_chi_square: float = 25.0
+    """A later round must lower the held-back chi-square by this, as a 5 sigma source would..."""
+    chi_square_per_parameter: float = 1.0
+    """...and by this for each parameter that its model has gained, since the model saw those baselines too."""
+
+    # Stopping
+    closure_tolerance: float = 0.02
+    """Closure residuals are at the noise when their power exceeds it by less than this share..."""
+    closure_sigma: float = 2.0
+    """...plus this many times their own scatter."""
+    least_progress: float = 0.01
+    """A stage ends when a round at full depth lowers the held-back misfit by less than this share."""
+
+    # Memory and time
+    data_share: float = 0.4
+    """Of the memory, for the visibilities. The two latest models' predictions take about half as much again."""
+    sums_share: float = 0.35
+    """Of the memory, for the sums."""
+    bytes_per_cell: int = 200
+    """Two models' sums, and the working copies of the trials."""
+    most_cells: int = 2_500_000
+    """More than this would slow the decisions and hardly change them."""
+    time_ranges: int = 4
+    """Sums too large to hold are judged on up to this many unbroken time ranges, spread over the observation..."""
+    long_time_range: int = 64
+    """...but on fewer if each would have under this many integrations, since no longer interval can be tried."""
+    smearing_turns: float = 0.025
+    """The phase across an averaged channel, on the longest baseline at the image's edge. A source there loses 0.1%."""
+    fewest_channels: int = 4
+    """Averaging leaves this many in a window: their scatter measures the noise, and their slope a delay."""
+
+    # Warnings
+    weak_antenna_snr: float = 3.0
+    """An antenna whose median signal-to-noise ratio is under this has solutions that are mostly noise."""
+    notable_loss: float = 0.05
+    """Flagging more than this share of the data costs 2.5% in noise."""
+
+
+POLICY = Policy()

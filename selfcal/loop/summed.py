@@ -1,0 +1,98 @@
+"""The data summed against one model, in the finest cells. Every trial and every solve of a round starts from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from imaging import Grid
+from selfcal.gains.intervals import Solint
+from selfcal.gains.options import SolveOptions
+from selfcal.gains.solution import Problem
+from selfcal.gains.sums import Sums, join
+from selfcal.gains.terms import Cells, Term
+from selfcal.loop.policy import POLICY
+from selfcal.tasks.solve import reference_antennas
+from selfcal.visibilities import SkyModel
+from selfcal.workspace.coherence import gather, lay_out
+from selfcal.workspace.workspace import Workspace
+
+
+class SummedData:
+    """One pass over the data with a model, or with the model column if it is None.
+
+    Attributes
+    ----------
+    sums : Sums
+        Of the integrations that decisions rest on: all of them, if they have at most `limit` cells.
+    whole, sample : Problem
+        All the data, and those of `sums`.
+    """
+
+    def __init__(
+        self, workspace: Workspace, cells: Cells, model: SkyModel | None, options: SolveOptions, limit: int
+    ) -> None:
+        self.workspace, self.cells, self.model = workspace, cells, model
+        self._published = options.baseline_weights == "published"
+        chosen = judged_integrations(cells, limit)
+        self.complete = bool(chosen.all())
+        self.sums = join([part if self.complete else part[chosen[part.intervals]] for part in self._gather()])
+        preferred = tuple(reference_antennas(workspace, options.refant))
+        self.sample = Problem(cells, [self.sums].__iter__, options, preferred, workspace.threads)
+
+    @property
+    def whole(self) -> Problem:
+        return self.sample if self.complete else replace(self.sample, parts=self._gather)
+
+    def _gather(self) -> Iterator[Sums]:
+        return gather(self.workspace, self.cells.layout, self.model, amplitude_weight=self._published, label="Summing")
+
+
+def finest_cells(workspace: Workspace, width: Solint, average: int, limit: int) -> Cells:
+    """Lay out a cell for each integration and hand, by the user's width in frequency or the narrowest that fits."""
+    if width != Solint("int"):
+        return lay_out(workspace, Term(solint=width), average)
+    most = max(len(workspace.metadata.windows[index].frequency) for index in workspace.timeline.windows)
+    channels = average
+    while channels < most:
+        cells = lay_out(workspace, Term(solint=Solint("int", channels)), average)
+        if math.prod(cells.shape) * len(cells.graph.antenna1) <= min(limit, POLICY.most_cells):
+            return cells
+        channels *= 2
+    return lay_out(workspace, Term(), average)
+
+
+def judged_integrations(cells: Cells, limit: int) -> np.ndarray:
+    """Mark the integrations whose sums are held: as many as `limit` cells allow, and at least one."""
+    chosen, (count, length) = np.zeros(len(cells.time), bool), time_ranges(cells, limit)
+    for number in range(count):
+        start = int((number + 0.5) * (len(chosen) - count * length) / count) + number * length
+        chosen[start : start + length] = True
+    return chosen
+
+
+def time_ranges(cells: Cells, limit: int) -> tuple[int, int]:
+    """Give the number of unbroken time ranges that decisions rest on, and the integrations in each."""
+    integrations, bands, hands = cells.shape
+    each = bands * hands * len(cells.graph.antenna1)
+    affordable = max(1, min(limit // each, max(POLICY.most_cells // each, POLICY.long_time_range)))
+    if affordable >= integrations:
+        return 1, integrations
+    count = min(max(affordable // POLICY.long_time_range, 1), POLICY.time_ranges)
+    return count, affordable // count
+
+
+def harmless_average(workspace: Workspace, grid: Grid, longest: float) -> int:
+    """Count the channels that can be averaged without smearing the image; `longest` is in wavelengths."""
+    counts = []
+    for index in workspace.timeline.windows:
+        frequency = workspace.metadata.windows[index].frequency
+        if len(frequency) < 2 * POLICY.fewest_channels:
+            return 1
+        turns = np.abs(np.diff(frequency)).max() / frequency.min() * longest * grid.width / 2
+        unsmeared = math.floor(POLICY.smearing_turns / turns) if turns else 1
+        counts.append(min(unsmeared, len(frequency) // POLICY.fewest_channels))
+    return max(1, min(counts))

@@ -1,0 +1,135 @@
+"""The loop on one target: prepare the data, choose a start, repeat rounds, and keep the result only if it is better."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from imaging.grid import format_angle
+from selfcal.gains.chain import ChainSolution
+from selfcal.gains.intervals import Solint
+from selfcal.gains.table import Gains
+from selfcal.loop.external import UserImager
+from selfcal.loop.modelling import Modeller, dynamic_range
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.output.checkpoint import Checkpoint
+from selfcal.loop.policy import POLICY
+from selfcal.loop.rounds import Rounds, State, Trials
+from selfcal.loop.start import Start, choose_start
+from selfcal.loop.summed import SummedData, finest_cells, harmless_average
+from selfcal.synthesis import Image
+from selfcal.synthesis.imager import Imager
+from selfcal.synthesis.options import ImagingOptions
+from selfcal.workspace.census import Census
+from selfcal.workspace.workspace import Workspace
+
+log = logging.getLogger("selfcal")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What the user asked for. `start` None leaves the first model to the loop; `call` is for the checkpoint."""
+
+    loop: LoopOptions
+    imaging: ImagingOptions
+    start: Start | None
+    external: UserImager | None
+    call: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Data that share a sky model, and have passed every check. `average` counts the channels averaged."""
+
+    imager: Imager
+    census: Census
+    average: int
+    in_memory: bool
+
+    @property
+    def antennas(self) -> int:
+        """How many have usable data."""
+        return len(np.union1d(self.census.antenna1, self.census.antenna2))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The result for one target. If no round was kept, `solution` has no terms and `after` is `before`.
+
+    `data` is what the solution was solved from, or else the first round's.
+    """
+
+    target: Target
+    start: Start
+    state: State
+    before: Image
+    after: Image
+    solution: ChainSolution
+    gains: Gains
+    data: SummedData
+
+    @property
+    def improved(self) -> bool:
+        return bool(self.solution.solutions)
+
+
+def prepare(workspace: Workspace, plan: Plan, census: Census, *, in_memory: bool) -> Target:
+    """Fix the grid of a workspace of one target, and average its channels as far as that grid allows."""
+    imager, average = Imager(workspace, plan.imaging), plan.loop.average
+    free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
+    if free and harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
+        average = harmless_average(workspace, imager.grid, imager.longest)
+    if average and average > 1 and plan.loop.average is None:
+        in_memory = workspace.keep(average=average, memory=plan.loop.data_bytes)
+    return Target(imager, census, average or 1, in_memory)
+
+
+def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None]) -> Outcome:
+    """Run the loop, from the checkpoint in `folder` if there is one. `claim` is called before anything is written."""
+    imager, options = target.imager, plan.loop
+    modeller = Modeller(imager, options, plan.external, target.antennas)
+    text = "Imaging %s on %d pixels of %s; the beam is %s."
+    log.info(text, imager.field.name, imager.grid.size, format_angle(imager.grid.pixel), modeller.dirty.beam)
+    cells = finest_cells(imager.workspace, options.width, target.average, options.cell_limit)
+    trials = Trials(modeller, cells, options, options.cell_limit)
+
+    rounds = Rounds(modeller, trials, options, plan.start or choose_start(modeller, trials.best_phases))
+    log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)
+    claim()
+    given = plan.start.model if plan.start else None
+    checkpoint = Checkpoint(folder, imager, None if plan.external else plan.call, given)
+    state = rounds.begin(checkpoint.load())
+    while not state.stop:
+        state = rounds.advance(state)
+        checkpoint.save(state)
+    log.info("Stopping: %s.", state.stop)
+    return _conclude(target, modeller, rounds, state, checked=options.accept != "always")
+
+
+def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, *, checked: bool) -> Outcome:
+    """Make the final image. Cross-validation shows that gains suit a model; only the image shows a wrong start."""
+    if rounds.gains:
+        after = modeller.finish(rounds.gains, state.model)
+        before = modeller.dirty if modeller.dirty.peak < POLICY.incoherent * after.peak else modeller.of_input
+        was, now = dynamic_range(before), dynamic_range(after)
+        if not (checked and was >= POLICY.trusted_peak and now < was):
+            data = rounds.validation(state.solved_against).data
+            return Outcome(target, rounds.start, state, before, after, rounds.solution, rounds.gains, data)
+        state = _undone(state, f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}.")
+    nothing, image = ChainSolution(rounds.solution.cells), modeller.of_input
+    gains = nothing.table(target.imager.workspace.metadata)
+    return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.validation(None).data)
+
+
+def _undone(state: State, why: str) -> State:
+    log.info("%s", why)
+    records = tuple(
+        record | {"accepted": False, "reason": f"{record['reason']} {why}"} if record["accepted"] else record
+        for record in state.records
+    )
+    return replace(state, records=records, stop="no round helps")
