@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from selfcal.gains.correction import Calibration
 from selfcal.io.reading import blocks
 from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, Rows, parallel_hands
 from selfcal.workspace.selection import Filter
@@ -34,13 +35,14 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Rows `start` up to `stop` of a source. With `average` set, chunks are condensed by `condense`."""
+    """Rows `start` up to `stop` of a source, corrected by `earlier`, and condensed if `average` is set."""
 
     source: Source
     start: int
     stop: int
     filter: Filter
     average: int | None = None
+    earlier: Calibration | None = None
 
     def selects(self, rows: Rows) -> np.ndarray:
         """Mark which of the file's own rows are selected."""
@@ -57,6 +59,8 @@ class Partition:
             chunk = replace(chunk, rows=self.source.renumber(rows), window=self.source.window(rows))
             if (excluded := self.filter.excluded(rows, chunk.window, chunk.frequency)) is not None:
                 chunk = replace(chunk, flag=chunk.flag | excluded[:, :, None])
+            if self.earlier is not None:
+                chunk = self.earlier(chunk)
             if self.average is None:
                 yield chunk
             elif parallel_hands(chunk.correlations):
