@@ -29,7 +29,31 @@ UNITS = {
     "wavelengths": {"klambda": 1e3, "lambda": 1.0, "Mlambda": 1e6, "Glambda": 1e9},
     "flux": {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6},
 }
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*", re.IGNORECASE)
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*")
+_SYMBOLS = {
+    "''|\u2032\u2032|\u2019\u2019|[\"\u2033\u201d]": "arcsec",
+    "['\u2032\u2019]": "arcmin",
+    "[\u00b0\u00ba]": "deg",
+    "\u03bc": "u",  # the micro sign folds to this letter
+    "\u03bb": "lambda",
+    "\u2212": "-",
+}
+_SPELLINGS = {
+    "(milli|m)arcsec(ond)?s?": "mas",
+    "(micro|u)arcsec(ond)?s?|muas": "uas",
+    "arcsec(ond)?s?|as": "arcsec",
+    "arcmin(ute)?s?": "arcmin",
+    "deg(ree)?s?": "deg",
+    "rad(ian)?s?": "rad",
+    "sec(ond)?s?": "s",
+    "min(ute)?s?": "min",
+    "h(ou)?rs?": "h",
+    "days?": "d",
+    "met(re|er)s?": "m",
+    "([kmg]?)(lambdas|wavelengths?)": r"\1lambda",
+    "kilolambdas?": "klambda",
+    "([mu]?)jansky": r"\1jy",
+}
 
 
 def as_text(value: Any) -> str:
@@ -41,13 +65,23 @@ def as_text(value: Any) -> str:
 
 def split(text: str) -> tuple[float, str] | None:
     """Split "2arcsec" into its number and its unit in lower case, or give None if it is no finite quantity."""
-    match = _QUANTITY.fullmatch(text)
-    return (float(match[1]), match[2].lower()) if match and math.isfinite(float(match[1])) else None
+    match = _QUANTITY.fullmatch(_in_letters(text))
+    return (float(match[1]), match[2]) if match and math.isfinite(float(match[1])) else None
 
 
 def factor(unit: str, kind: str) -> float | None:
     """Give the size of a unit in seconds, radians, Hz, metres, wavelengths or Jy, or None if it is of another kind."""
-    return next((size for name, size in UNITS[kind].items() if name.lower() == unit.lower()), None)
+    unit = _in_letters(unit)
+    unit = next((match.expand(name) for form, name in _SPELLINGS.items() if (match := re.fullmatch(form, unit))), unit)
+    return next((size for name, size in UNITS[kind].items() if name.lower() == unit), None)
+
+
+def _in_letters(text: str) -> str:
+    text = text.casefold()
+    if not text.isascii() or '"' in text or "'" in text:
+        for symbol, letters in _SYMBOLS.items():
+            text = re.sub(symbol, letters, text)
+    return text
 
 
 def quantity(value: Any, kind: str, option: str) -> float:

@@ -14,6 +14,8 @@ _PROBES = 64
 _JITTER = 0.1
 _SAME_INTEGRATION = 0.4
 """Stamps closer than this share of the cadence belong to one dump of the correlator."""
+_STAGGER = 0.9
+"""So do stamps up to this share apart, as averaging leaves them, as long as no baseline comes again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,7 @@ class Timeline:
         self._stamp = {key: index for index, key in enumerate(map(tuple, stamps.tolist()))}
         self.epoch = np.searchsorted(_epoch_starts(files), self.time, side="right") - 1
         self.cadence = min(map(_cadence, files))
-        self.integration = self._integrations()
+        self.integration = self._integrations(_last_seen(files, self.time))
 
     def stamps(self, rows: Rows) -> np.ndarray:
         """Give the stamp of each row, -1 where only autocorrelations have it."""
@@ -119,14 +121,36 @@ class Timeline:
         """Give the baseline of each row, -1 for an autocorrelation."""
         return self._baseline[pair_codes(rows, self.antennas)]
 
-    def _integrations(self) -> np.ndarray:
+    def _integrations(self, last_seen: np.ndarray) -> np.ndarray:
         scans = np.column_stack([self.epoch, self.observation, self.field, self.scan])
-        new = np.concatenate([[True], (scans[1:] != scans[:-1]).any(axis=1)])
-        start = 0.0
-        for index, time in enumerate(self.time.tolist()):
-            if new[index] or time - start >= _SAME_INTEGRATION * self.cadence:
-                new[index], start = True, time
-        return np.cumsum(new) - 1
+        new = np.concatenate([[True], (scans[1:] != scans[:-1]).any(axis=1), [True]])
+        time, seen, first = self.time.tolist(), last_seen.tolist(), 0
+        while first < len(time):
+            start, stop = time[first], first + 1
+            near, far = (start + share * self.cadence for share in (_SAME_INTEGRATION, _STAGGER))
+            while not new[stop] and (time[stop] < near or (time[stop] < far and seen[stop] < start)):
+                stop += 1
+            if not new[stop] and time[stop - 1] >= near:
+                # A baseline that this dump lacks does not come again when it opens the next: a pause gives it away.
+                pause = first + 1 + int(np.argmax(np.diff(self.time[first : stop + 1])))
+                clear = time[pause] - time[pause - 1] > 2 * (time[stop] - time[stop - 1])
+                if clear and time[pause] >= near and self.rows[first:pause].sum() > self.rows[pause:stop].sum():
+                    stop = pause
+            new[stop], first = True, stop
+        return np.cumsum(new[:-1]) - 1
+
+
+def _last_seen(files: Sequence[Sequence[Survey]], time: np.ndarray) -> np.ndarray:
+    """Give for each time the latest earlier one of any baseline that is probed at it."""
+    distinct, inverse = np.unique(time, return_inverse=True)
+    latest = np.full(len(distinct), -np.inf)
+    for parts in files:
+        probes = np.concatenate([part.probes for part in parts])
+        probes = probes[np.lexsort(probes.T[::-1])]
+        steps = np.diff(probes, axis=0)
+        again = np.flatnonzero((steps[:, 0] == 0) & (steps[:, 1] == 0) & (steps[:, 2] > 0))
+        np.maximum.at(latest, np.searchsorted(distinct, probes[again + 1, 2]), probes[again, 2])
+    return latest[inverse]
 
 
 def _tally(stamps: list[np.ndarray], counts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

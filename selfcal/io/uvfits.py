@@ -6,10 +6,11 @@ and a row number is a group number, so every group appears once for each IF.
 
 from __future__ import annotations
 
+import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,17 +19,19 @@ import numpy as np
 from selfcal._files import PathLike, atomic
 from selfcal._version import __version__
 from selfcal.errors import DataError, UsageError
+from selfcal.io import uvfits_ncp
+from selfcal.io.uvfits_flags import FlagTable
 from selfcal.io.uvfits_header import Header, read_header
+from selfcal.io.uvfits_scans import revisits, scan_starts
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk, Columns, Rows
 
-SCAN_GAP = 30.0
-"""Without an index table, a scan ends at a pause longer than this many seconds and than `SCAN_GAP_STEPS` steps."""
-SCAN_GAP_STEPS = 5.0
+log = logging.getLogger("selfcal")
 
 _MJD_ZERO = 2_400_000.5
 _MAPPED_BYTES = 1 << 25
 _LARGE_ARRAY = 65_536  # from here on BASELINE is 2048 a1 + a2 + 65536
 _CARD = 80
+_SAMPLED_GROUPS = 1000
 
 
 class Uvfits:
@@ -39,6 +42,8 @@ class Uvfits:
         self._header = read_header(self.path)
         self.metadata = self._header.metadata
         self.row_count = self._header.count
+        if flags := self._header.flags:
+            _say_once(logging.INFO, f"Applying flag table FG {flags.version} of {self.path}.")
 
     def __enter__(self) -> Uvfits:
         return self
@@ -56,17 +61,18 @@ class Uvfits:
             return
         header, stored = self._header, self._stored_parameters(number)
         antenna1, antenna2, subarray = self._baselines(stored)
-        time = self._times(stored)
+        time, field = self._times(stored), self._selection(stored, "SOURCE", header.sources)
+        uvw = self._stored_uvw(stored)
         rows = {
             "number": number,
             "time": time,
             "interval": _parameter(header, stored, "INTTIM"),
             "antenna1": self._antenna_indices(antenna1, subarray),
             "antenna2": self._antenna_indices(antenna2, subarray),
-            "field": self._selection(stored, "SOURCE", header.sources),
+            "field": field,
             "scan": self._scan_numbers(time, subarray),
             "observation": (subarray - 1).astype(np.int32),
-            "uvw": SPEED_OF_LIGHT * np.column_stack([_parameter(header, stored, name) for name in ("UU", "VV", "WW")]),
+            "uvw": uvfits_ncp.to_usual_axes(uvw, self._declinations(field), self._ncp_axes) if header.ncp else uvw,
         }
         band = self._selection(stored, "FREQSEL", header.bands)
         for first in np.unique(band).tolist():
@@ -74,7 +80,7 @@ class Uvfits:
                 yield Rows(setup=setup, **rows)[band == first]
 
     def read(self, rows: Rows, columns: Columns) -> Chunk:
-        """Read the visibilities of `rows`. A weight that is not positive and finite is a flag."""
+        """Read the visibilities of `rows`. A weight that is not positive and finite is a flag, as is an FG entry."""
         if columns.data != "DATA":
             raise DataError(f"{self.path} is UVFITS, which has no column {columns.data}. Leave the column as DATA.")
         if columns.model is not None:
@@ -92,9 +98,49 @@ class Uvfits:
                     weight[part] = samples[..., 2]
         weight[~np.isfinite(weight)] = 0
         flag = weight <= 0
+        if header.flags and len(rows):
+            self._apply_flags(header.flags, rows, flag)
         weight = np.ones((shape[0], 1, shape[2]), dtype=np.float32) if columns.weights == "uniform" else np.abs(weight)
         frequency = self.metadata.windows[setup.window].frequency
         return Chunk(rows, setup.window, frequency, setup.correlations, data, flag, weight)
+
+    def _apply_flags(self, table: FlagTable, rows: Rows, flag: np.ndarray) -> None:
+        header, stored = self._header, self._stored_parameters(rows.number)
+        origin = table.origin
+        if origin is None:
+            origin = self._times(self._stored_parameters(np.zeros(1, dtype=int)))[0] // 86_400 * 86_400
+        *antennas, subarray = self._baselines(stored)
+        source, band = (_whole(_parameter(header, stored, name)) for name in ("SOURCE", "FREQSEL"))
+        table.mark(
+            flag,
+            days=(self._times(stored) - origin) / 86_400,
+            owners=np.column_stack([source, subarray, band]),
+            antennas=np.column_stack(antennas),
+            if_number=rows.setup % header.length("IF") + 1,
+            correlations=self.metadata.setups[rows.setup].correlations,
+        )
+
+    def _stored_uvw(self, stored: np.ndarray) -> np.ndarray:
+        return SPEED_OF_LIGHT * np.column_stack([_parameter(self._header, stored, name) for name in ("UU", "VV", "WW")])
+
+    def _declinations(self, field: np.ndarray) -> np.ndarray:
+        return np.array([each.dec for each in self.metadata.fields])[field]
+
+    @cached_property
+    def _ncp_axes(self) -> str:
+        stored = self._stored_parameters(np.arange(0, self.row_count, 1 + self.row_count // _SAMPLED_GROUPS))
+        *ends, subarray = self._baselines(stored)
+        one, other = (self.metadata.antenna_positions[self._antenna_indices(end, subarray)] for end in ends)
+        declination = self._declinations(self._selection(stored, "SOURCE", self._header.sources))
+        axes = uvfits_ncp.stored_axes(self._stored_uvw(stored), declination, one - other)
+        if axes != uvfits_ncp.POLAR:
+            finding = (
+                "its antenna positions show u and v to be the usual ones, so they are not rotated"
+                if axes
+                else "its antenna positions do not confirm that. They are rotated as labelled: check source positions"
+            )
+            _say_once(logging.WARNING, f"{self.path} labels its baselines NCP, but {finding}.")
+        return axes or uvfits_ncp.POLAR
 
     def _stored_parameters(self, number: np.ndarray) -> np.ndarray:
         stored = np.empty((len(number), len(self._header.parameters)))
@@ -147,29 +193,30 @@ class Uvfits:
     @cached_property
     def _scans(self) -> list[tuple[int, np.ndarray]]:
         """List each subarray with the times at which its scans start. This takes one pass over the parameters."""
-        header, found = self._header, []
+        header, found, steps = self._header, [], [np.zeros(0)]
         step = _MAPPED_BYTES // (8 * len(header.parameters))
         for start in range(0, self.row_count, step):
             number = np.arange(start, min(start + step, self.row_count))
             stored = self._stored_parameters(number)
             indexed = 0 * number if header.scan_starts is None else np.searchsorted(header.scan_starts, number, "right")
             source = self._selection(stored, "SOURCE", header.sources)
-            moments = np.column_stack([self._baselines(stored)[2], self._times(stored), source, indexed])
+            (one, other, subarray), time = self._baselines(stored), self._times(stored)
+            waits = revisits(time, (subarray * _LARGE_ARRAY + one) * _LARGE_ARRAY + other)
+            steps.append(waits[:: 1 + len(waits) // _SAMPLED_GROUPS])
+            moments = np.column_stack([subarray, time, source, indexed])
             changed = np.r_[True, (moments[1:] != moments[:-1]).any(axis=1)]
             found.append(np.unique(moments[changed], axis=0))
         moments = np.unique(np.concatenate(found), axis=0)
-        return [(int(one), _scan_starts(*moments[moments[:, 0] == one, 1:].T)) for one in np.unique(moments[:, 0])]
+        waits = np.concatenate(steps)
+        revisit = float(np.quantile(waits, 0.25, method="lower")) if len(waits) else 0.0
+        subarrays = {int(number): moments[moments[:, 0] == number].T for number in np.unique(moments[:, 0])}
+        return [(number, scan_starts(own[1], own[2], own[3], revisit)) for number, own in subarrays.items()]
 
 
-def _scan_starts(time: np.ndarray, source: np.ndarray, indexed: np.ndarray) -> np.ndarray:
-    """Find the scans among rising times: those of the index table, unless it is absent (0) or out of date."""
-    steps, next_entry = np.diff(time), np.diff(indexed) != 0
-    if indexed.all() and (np.diff(indexed) >= 0).all() and steps[next_entry].all():
-        breaks = next_entry
-    else:
-        usual = np.quantile(steps[steps > 0], 0.5, method="lower") if steps.any() else 0.0
-        breaks = steps > max(SCAN_GAP, SCAN_GAP_STEPS * usual)
-    return np.unique(time[np.r_[True, breaks | (np.diff(source) != 0)]])
+@cache
+def _say_once(level: int, message: str) -> None:
+    """A file is opened many times in one run."""
+    log.log(level, message)
 
 
 def _parameter(header: Header, stored: np.ndarray, name: str, origin: float = 0.0) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from selfcal.errors import DataError
 from selfcal.io.fits_files import axis_values, equatorial_frame, extensions, keyword, open_fits
+from selfcal.io.uvfits_flags import FlagTable, read_flag_table
 from selfcal.visibilities import Field, Metadata, Setup, Window
 
 AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
@@ -50,6 +51,8 @@ class Header:
         The field of each source number, and the first window of each frequency selection.
     scan_starts : int array, optional
         The first group of each scan, if there is an index table that covers the groups exactly.
+    ncp : bool
+        Whether the baselines are labelled ``---NCP``.
     """
 
     metadata: Metadata
@@ -64,6 +67,8 @@ class Header:
     sources: dict[int, int]
     bands: dict[int, int]
     scan_starts: np.ndarray | None
+    flags: FlagTable | None
+    ncp: bool
 
     def length(self, axis: str) -> int:
         """Give the length of one of the `AXES`."""
@@ -108,6 +113,8 @@ def read_header(path: Path) -> Header:
             sources=sources,
             bands=bands,
             scan_starts=_scan_starts(units, header["GCOUNT"]),
+            flags=read_flag_table(units),
+            ncp=any(str(keyword(header, f"PTYPE{each.index + 1}")).upper().endswith("NCP") for each in parameters),
         )
 
 
@@ -169,7 +176,7 @@ def _windows(
     selections = [(1, np.zeros(1), np.full(1, step))]
     if tables := extensions(units, "AIPS FQ"):
         rows = tables[0].data[: None if several else 1]
-        selections = [(int(row["FRQSEL"]), np.ravel(row["IF FREQ"]), np.ravel(row["CH WIDTH"])) for row in rows]
+        selections = [(int(row["FRQSEL"]), np.ravel(row["IF FREQ"]), _steps(row, step)) for row in rows]
     if len(selections[0][1]) < count:
         raise DataError(f"{path} has {count} IFs, but no FQ table that gives their frequencies. Export it again.")
     frame = _FRAMES.get(keyword(header, "SPECSYS"), "TOPO")
@@ -178,11 +185,19 @@ def _windows(
     for number, offsets, widths in selections:
         bands[number] = len(windows)
         for offset, width in zip(offsets[:count].tolist(), widths[:count].tolist(), strict=True):
-            if not width or math.isclose(abs(width), abs(step), rel_tol=1e-6):  # the table has single precision only
-                width = math.copysign(step, width or step)
+            if math.isclose(abs(width), abs(step), rel_tol=1e-6):  # the table has single precision only
+                width = math.copysign(step, width)
             frequency = offset + axis_values(header, axis, width)
             windows.append(Window(frequency, np.full(len(frequency), abs(width)), frame))
     return tuple(windows), bands
+
+
+def _steps(row: Any, default: float) -> np.ndarray:
+    """Give the Hz from channel to channel of each IF. Writers mark a lower sideband by either sign, or by both."""
+    widths = np.ravel(row["CH WIDTH"]).astype(float)
+    widths[widths == 0] = default
+    lower = np.ravel(row["SIDEBAND"]) < 0 if "SIDEBAND" in row.array.names else False
+    return np.where(lower, -np.abs(widths), widths)
 
 
 def _fields(units: Any, axes: dict[str, int], *, several: bool) -> tuple[tuple[Field, ...], dict[int, int]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -40,6 +41,13 @@ class Option:
         """A switch that is not off by default also gets a flag that turns it off."""
         two_way = self.kind is bool and self.default is not False
         return (f"{self.flag}/--no-{self.flag[2:]}" if two_way else self.flag, *self.aliases)
+
+    def spelt(self, value: Any) -> Any:
+        """Give a value that is one of the choices in `metavar`, in any letter case, as it is spelt there."""
+        if not isinstance(value, str) or "|" not in self.metavar or ("FILE" in self.metavar and os.path.exists(value)):
+            return value
+        choices = (choice for choice in self.metavar.split("|") if len(choice) == 1 or not choice.isupper())
+        return next((choice for choice in choices if choice.lower() == value.strip().lower()), value)
 
     @property
     def default_text(self) -> str:
@@ -96,6 +104,7 @@ def takes(*groups: type) -> Callable[[Callable[..., Returned]], Callable[..., Re
         def checked(*arguments: Any, **values: Any) -> Returned:
             if unknown := sorted(set(values) - known):
                 raise UsageError(f"There is no option {unknown[0]}. See help(selfcal.{function.__name__}).")
+            values |= {name: options[name].spelt(value) for name, value in values.items() if name in options}
             return function(*arguments, **values)
 
         added = [

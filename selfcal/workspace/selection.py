@@ -169,16 +169,24 @@ def _channel_mask(part: str, frequency: np.ndarray, width: np.ndarray) -> np.nda
 
 
 def _baselines(text: str, names: Sequence[str]) -> np.ndarray:
-    """Read "a,b" (any baseline of theirs), "a,b&c", "a,b,c&" (among them) and "!a", joined by semicolons."""
+    """Read "a,b" (any baseline of theirs), "a,b&c", "a,b,c&" (among them), "a&&&" and "!a", joined by semicolons."""
     wanted, refused = np.zeros((2, len(names), len(names)), dtype=bool)
     items = _items(text, ";")
     for item in items:
         left, joined, right = item.lstrip("!").partition("&")
-        left, right = ",".join(name.lstrip("!") for name in _items(left)), right.lstrip("&").strip()
-        first = _mask(left, names, "antenna")
-        second = first if joined and not right else _mask(right, names, "antenna")
-        target = refused if item.startswith("!") else wanted
-        target |= np.outer(first, second) | np.outer(second, first)
+        negated, sides = item.startswith("!"), [_items(left), _items(right.lstrip("&"))]
+        excepted = [] if negated else [name.lstrip("!") for side in sides for name in side if name.startswith("!")]
+        first, second = (
+            _mask(",".join(name.lstrip("!") for name in side if negated or name[0] != "!"), names, "antenna")
+            for side in sides
+        )
+        second = first if joined and not sides[1] else second
+        chosen = np.diag(first) if right.startswith("&&") else np.outer(first, second) | np.outer(second, first)
+        if excepted:
+            kept = ~_mask(",".join(excepted), names, "antenna")
+            chosen &= np.outer(kept, kept)
+        target = refused if negated else wanted
+        target |= chosen
     return (wanted | all(item.startswith("!") for item in items)) & ~refused
 
 

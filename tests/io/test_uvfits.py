@@ -1,4 +1,5 @@
 import gzip
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -205,3 +206,73 @@ def test_foreign_files_and_columns_are_refused_by_name(data_dir, tmp_path):
     for columns, remedy in [(Columns(model="MODEL_DATA"), "--model point"), (Columns("CORRECTED_DATA"), "as DATA")]:
         with pytest.raises(DataError, match=remedy):
             data.read(next(data.index(0, 5)), columns)
+
+
+@pytest.mark.parametrize(
+    ("width", "sideband", "step"), [(2e6, 1, 2e6), (2e6, -1, -2e6), (-2e6, -1, -2e6), (0, -1, -1e6)]
+)
+def test_either_sign_marks_a_lower_sideband(tmp_path, width, sideband, step):
+    with fits.open(made(tmp_path / "a.fits")) as units:
+        units[2] = table("AIPS FQ", FRQSEL=[1], IF_FREQ=[[0, 5e7]], CH_WIDTH=[[1e6, width]], SIDEBAND=[[1, sideband]])
+        units.writeto(tmp_path / "b.fits")
+    first, second = chunks(tmp_path / "b.fits")
+    assert first.frequency.tolist() == [1e9, 1.001e9, 1.002e9]
+    assert second.frequency.tolist() == [1.05e9, 1.05e9 + step, 1.05e9 + 2 * step]
+
+
+def flag_table(version=1, **given):
+    cells = {"SOURCE": ("1J", 0), "SUBARRAY": ("1J", 0), "FREQ_ID": ("1J", -1), "ANTS": ("2J", [0, 0])}
+    cells |= {"TIME_RANGE": ("2E", [0, 999]), "IFS": ("2J", [1, 0]), "CHANS": ("2J", [1, 0])}
+    cells |= {"PFLAGS": ("4X", [True] * 4)}
+    columns = [
+        fits.Column(name.replace("_", " "), form, array=np.array([given.get(name, value)]))
+        for name, (form, value) in cells.items()
+    ]
+    return fits.BinTableHDU.from_columns(columns, name="AIPS FG", ver=version)
+
+
+@pytest.mark.parametrize(
+    ("entry", "cards", "flagged"),  # by IF, group, channel and correlation
+    [
+        ({"ANTS": [7, 0]}, {}, np.s_[:]),
+        ({"ANTS": [9, 0], "IFS": [2, 2]}, {}, np.s_[1, 1::2]),
+        ({"ANTS": [7, 3], "CHANS": [2, 0]}, {}, np.s_[:, ::2, 1:]),
+        ({"ANTS": [7, 7]}, {}, np.s_[:0]),
+        ({"SUBARRAY": 2}, {}, np.s_[:0]),
+        ({"SOURCE": 2, "FREQ_ID": 1, "CHANS": [1, 1]}, {}, np.s_[:, 4:, 0]),
+        ({"TIME_RANGE": [1 / 8192, 1 / 8192]}, {}, np.s_[:, 2:4]),
+        ({"TIME_RANGE": [1.01, 2]}, {"DATE-OBS": "09/10/95"}, np.s_[:, 4:]),
+        ({"PFLAGS": [False, True, False, False]}, {}, np.s_[..., 1]),
+        ({"PFLAGS": [False, True, False, False]}, {"CRVAL3": -2}, np.s_[..., 0]),
+    ],
+)
+def test_the_highest_flag_table_is_applied(tmp_path, entry, cards, flagged):
+    path = made(tmp_path / "a.fits", flag_table(2, **entry), flag_table(), cards=cards, SOURCE=[1, 1, 1, 1, 2, 2])
+    expected = np.zeros((2, 6, 3, 2), dtype=bool)
+    expected[flagged] = True
+    np.testing.assert_array_equal([chunk.flag for chunk in chunks(path)], expected)
+
+
+@pytest.mark.parametrize("axes", ["polar", "usual", "without w"])
+def test_ncp_baselines_are_brought_to_the_usual_axes(tmp_path, caplog, axes):
+    hour, dec = np.linspace(-1, 1, 6), -np.pi / 4
+    # From antenna 9 to 3 there is no part along the pole, as in an east-west array; from 3 to 7 there is.
+    (x, y, z), code = ([6.4e6, -6.4e6, 0], 9 * 256 + 3) if axes == "without w" else ([0, 6.4e6, -6.4e6], 3 * 256 + 7)
+    u, towards = x * np.sin(hour) + y * np.cos(hour), x * np.cos(hour) - y * np.sin(hour)
+    v, w = z * np.cos(dec) - towards * np.sin(dec), z * np.sin(dec) + towards * np.cos(dec)
+    stored = {"polar": (u, -towards, z + 0 * u), "usual": (u, v, w), "without w": (u, v, 0 * u)}[axes]
+    seconds = dict(zip(("UU", "VV", "WW"), np.array(stored) / SPEED_OF_LIGHT, strict=True))
+    path = made(tmp_path / "a.fits", BASELINE=[code] * 6, **seconds)
+    path.write_bytes(re.sub(rb"'(UU|VV|WW) {6}'", rb"'\1---NCP'", path.read_bytes()))
+    np.testing.assert_allclose(chunks(path)[0].rows.uvw, np.column_stack([u, v, w]), atol=2)
+    assert ("NCP" in caplog.text) == (axes != "polar")
+
+
+def test_a_long_integration_with_staggered_stamps_is_no_scan(tmp_path):
+    path = made(tmp_path / "a.fits", DATE=np.array([0, 2, 160, 162, 3000, 3002]) / 86_400)
+    assert chunks(path)[0].rows.scan.tolist() == [1, 1, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("band", "CUQ")
+def test_pauses_for_other_bands_do_not_end_a_scan(data_dir, band):
+    assert len(np.unique(chunks(data_dir / f"vlbi/3C111_{band}_2014_05_08.uvf")[0].rows.scan)) == 9

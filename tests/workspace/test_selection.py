@@ -52,6 +52,8 @@ def resolved(**selection):
         ({"antenna": "ea*&"}, [0, 1, 3]),
         ({"antenna": "!0"}, [0, 1, 3]),
         ({"antenna": "!ea01,ea02"}, [5]),
+        ({"antenna": "EA01,!ea03"}, [0, 2]),
+        ({"antenna": "ea01;!*&&&"}, [0, 1, 2]),
         ({"antenna": "ea01;!ea01&ea03"}, [0, 2]),
         ({"antenna": "ea01", "scan": ">1"}, [1, 2]),
     ],
