@@ -12,7 +12,7 @@ from selfcal.gains.intervals import Solint
 from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.options import LoopOptions, Step
 from selfcal.loop.policy import POLICY
-from selfcal.loop.validation import Score
+from selfcal.loop.validation import CrossValidation, Score
 
 Scorer = Callable[[Chain], Score]
 _WINDOWS = frozenset({"spw"})
@@ -32,13 +32,13 @@ class Chooser:
         self._coarse = [rung for rung in self._ladder[:-1] if rung in doubled] + self._ladder[-1:]
         self._unseen = {rung for rung in self._ladder if longest * self._count(rung) < len(cells.time)}
 
-    def choose(self, score: Scorer, step: Step, last: Chain) -> Chain:
+    def choose(self, trials: CrossValidation, step: Step, last: Chain) -> Chain:
         """Give the chain of a round. Under amplitudes the phases keep their last terms, if they have any."""
-        phases = last.without("amplitude")
+        phases, score = last.without("amplitude"), trials.score
         if not step.amplitudes:
             return self._best(score, step, self._sharings(Chain(), "phase", step), phases)
         if not phases and self._options.mode != "amplitude":
-            phases = self.choose(score, self._options.step(amplitudes=False), last)
+            phases = self.choose(trials, self._options.step(amplitudes=False), last)
         return self._best(score, step, self._sharings(phases, "amplitude", step), last)
 
     def _best(self, score: Scorer, step: Step, sharings: list[Chain], last: Chain) -> Chain:

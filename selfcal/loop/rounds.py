@@ -74,8 +74,8 @@ class Trials:
         return found[0]
 
     def best_phases(self, model: SkyModel | None) -> Score:
-        score = self.against(model).score
-        return score(self.chooser.choose(score, self._options.step(amplitudes=False), Chain()))
+        trials = self.against(model)
+        return trials.score(self.chooser.choose(trials, self._options.step(amplitudes=False), Chain()))
 
 
 class Rounds:
@@ -103,7 +103,7 @@ class Rounds:
         options, trials = self._options, self.validation(state.model)
         amplitudes = state.stage == "amplitude"
         step = options.steps[len(state.records)] if options.steps else options.step(amplitudes=amplitudes)
-        chain = self._trials.chooser.choose(trials.score, step, state.chain)
+        chain = self._trials.chooser.choose(trials, step, state.chain)
         decision = self._decide(state, trials, chain)
         after, closure = state, Closure()
         if decision.accepted:
