@@ -86,11 +86,12 @@ def read_mask(path: str | os.PathLike[str], grid: Grid, observation: Observation
     The file may have any pixels and projection. If it has no sky coordinates it must have the grid's shape.
     """
     from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
     from astropy.wcs import WCS, utils
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # astropy reports each old-fashioned card that it repairs
+            warnings.simplefilter("ignore", AstropyWarning)  # it reports each old-fashioned card that it repairs
             data, header = fits.getdata(path, header=True)
             theirs = WCS(header).celestial
             chosen = (np.abs(data) > 0).reshape(-1, *data.shape[-2:]).any(axis=0)

@@ -1,68 +1,82 @@
 """The one way in which `selfcal` and `imaging` compile a kernel. It is private to those two."""
 
+import contextlib
+import enum
+import hashlib
 import logging
-import zlib
+import sys
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.dispatcher import Dispatcher
-from numba.core.runtime import rtsys
+import numpy as np
+from numba.extending import is_jitted
 
 REORDER = {"reassoc", "contract", "nsz"}
 """A value of `fastmath` that lets sums vectorise, while infinities and NaN keep their meaning."""
+
+_DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_versions: dict[str, str] = {}
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile with numba on first use, without the GIL, and cache the result wherever a folder is writable."""
     if function is None:
         return partial(kernel, **options)
-    compiled = numba.njit(**{"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options})(function)
-    if isinstance(compiled, Dispatcher):  # NUMBA_DISABLE_JIT leaves the plain function
-        try:
-            vars(compiled)["_cache"] = _Cache(function)
-        except RuntimeError:
-            logging.getLogger("selfcal").debug("No folder is writable, so %s is not cached.", function.__name__)
+    # A kernel holds the code of those that it calls, but numba watches only the kernel's own file. It files its cache
+    # under the qualified name, so a version in that name keeps an upgrade from running old code.
+    version = _version(function)
+    function.__qualname__ += f"_{version}"
+    try:
+        compiled = numba.njit(cache=True, **_DEFAULTS | options)(function)
+    except RuntimeError:  # no folder is writable
+        _announce()
+        return numba.njit(**_DEFAULTS | options)(function)
+    if is_jitted(compiled):  # NUMBA_DISABLE_JIT leaves the plain function
+        _renew(Path(compiled.stats.cache_path), Path(function.__code__.co_filename).stem, version)
     return compiled
 
 
-class _Cache(FunctionCache):
-    """Numba's cache, made quicker to load and safe across upgrades."""
+def _version(function: Callable[..., Any]) -> str:
+    """Digest the file of a kernel, with the kernels and constants that it has imported."""
+    if function.__module__ not in _versions:
+        imported = [_frozen(value) for name, value in function.__globals__.items() if not name.startswith("__")]
+        settings = repr([_DEFAULTS, sorted(REORDER), imported]).encode()
+        source = Path(function.__code__.co_filename)
+        text = source.read_bytes() if source.is_file() else b""
+        _versions[function.__module__] = hashlib.sha256(settings + text).hexdigest()[:12]
+    return _versions[function.__module__]
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # A kernel holds the code of those that it calls, but numba watches only the kernel's own file.
-        callees = [value.py_func for value in function.__globals__.values() if isinstance(value, Dispatcher)]
-        folders = {Path(code.__code__.co_filename).parent for code in [function, *callees]}
-        self._cache_file._source_stamp = [_checksum(folder) for folder in sorted(folders)]
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Numba would first load its whole compiler, which takes half a second. Compiled code needs only its runtime.
-        rtsys.initialize(target_context)
-        return self._load_overload(sig, target_context)
+def _frozen(value: Any) -> Any:
+    """Describe what numba would build into a kernel that uses a global value."""
+    if is_jitted(value):
+        return _versions.get(value.py_func.__module__)
+    if isinstance(value, ModuleType):
+        return _versions.get(value.__name__)
+    if isinstance(value, tuple | enum.EnumMeta):
+        return [_frozen(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value if isinstance(value, int | float | complex | str | np.generic | enum.Enum) else None
 
 
 @cache
-def _checksum(folder: Path) -> int:
-    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(folder.glob("*.py"))))
+def _renew(folder: Path, module: str, version: str) -> None:
+    """On meeting a new version of a module, remove the cache of the others and say why this run is slow."""
+    mark = folder / f"{module}.{version}.numba-{numba.__version__}.{sys.implementation.cache_tag}.nbv"
+    if not mark.exists():
+        _announce()
+        with contextlib.suppress(OSError):
+            for file in folder.glob(f"{module}.*.nb[icv]"):
+                if version not in file.name:
+                    file.unlink(missing_ok=True)
+            mark.touch()
 
 
-class _Announcer(event.Listener):
-    """Says once why the first run is slow. Numba sends this event only when its cache cannot serve."""
-
-    said = False
-
-    def on_start(self, event: event.Event) -> None:
-        if not self.said and event.data["dispatcher"].py_func.__module__.startswith(("selfcal.", "imaging.")):
-            self.said = True
-            logging.getLogger("selfcal").info("Compiling for this machine. This takes up to half a minute, once.")
-
-    def on_end(self, event: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
+@cache
+def _announce() -> None:
+    logging.getLogger("selfcal").info("Compiling for this machine as needed. This takes up to half a minute, once.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,19 @@ from selfcal.errors import DataError, SelfcalError, first_line
 
 FITS_MARK = b"SIMPLE  ="
 GZIP_MARK = b"\x1f\x8b"
+
+_FILTERS = threading.RLock()
+"""Python has one list of warning filters, which threads that overlap in changing it would leave changed for good."""
+
+
+@contextmanager
+def tolerating_old_cards() -> Iterator[None]:
+    """Keep astropy from reporting each card that it repairs, for the length of the block alone."""
+    from astropy.utils.exceptions import AstropyWarning
+
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        yield
 
 
 def first_bytes(path: PathLike) -> bytes:
@@ -35,8 +49,7 @@ def open_fits(path: PathLike) -> Iterator[Any]:
         raise DataError(f"{path} is not a FITS file. {remedy}")
     from astropy.io import fits
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with tolerating_old_cards():
         try:
             with fits.open(path, lazy_load_hdus=False) as units:
                 _check_complete(path, units[-1])
