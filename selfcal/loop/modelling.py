@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from imaging.cycles import UNKNOWN_PSF_ERROR
 from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
 from selfcal.loop.external import UserImager, ask
@@ -24,7 +25,7 @@ class Modeller:
 
     def __init__(self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int) -> None:
         self.imager, self._options, self._external = imager, options, external
-        self.small_array = antennas < POLICY.small_array
+        self.antennas, self.small_array = antennas, antennas < POLICY.small_array
         self._deepening = float(np.clip((POLICY.deepening_antennas / antennas) ** 3, *POLICY.deepening))
 
     def share(self, level: int) -> float:
@@ -39,8 +40,20 @@ class Modeller:
         return self.imager.assess()
 
     @cached_property
+    def gentle(self) -> tuple[Image, int]:
+        """The same with its brightest parts deconvolved, and its level."""
+        return self.model(None, None, 0)
+
+    @cached_property
     def of_input(self) -> Image:
-        """The same, deconvolved. On incoherent data this is slow and means nothing."""
+        """The same, deconvolved to near the noise. On incoherent data this is slow and means nothing."""
+        sigma = max(POLICY.rough_sigma, self.imager.settings.threshold_sigma)
+        return self._deepen(self.gentle[0], None, self.imager.settings.threshold, threshold_sigma=sigma)
+
+    @cached_property
+    def uncalibrated(self) -> Image:
+        """The image that `image` would make."""
+        self.imager.psf_error = UNKNOWN_PSF_ERROR
         return self.finish(None, None)
 
     def model(self, gains: Gains | None, last: ImageModel | None, level: int) -> tuple[Image, int]:

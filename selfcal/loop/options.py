@@ -35,10 +35,15 @@ class LoopOptions(Looping):
     """None, or "auto", leaves a decision to the loop."""
 
     def __post_init__(self) -> None:
-        for name in ("solint", "amplitude_solint", "gaintype", "combine", "depth"):
+        for name in ("solint", "amplitude_solint", "gaintype", "combine", "depth", "uvcut"):
             if isinstance(value := getattr(self, name), str) and value.strip().lower() == "auto":
                 object.__setattr__(self, name, None)
-        choices = {"accept": ("tested", "always"), "failed": ("flag", "pass"), "gaintype": ("G", "T")}
+        choices = {
+            "accept": ("tested", "always"),
+            "failed": ("flag", "pass"),
+            "gaintype": ("G", "T"),
+            "variability": ("auto", "keep", "absorb"),
+        }
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, choose(getattr(self, name), allowed, f"--{name}"))
@@ -47,7 +52,7 @@ class LoopOptions(Looping):
         for name, value in (("rounds", self.rounds), ("average", 1 if self.average is None else self.average)):
             if not isinstance(value, Integral) or value < 1:
                 raise UsageError(f"--{name} {value} is not usable. Give a whole number, 1 or more.")
-        _ = self.solver, self.combined, self.steps, self.depths, self.memory_bytes
+        _ = self.solver, self.combined, self.steps, self.depths, self.memory_bytes, self.shortest
         if contradiction := next(self._contradictions(), None):
             raise UsageError(contradiction)
 
@@ -63,6 +68,8 @@ class LoopOptions(Looping):
                 yield f"{flag} is for amplitudes, which --mode phase rules out. Drop one of them."
             if scheduled == {False}:
                 yield f"{flag} is for amplitudes, and --schedule has none. Add a round such as scan:both."
+        if self.variability == "keep" and not self.normalise:
+            yield "--no-normalise gives the data the model's flux, which --variability keep forbids. Drop one of them."
         if self.mode == "amplitude" and self.solint is not None:
             yield "--solint is for phases, which --mode amplitude rules out. Use --amplitude-solint."
         ruled_out = {"phase": True in scheduled, "amplitude": False in scheduled, "both": scheduled == {False}}
@@ -130,6 +137,13 @@ class LoopOptions(Looping):
         if not shares or not all(0 <= share < 1 for share in shares):
             raise UsageError(f"Cannot read --depth {self.depth}. Give shares of the peak, as in 0.3,0.1,0.01.")
         return shares
+
+    @cached_property
+    def shortest(self) -> float | None:
+        """The user's uv cut in metres, 0 for none."""
+        if self.uvcut is None:
+            return None
+        return 0.0 if str(self.uvcut).strip().lower() == "none" else units.quantity(self.uvcut, "length", "--uvcut")
 
     @cached_property
     def memory_bytes(self) -> float:

@@ -14,12 +14,20 @@ class Policy:
     """An image whose peak is under this many times its rms shows nothing to start from."""
     trusted_peak: float = 10.0
     """A few antennas with any constant phases can make a peak under this, so only a higher one is surely the sky's."""
+    certain_peak: float = 30.0
+    """Incoherent data give speckles, which never stand so far above the rest."""
     incoherent: float = 0.2
     """Data whose dirty peak is under this share of the flux of a calibrated point have no image worth trying."""
     coherent: float = 0.6
     """Above this share the peak is a source, whose position must be kept: phase errors are under 40 degrees."""
+    stuck_closure: float = 1.1
+    """A start may have stuck if the closure residuals end at more than this times the noise."""
+    clearly_better: float = 0.9
+    """An rms under this share of another differs by more than two ways of deconvolving the same data would."""
 
     # The depth of the models
+    rough_sigma: float = 3.0
+    """The input data are deconvolved to this many times the rms. Deeper is slow, and only moves their errors about."""
     first_depth: float = 0.7
     """The first threshold is the peak times this, lowered once."""
     deepening: tuple[float, float] = (0.03, 0.72)
@@ -55,6 +63,14 @@ class Policy:
     amplitude_prior: float = 0.3
     """The expected scatter of the logarithm of an amplitude. It holds those near 1 that the data hardly measure."""
 
+    # The uv cut
+    uv_cuts: tuple[float, ...] = (0.1, 0.25, 0.5)
+    """The shares of the baselines that may be left out. The longer half judges them."""
+    short_excess: float = 1.3
+    """Cuts are tried if the shortest quarter's cells have this many times the chi-square of the longer half's."""
+    fewest_baselines: int = 5
+    """A cut must leave each antenna these, or its amplitude and its trials would rest on too few loops."""
+
     # Accepting a round
     detection_sigma: float = 5.0
     """Held-back baselines must lean towards the model by this much. The best of dozens of trials on noise gives 3."""
@@ -71,7 +87,9 @@ class Policy:
     closure_sigma: float = 2.0
     """...plus this many times their own scatter."""
     least_progress: float = 0.01
-    """A stage ends when a round at full depth lowers the held-back misfit by less than this share."""
+    """A stage ends when a round at full depth lowers the held-back misfit by less than this share..."""
+    least_image_progress: float = 0.02
+    """...and raises the dynamic range by less than this. Errors far under a sample's noise still add up in an image."""
 
     # Memory and time
     data_share: float = 0.4
@@ -90,6 +108,18 @@ class Policy:
     """The phase across an averaged channel, on the longest baseline at the image's edge. A source there loses 0.1%."""
     fewest_channels: int = 4
     """Averaging leaves this many in a window: their scatter measures the noise, and their slope a delay."""
+
+    # The source's own changes
+    variability_sigma: float = 5.0
+    """An amplitude that the antennas share is real if it is this many times what independent antennas would give."""
+    flare: float = 1.25
+    """Weather and pointing dim a source. They do not make it this many times brighter than its median."""
+    notable_flux: float = 0.05
+    """A smaller change of flux is within any absolute calibration."""
+    notable_shift: float = 0.2
+    """In beams. Ordinary phase referencing is no better than this."""
+    position_likelihood: float = 4.0
+    """The natural logarithm of the odds by which a position must beat the next best."""
 
     # Warnings
     weak_antenna_snr: float = 3.0

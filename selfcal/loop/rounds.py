@@ -20,6 +20,7 @@ from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.start import Start
 from selfcal.loop.summed import SummedData, time_ranges
+from selfcal.loop.uvcut import beyond, choose_cut
 from selfcal.loop.validation import CrossValidation, Score
 from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import SkyModel
@@ -41,6 +42,8 @@ class State:
         Of the last accepted round. `solved_against` None is the start model.
     level, full_depth, dynamic_range
         The depth of the next model, whether the last went as deep as its noise allows, and its peak over its rms.
+    shortest : float
+        Baselines of fewer metres took no part in the last accepted round.
     stage : "phase" or "amplitude"
     stop : str
         Why the rounds ended; empty while they go on.
@@ -54,6 +57,7 @@ class State:
     level: int = 0
     full_depth: bool = False
     dynamic_range: float = 1.0
+    shortest: float = 0.0
     stage: str = "phase"
     stop: str = ""
 
@@ -64,14 +68,18 @@ class Trials:
     def __init__(self, modeller: Modeller, cells: Cells, options: LoopOptions, limit: int) -> None:
         self.cells, self._workspace, self._options, self._limit = cells, modeller.imager.workspace, options, limit
         self.chooser = Chooser(cells, options, time_ranges(cells, limit)[1])
-        self._recent: list[CrossValidation] = []
+        self._recent: list[dict[float, CrossValidation]] = []
 
-    def against(self, model: SkyModel | None) -> CrossValidation:
-        if not (found := [each for each in self._recent if each.data.model is model]):
+    def against(self, model: SkyModel | None, shortest: float = 0.0) -> CrossValidation:
+        """Sum the data against a model, on the baselines of at least some metres."""
+        if not (found := [each for each in self._recent if each[0].data.model is model]):
             self._recent = self._recent[:1]
-            found = [CrossValidation(SummedData(self._workspace, self.cells, model, self._options.solver, self._limit))]
+            data = SummedData(self._workspace, self.cells, model, self._options.solver, self._limit)
+            found = [{0: CrossValidation(data)}]
             self._recent = found + self._recent
-        return found[0]
+        if shortest not in (by_cut := found[0]):
+            by_cut[shortest] = CrossValidation(beyond(by_cut[0].data, shortest))
+        return by_cut[shortest]
 
     def best_phases(self, model: SkyModel | None) -> Score:
         trials = self.against(model)
@@ -91,23 +99,21 @@ class Rounds:
     def begin(self, saved: State | None) -> State:
         """Give the first state, or take up a saved one."""
         if saved and saved.chain:
-            self._keep(self.validation(saved.solved_against).solve(saved.chain))
+            self._keep(self.validation(saved.solved_against, saved.shortest).solve(saved.chain))
         stage = "amplitude" if self._options.mode == "amplitude" else "phase"
         return saved or State(level=self.start.level, dynamic_range=self.start.dynamic_range, stage=stage)
 
-    def validation(self, model: ImageModel | None) -> CrossValidation:
+    def validation(self, model: ImageModel | None, shortest: float = 0.0) -> CrossValidation:
         """Sum the data against a model, or against the start model."""
-        return self._trials.against(model or self.start.model)
+        return self._trials.against(model or self.start.model, shortest)
 
     def advance(self, state: State) -> State:
-        options, trials = self._options, self.validation(state.model)
-        amplitudes = state.stage == "amplitude"
-        step = options.steps[len(state.records)] if options.steps else options.step(amplitudes=amplitudes)
-        chain = self._trials.chooser.choose(trials, step, state.chain)
-        decision = self._decide(state, trials, chain)
+        chain, shortest = self._propose(state)
+        trials = self.validation(state.model, shortest)
+        decision = self._decide(trials, chain, self._to_beat(state, shortest))
         after, closure = state, Closure()
         if decision.accepted:
-            after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit)
+            after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit, shortest=shortest)
             closure = closure_of(trials.data, self.solution)
         after, image = self._remodel(after, state, trials.score(chain), decision)
         after = replace(
@@ -115,12 +121,33 @@ class Rounds:
         )
         return self._next_stage(after, state, decision, closure)
 
+    def _propose(self, state: State) -> tuple[Chain, float]:
+        """Choose the chain and the uv cut. A model that is still being deepened gets its chance before any cut."""
+        options, chooser = self._options, self._trials.chooser
+        step = (
+            options.steps[len(state.records)] if options.steps else options.step(amplitudes=state.stage == "amplitude")
+        )
+        shortest = state.shortest if options.shortest is None else options.shortest
+        chain = chooser.choose(self.validation(state.model, shortest), step, state.chain)
+        final_model = state.full_depth or (state.model is None and not self.start.level)
+        cut = choose_cut(self.validation(state.model), chain) if final_model and options.shortest is None else shortest
+        if cut != shortest:
+            chain, shortest = chooser.choose(self.validation(state.model, cut), step, state.chain), cut
+        return chain, shortest
+
+    def _to_beat(self, state: State, shortest: float) -> Misfit | None:
+        """Give the misfit of the last accepted round, on the baselines that are now judged."""
+        if state.misfit is None or shortest == state.shortest:
+            return state.misfit
+        earlier = self.validation(state.solved_against, shortest)
+        return decide(earlier, state.chain, state.misfit.parameters, None).misfit
+
     def _keep(self, solution: ChainSolution) -> None:
         self.solution, self.gains = solution, solution.table(self._modeller.imager.workspace.metadata)
 
-    def _decide(self, state: State, trials: CrossValidation, chain: Chain) -> Decision:
+    def _decide(self, trials: CrossValidation, chain: Chain, last: Misfit | None) -> Decision:
         """Judge a chain, and solve it on all baselines if it passes."""
-        decision = decide(trials, chain, count_parameters(trials.data.model), state.misfit)
+        decision = decide(trials, chain, count_parameters(trials.data.model), last)
         if self._options.accept == "always" and not decision.accepted:
             decision = replace(decision, accepted=True, reason=f"{decision.reason} Kept by --accept always.")
         if decision.accepted:
@@ -140,8 +167,8 @@ class Rounds:
         if not self._goes_on(state) or (state.full_depth and not decision.accepted):  # a deeper model may yet succeed
             return state, None
         last = state.model
-        if last is None and self.start.name == "point" and isinstance(self.start.model, ImageModel):
-            last = self._modeller.imager.point(score.scale)  # of the start models only a point is built on
+        if last is None and self.start.is_point and isinstance(self.start.model, ImageModel):
+            last = self.start.model.scaled(score.scale)  # of the start models only a point is built on
         image, level = self._modeller.model(self.gains, last, state.level)
         return self._with_model(state, image, level), image
 
@@ -166,9 +193,9 @@ class Rounds:
             over = "no round helps"
         elif state.stage == "phase" and earlier.model and closure.at_noise:
             over = "the closure residuals are down to the noise"
-        elif earlier.full_depth and (not decision.accepted or decision.progress < POLICY.least_progress):
+        elif earlier.full_depth and not (decision.accepted and _progresses(state, earlier, decision)):
             over = "nothing improves any further"
-        has_model = state.model is not None or self.start.name != "point"
+        has_model = state.model is not None or not self.start.is_point
         if over and has_model and state.stage == "phase" and options.mode != "phase":
             state, over = replace(state, stage="amplitude"), ""
             if options.asks_for_amplitudes and self._modeller.small_array and state.dynamic_range > 1:
@@ -182,8 +209,14 @@ class Rounds:
         gentle = self._with_model(state, *self._modeller.model_above_errors(self.gains, state.dynamic_range))
         misfit = None
         if state.chain:
-            misfit = decide(self.validation(gentle.model), state.chain, count_parameters(gentle.model), None).misfit
+            trials = self.validation(gentle.model, state.shortest)
+            misfit = decide(trials, state.chain, count_parameters(gentle.model), None).misfit
         return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
+
+
+def _progresses(state: State, earlier: State, decision: Decision) -> bool:
+    sharper = state.dynamic_range / earlier.dynamic_range - 1
+    return decision.progress >= POLICY.least_progress or sharper >= POLICY.least_image_progress
 
 
 def record(number: int, chain: Chain, decision: Decision, closure: Closure, image: Image | None) -> dict[str, Any]:

@@ -1,48 +1,81 @@
-"""The first model: the user's, else the data's own image if they are coherent, else a point at the phase centre."""
+"""The first model: the user's, else the data's own image if they are coherent, else a point."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from selfcal.loop.modelling import Modeller, dynamic_range, shows_a_source
 from selfcal.loop.policy import POLICY
+from selfcal.loop.position import is_sure
 from selfcal.loop.validation import Score
 from selfcal.synthesis import ImageModel
 from selfcal.visibilities import SkyModel
 
+POINT, PEAK = "point", "point at the peak"
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`model` None is the model column. `level` is the depth of the next model, `dynamic_range` that of the data."""
+    """`model` None is the model column. `level` is the depth of the next model, `dynamic_range` that of the data.
+
+    `other` is the start to try if this one sticks.
+    """
 
     model: SkyModel | None
     name: str
     reason: str
     level: int = 0
     dynamic_range: float = 1.0
+    other: Start | None = None
+
+    @property
+    def is_point(self) -> bool:
+        return self.name in (POINT, PEAK)
 
 
 def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Start:
     """Choose from the data alone. `best` scores a model with the phases that suit it best."""
+    # So high a peak on so many antennas is no speckle, and false components could not sustain themselves.
+    promising = not modeller.small_array and dynamic_range(modeller.dirty) >= POLICY.trusted_peak
+    if promising and dynamic_range(modeller.gentle[0]) >= POLICY.certain_peak:
+        return _own_image(modeller, best)[0]
     point = modeller.imager.point(1.0)
     of_point = best(point)
     share = modeller.dirty.peak / of_point.scale if of_point.scale else 1.0
     coherence = f"the dirty image peaks at {share:.0%} of the flux that a point has once calibrated"
     if share < POLICY.incoherent:
-        return Start(point, "point", f"the data are incoherent: {coherence}")
-    deep = modeller.of_input
-    if not shows_a_source(deep):
-        return Start(point, "point", "the data's own image shows no source")
+        return Start(point, POINT, f"the data are incoherent: {coherence}")
+    if not shows_a_source(modeller.of_input):
+        return Start(point, POINT, "the data's own image shows no source")
 
-    # A deep image of ill-calibrated data holds their errors, and a shallow one of good data lacks real structure.
-    gentle, level = modeller.model(None, None, 0)
-    of_gentle, of_deep = best(gentle.model), best(deep.model)
-    own = min(of_gentle, of_deep, key=lambda score: score.misfit)
-    placed = share >= POLICY.coherent and dynamic_range(deep) >= POLICY.trusted_peak
-    if not placed and own.misfit - of_point.misfit > POLICY.least_chi_square * of_point.noise:
-        return Start(point, "point", f"it predicts held-back baselines better than the data's own image; {coherence}")
-    reason = "the data are coherent, and show a source"
-    if own is of_deep:
-        return Start(deep.model, "own image", reason, POLICY.deepest_level, dynamic_range(deep))
-    return Start(gentle.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep))
+    own, of_own = _own_image(modeller, best)
+    dirty, antennas = modeller.dirty, modeller.antennas
+    central = float(dirty.residual[dirty.grid.disc(dirty.beam.minor / 2)].max()) / dirty.peak
+    if central < POLICY.clearly_better and share < 1 and not is_sure(share, share * central, antennas):
+        reason = f"the phases are too poor to tell the dirty image's peak from one at the centre; {coherence}"
+        return Start(point, POINT, reason, other=replace(own, reason="the start from a point stuck"))
+    placed = share >= POLICY.coherent and dynamic_range(modeller.of_input) >= POLICY.trusted_peak
+    if not placed and of_own.misfit - of_point.misfit > POLICY.least_chi_square * of_point.noise:
+        reason = f"it predicts held-back baselines better than the data's own image; {coherence}"
+        return Start(point, POINT, reason, other=replace(own, reason="the start from a point stuck"))
+    reason = "the start from the data's own image stuck"
+    return replace(own, other=_at_the_peak(modeller, reason) if placed else Start(point, POINT, reason))
+
+
+def _own_image(modeller: Modeller, best: Callable[[ImageModel], Score]) -> tuple[Start, Score]:
+    """A deep image of ill-calibrated data holds their errors, and a shallow one of good data lacks real structure."""
+    (gentle, level), deep = modeller.gentle, modeller.of_input
+    reason, of_gentle = "the data are coherent, and show a source", best(gentle.model)
+    if deep.model is not gentle.model and (of_deep := best(deep.model)).misfit < of_gentle.misfit:
+        return Start(deep.model, "own image", reason, POLICY.deepest_level, dynamic_range(deep)), of_deep
+    return Start(gentle.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep)), of_gentle
+
+
+def _at_the_peak(modeller: Modeller, reason: str) -> Start:
+    dirty = modeller.dirty.residual
+    pixels = np.zeros(dirty.shape, np.float32)
+    pixels.flat[dirty.argmax()] = 1
+    return Start(modeller.imager.blank.with_pixels(pixels), PEAK, reason)

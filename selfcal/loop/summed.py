@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -37,6 +38,7 @@ class SummedData:
     ) -> None:
         self.workspace, self.cells, self.model = workspace, cells, model
         self._published = options.baseline_weights == "published"
+        self._baselines: np.ndarray | None = None
         chosen = judged_integrations(cells, limit)
         self.complete = bool(chosen.all())
         self.sums = join([part if self.complete else part[chosen[part.intervals]] for part in self._gather()])
@@ -47,8 +49,16 @@ class SummedData:
     def whole(self) -> Problem:
         return self.sample if self.complete else replace(self.sample, parts=self._gather)
 
+    def only(self, baselines: np.ndarray) -> SummedData:
+        """Give the same without the baselines that are marked False."""
+        part = copy.copy(self)
+        part._baselines, part.sums = baselines, self.sums.reweighted(baselines)
+        part.sample = replace(self.sample, parts=[part.sums].__iter__)
+        return part
+
     def _gather(self) -> Iterator[Sums]:
-        return gather(self.workspace, self.cells.layout, self.model, amplitude_weight=self._published, label="Summing")
+        parts = gather(self.workspace, self.cells.layout, self.model, amplitude_weight=self._published, label="Summing")
+        return parts if self._baselines is None else (part.reweighted(self._baselines) for part in parts)
 
 
 def finest_cells(workspace: Workspace, width: Solint, average: int, limit: int) -> Cells:

@@ -19,9 +19,12 @@ from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.checkpoint import Checkpoint
 from selfcal.loop.policy import POLICY
+from selfcal.loop.position import offsets, remark_on_position
+from selfcal.loop.remarks import ASKED, Remarks
 from selfcal.loop.rounds import Rounds, State, Trials
-from selfcal.loop.start import Start, choose_start
+from selfcal.loop.start import POINT, Start, choose_start
 from selfcal.loop.summed import SummedData, finest_cells, harmless_average
+from selfcal.loop.variability import spare_the_source
 from selfcal.synthesis import Image
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
@@ -72,6 +75,7 @@ class Outcome:
     solution: ChainSolution
     gains: Gains
     data: SummedData
+    remarks: Remarks = Remarks()  # noqa: RUF009, it is frozen
 
     @property
     def improved(self) -> bool:
@@ -103,27 +107,72 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
     claim()
     given = plan.start.model if plan.start else None
     checkpoint = Checkpoint(folder, imager, None if plan.external else plan.call, given)
-    state = rounds.begin(checkpoint.load())
+    state = _repeat(rounds, checkpoint.load(), checkpoint.save)
+    if (other := rounds.start.other) and _may_be_stuck(state, options):
+        log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
+        second = Rounds(modeller, trials, options, other)
+        if _beats(ended := _repeat(second, None, lambda _: None), state):
+            rounds, state = second, ended
+        log.info("Keeping the result of the start from %s.", rounds.start.name)
+    return _conclude(target, modeller, rounds, state, options)
+
+
+def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) -> State:
+    state = rounds.begin(saved)
     while not state.stop:
         state = rounds.advance(state)
-        checkpoint.save(state)
+        save(state)
     log.info("Stopping: %s.", state.stop)
-    return _conclude(target, modeller, rounds, state, checked=options.accept != "always")
+    return state
 
 
-def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, *, checked: bool) -> Outcome:
+def _may_be_stuck(state: State, options: LoopOptions) -> bool:
+    ratios = [record["closure_ratio"] for record in state.records if record["accepted"]]
+    by_itself = not options.steps and len(state.records) < options.rounds
+    return by_itself and bool(ratios) and not ratios[-1] <= POLICY.stuck_closure
+
+
+def _beats(one: State, other: State) -> bool:
+    """Whether one result both predicts held-back baselines better than another, and has a clearly better image."""
+    if one.misfit is None or other.misfit is None:
+        return False
+    predicts = one.shortest != other.shortest or one.misfit.total < other.misfit.total
+    return predicts and other.dynamic_range < POLICY.clearly_better * one.dynamic_range
+
+
+def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, options: LoopOptions) -> Outcome:
     """Make the final image. Cross-validation shows that gains suit a model; only the image shows a wrong start."""
     if rounds.gains:
         after = modeller.finish(rounds.gains, state.model)
         before = modeller.dirty if modeller.dirty.peak < POLICY.incoherent * after.peak else modeller.of_input
+        if dynamic_range(before) > POLICY.clearly_better**2 * dynamic_range(after):
+            before = modeller.uncalibrated
         was, now = dynamic_range(before), dynamic_range(after)
-        if not (checked and was >= POLICY.trusted_peak and now < was):
-            data = rounds.validation(state.solved_against).data
-            return Outcome(target, rounds.start, state, before, after, rounds.solution, rounds.gains, data)
+        if options.accept == "always" or was < POLICY.trusted_peak or now >= was:
+            data = rounds.validation(state.solved_against, state.shortest).data
+            solution, remarks = _protect(target, rounds, state, data, after, options)
+            gains = rounds.gains if solution is rounds.solution else solution.table(target.imager.workspace.metadata)
+            return Outcome(target, rounds.start, state, before, after, solution, gains, data, remarks)
         state = _undone(state, f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}.")
-    nothing, image = ChainSolution(rounds.solution.cells), modeller.of_input
+    nothing, image = ChainSolution(rounds.solution.cells), modeller.uncalibrated
     gains = nothing.table(target.imager.workspace.metadata)
     return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.validation(None).data)
+
+
+def _protect(
+    target: Target, rounds: Rounds, state: State, data: SummedData, image: Image, options: LoopOptions
+) -> tuple[ChainSolution, Remarks]:
+    """Give back to the data what gains must not take from the user's science, and tell what they may have taken."""
+    solution, remarks = rounds.solution, Remarks()
+    if options.normalise:
+        solution, remarks = spare_the_source(solution, options.variability)
+    if rounds.start.name != POINT:
+        placed = rounds.start.reason != ASKED
+        remarks += remark_on_position(offsets(data, solution), target.antennas, image.beam.minor, placed=placed)
+    if state.shortest:
+        reason = ASKED if options.shortest else "shorter ones see flux that the model lacks, and spoil the solutions"
+        remarks += Remarks((("uv cut", f"solved on baselines of {state.shortest:g} m and more", reason),))
+    return solution, remarks
 
 
 def _undone(state: State, why: str) -> State:

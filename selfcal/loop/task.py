@@ -20,7 +20,8 @@ from selfcal.loop.external import UserImager
 from selfcal.loop.job import Job
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.folder import CALIBRATED, GAINS, SUMMARY, Folder, write_json
-from selfcal.loop.start import Start
+from selfcal.loop.remarks import ASKED
+from selfcal.loop.start import POINT, Start
 from selfcal.loop.target import Plan
 from selfcal.options.commands import RUN
 from selfcal.options.data import Reading, Replacing, Selection
@@ -110,4 +111,4 @@ def _start(model: Any) -> Start | None:
     if model is None or (isinstance(model, str) and model.lower() == "auto"):
         return None
     name = os.fspath(model) if isinstance(model, str | os.PathLike) else type(model).__name__
-    return Start(sky_model(model), "point" if name.lower().partition(":")[0] == "point" else name, "as asked")
+    return Start(sky_model(model), POINT if name.lower().partition(":")[0] == "point" else name, ASKED)

@@ -48,16 +48,18 @@ class Score:
 class CrossValidation:
     """The folds of the data summed against one model. They depend on the array alone, so all rounds share them.
 
+    `judges` marks the baselines that may be held back, if not all.
+
     Attributes
     ----------
     folds : list of (baseline,) int
         The baselines that each trial holds back.
     """
 
-    def __init__(self, data: SummedData) -> None:
+    def __init__(self, data: SummedData, judges: np.ndarray | None = None) -> None:
         self.data, sums = data, data.sums
         present = sums.count > 0
-        self.folds = _folds(data, present)
+        self.folds = _folds(data, present if judges is None else present & judges)
         held = np.concatenate(self.folds)
         self._held = replace(sums, terms=sums.terms[..., held, :] * self._judged(present)[..., None])
         self._power, self._samples = float(self._held.data_power.sum()), float(self._held.count.sum())
@@ -107,6 +109,16 @@ class CrossValidation:
         """Tell by how many standard deviations the held-back cells lean towards the prediction."""
         nothing = self._score(np.zeros((1, 1, 1, 1)))
         return 2 * self.advantage(score, nothing)  # the fitted scale has gained half of what the data lean
+
+    def misfit_of_baselines(self, score: Score) -> np.ndarray:
+        """Give each baseline's mean chi-square of a cell, on the weights' scale; NaN if it is not held back."""
+        held, found = self._held, np.full(len(self.data.cells.graph.antenna1), np.nan)
+        squares = np.abs(held.coherence - score.product * held.model_power) ** 2 / np.maximum(held.model_power, _TINY)
+        cells = np.count_nonzero(held.count, axis=(0, 1, 2))
+        found[np.concatenate(self.folds)] = np.where(
+            cells > 0, squares.sum(axis=(0, 1, 2)) / np.maximum(cells, 1), np.nan
+        )
+        return found
 
     def phase_misfit(self, score: Score) -> float:
         """Give the part of the misfit at right angles to the prediction, which amplitude errors hardly enter."""

@@ -23,6 +23,12 @@ class Looping(Correcting, Solver):
     rounds: int = option(MAX_ROUNDS, "N", "The most rounds of an automatic schedule.", kind=int)
     depth: Any = option(None, "SHARES", "Each round's threshold over the peak: 0.3,0.1,0.01.", shown=_AUTO)
     accept: str = option("tested", "tested|always", "always keeps rounds that fail cross-validation, and fit noise.")
+    uvcut: Any = option(
+        None, "LENGTH|none", "Solve without shorter baselines, but image and correct them.", shown=_AUTO
+    )
+    variability: str = option(
+        "auto", "auto|keep|absorb", "Whether amplitudes that all antennas share stay in the data, as the source's."
+    )
     minsnr: float = option(0.0, "SNR", "Flag weaker gains; 0 flags nothing for weakness.", kind=float)
     normalise: bool = switch("Scale the amplitudes to a mean of 1, so that the data keep their flux.", default=True)
     baseline_threshold: float = option(

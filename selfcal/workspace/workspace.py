@@ -19,7 +19,7 @@ from selfcal.gains.timeline import Timeline, survey
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.reading import open_dataset, samples_per_row
 from selfcal.progress import progress
-from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, parallel_hands
+from selfcal.visibilities import Chunk, Columns, Dataset, parallel_hands
 from selfcal.workspace.cluster import Cluster, on_partition
 from selfcal.workspace.partition import Partition, Source
 from selfcal.workspace.selection import Filter, Selection
@@ -52,7 +52,7 @@ class Workspace:
     scheduler : str or distributed.Client, optional
         Read and compute on a Dask cluster that sees the same paths.
     earlier : callable, optional
-        Gives, for the metadata, a calibration that is applied to every chunk as it is read.
+        Gives, for this workspace, a calibration or None. It is applied to every chunk as it is read.
 
     Attributes
     ----------
@@ -77,7 +77,7 @@ class Workspace:
         weights: str = "auto",
         scheduler: Any = None,
         threads: int | None = None,
-        earlier: Callable[[Metadata], Calibration] | None = None,
+        earlier: Callable[[Workspace], Calibration | None] | None = None,
     ) -> None:
         if weights not in WEIGHTS:
             raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
@@ -99,10 +99,11 @@ class Workspace:
                 self.sources.append(Source(path, dataset.metadata, columns, *numbering))
             start = min(float(next(dataset.index(0, 1)).time[0]) for dataset in sets)
             self.filter = Filter(selection or Selection(), self.metadata, start)
-            self.earlier = earlier(self.metadata) if earlier else None
             if scheduler is not None:
                 self.cluster = Cluster(scheduler)
             self.partitions = [part for source in self.sources for part in self._split(source)]
+            self.earlier = earlier(self) if earlier else None
+            self.partitions = [replace(part, earlier=self.earlier) for part in self.partitions]
             undo.pop_all()
 
     def __enter__(self) -> Self:
@@ -220,8 +221,7 @@ class Workspace:
         if self.cluster:
             step = min(step, -(-dataset.row_count * len(self.sources) // (2 * self.cluster.slots)))
         starts = range(0, dataset.row_count, step)
-        whole = Partition(source, 0, dataset.row_count, self.filter, earlier=self.earlier)
-        return [replace(whole, start=start, stop=min(whole.stop, start + step)) for start in starts]
+        return [Partition(source, start, min(dataset.row_count, start + step), self.filter) for start in starts]
 
 
 def as_paths(data: Paths) -> list[Path]:

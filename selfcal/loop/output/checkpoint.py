@@ -29,7 +29,7 @@ log = logging.getLogger("selfcal")
 
 FORMAT_VERSION = 2
 _MODELS = ("model", "solved_against")
-_PLAIN = ("level", "full_depth", "dynamic_range", "stage", "stop")
+_PLAIN = ("level", "full_depth", "dynamic_range", "shortest", "stage", "stop")
 
 
 class Checkpoint:

@@ -39,7 +39,10 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "before": outcome.before.summary(),
         "after": outcome.after.summary(),
         "rounds": list(outcome.state.records),
-        "choices": [dict(zip(("name", "value", "reason"), each, strict=True)) for each in choices(outcome, plan)],
+        "choices": [
+            dict(zip(("name", "value", "reason"), each, strict=True))
+            for each in (*choices(outcome, plan), *outcome.remarks.choices)
+        ],
         **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven")},
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
         "failed_fraction": lost,
@@ -122,7 +125,7 @@ def weak_antennas(outcome: Outcome) -> list[str]:
 
 
 def warnings(outcome: Outcome, plan: Plan, lost: float, weak: list[str], verdicts: dict[str, Any]) -> list[str]:
-    found = []
+    found = list(outcome.remarks.warnings)
     if weak and not plan.loop.minsnr:
         found.append(
             f"The solutions of antenna{'s' * (len(weak) > 1)} {listed(weak)} are mostly noise (median SNR under "
