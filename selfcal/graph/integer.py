@@ -1,18 +1,13 @@
 """Exact linear algebra over the integers.
 
 Matrices come back as numpy arrays of Python integers (``dtype=object``), which cannot overflow; `astype(np.int64)`
-raises if an entry does not fit. Only `unit_echelon`, whose entries stay small, returns int64.
+raises if an entry does not fit.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from selfcal.errors import DataError, UsageError
-
-# Rows of the transform at most double in a step, so below this bound the next step cannot overflow int64.
-_SAFE_ENTRY = 2**61
 
 
 def exact_matrix(matrix: ArrayLike) -> NDArray[np.object_]:
@@ -116,42 +111,15 @@ def _square(matrix: ArrayLike) -> NDArray[np.object_]:
     return exact
 
 
-@dataclass(frozen=True, eq=False)
-class UnitEchelon:
-    """``transform @ matrix == echelon``, with unit pivots and a unimodular transform.
-
-    Row ``i`` of the echelon form began as row ``rows[i]`` of the matrix, so ``rows[:rank]`` are independent.
-    """
-
-    echelon: NDArray[np.int64]
-    transform: NDArray[np.int64]
-    rank: int
-    rows: NDArray[np.int64]
-
-
-def unit_echelon(matrix: ArrayLike) -> UnitEchelon:
-    """Row-reduce a matrix of -1, 0 and 1 by additions and subtractions alone (Prieur 2014, appendix A).
+def _unit_pivot_rows(exact: NDArray[np.object_]) -> NDArray[np.int64] | None:
+    """Independent rows by additions and subtractions alone, or None if an entry leaves {-1, 0, 1} (Prieur 2014).
 
     This always works on incidence matrices, but not on every matrix of triangles or double differences.
-
-    Raises
-    ------
-    DataError
-        If an entry leaves {-1, 0, 1}. `hermite_normal_form` has no such limit.
     """
-    reduced = _unit_echelon(exact_matrix(matrix), with_transform=True)
-    if reduced is None:
-        raise DataError("elimination does not keep this matrix within {-1, 0, 1}: use hermite_normal_form")
-    return reduced
-
-
-def _unit_echelon(exact: NDArray[np.object_], *, with_transform: bool) -> UnitEchelon | None:
     if (np.abs(exact) > 1).any():
         return None
-    height, width = exact.shape
-    work = np.hstack([exact.astype(np.int64), np.eye(height, height if with_transform else 0, dtype=np.int64)])
-    origin, top = np.arange(height), 0
-    for column in range(width):
+    work, origin, top = exact.astype(np.int64), np.arange(len(exact)), 0
+    for column in range(work.shape[1]):
         rows = top + np.flatnonzero(work[top:, column])
         if not rows.size:
             continue
@@ -159,11 +127,10 @@ def _unit_echelon(exact: NDArray[np.object_], *, with_transform: bool) -> UnitEc
         origin[[top, rows[0]]] = origin[[rows[0], top]]
         work[top] *= work[top, column]
         _subtract(work, top, top + 1, work[top + 1 :, column])
-        changed = np.abs(work[rows[1:]])
-        if changed[:, :width].max(initial=0) > 1 or changed.max(initial=0) > _SAFE_ENTRY:
+        if np.abs(work[rows[1:]]).max(initial=0) > 1:
             return None
         top += 1
-    return UnitEchelon(work[:, :width], work[:, width:], top, origin)
+    return np.sort(origin[:top])
 
 
 def independent_rows(matrix: ArrayLike) -> NDArray[np.int64]:
@@ -172,10 +139,8 @@ def independent_rows(matrix: ArrayLike) -> NDArray[np.int64]:
     The rows span the same real space as all rows do, but not always the same integer lattice.
     """
     exact = exact_matrix(matrix)
-    reduced = _unit_echelon(exact, with_transform=False)
-    if reduced is not None:
-        return np.sort(reduced.rows[: reduced.rank])
-    return np.array(_hermite(exact.T.copy(), len(exact)), np.int64)
+    rows = _unit_pivot_rows(exact)
+    return np.array(_hermite(exact.T.copy(), len(exact)), np.int64) if rows is None else rows
 
 
 def rank(matrix: ArrayLike) -> int:

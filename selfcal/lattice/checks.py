@@ -9,7 +9,8 @@ from selfcal.errors import DataError, UsageError
 from selfcal.lattice.results import Floats
 
 #: Largest difference between mirrored entries, relative to their diagonal entries, that is put down to rounding.
-SYMMETRY_TOLERANCE = 1e-6
+#: A Kalman filter that never symmetrises drifts far beyond the rounding of one operation.
+SYMMETRY_TOLERANCE = 1e-3
 #: Beyond this, neighbouring floats are more than 1e-3 apart, so the fraction that decides the integers is lost.
 LARGEST_CENTRE = 2.0**43
 

@@ -6,14 +6,7 @@ import pytest
 
 from selfcal.errors import DataError, UsageError
 from selfcal.graph import spanning_tree
-from selfcal.graph.integer import (
-    determinant,
-    hermite_normal_form,
-    independent_rows,
-    rank,
-    unimodular_inverse,
-    unit_echelon,
-)
+from selfcal.graph.integer import determinant, hermite_normal_form, independent_rows, rank, unimodular_inverse
 
 
 def matrix(text):
@@ -39,23 +32,15 @@ def random_unimodular(rng, size):
 
 
 @pytest.mark.parametrize(
-    ("given", "echelon", "transform", "inverse"),
+    ("given", "inverse"),
     [
-        (
-            "1 -1 0 1 0 0; 1 0 -1 0 1 0; 0 1 -1 0 0 1; 0 0 0 1 -1 1",
-            "1 -1 0 1 0 0; 0 1 -1 -1 1 0; 0 0 0 1 -1 1; 0 0 0 0 0 0",
-            "1 0 0 0; -1 1 0 0; 1 -1 1 0; -1 1 -1 1",
-            None,
-        ),
-        ("-1 0 0; 0 1 -1; 1 0 -1", "1 0 0; 0 1 -1; 0 0 1", "-1 0 0; 0 1 0; -1 0 -1", "-1 0 0; -1 1 -1; -1 0 -1"),
-        ("1 -1 0; 0 0 -1; 0 1 -1", "1 -1 0; 0 1 -1; 0 0 1", "1 0 0; 0 0 1; 0 -1 0", "1 -1 1; 0 -1 1; 0 -1 0"),
+        ("1 -1 0 1 0 0; 1 0 -1 0 1 0; 0 1 -1 0 0 1; 0 0 0 1 -1 1", None),
+        ("-1 0 0; 0 1 -1; 1 0 -1", "-1 0 0; -1 1 -1; -1 0 -1"),
+        ("1 -1 0; 0 0 -1; 0 1 -1", "1 -1 1; 0 -1 1; 0 -1 0"),
     ],
 )
-def test_published_eliminations(given, echelon, transform, inverse):
+def test_published_eliminations(given, inverse):
     """Vector T6 (a) to (c), from Prieur (2014)."""
-    reduced = unit_echelon(matrix(given))
-    assert (reduced.echelon.tolist(), reduced.transform.tolist()) == (matrix(echelon), matrix(transform))
-    assert reduced.rank == 3
     assert independent_rows(matrix(given)).tolist() == [0, 1, 2]
     if inverse:
         assert unimodular_inverse(matrix(given)).tolist() == matrix(inverse)
@@ -73,7 +58,7 @@ def test_published_triangle_counts(baselines, count, independent, closures):
     assert spanning_tree(*np.transpose(baselines)).closure_edges.size == closures
 
 
-def test_triangles_that_generate_half_the_lattice_trip_the_guard():
+def test_triangles_that_generate_half_the_lattice_have_no_integer_inverse():
     baselines = list(combinations(range(1, 7), 2))
     triangles = triangle_matrix(
         [map(int, str(t)) for t in (123, 126, 134, 145, 156, 235, 245, 246, 346, 356)], baselines
@@ -81,8 +66,6 @@ def test_triangles_that_generate_half_the_lattice_trip_the_guard():
     closure_columns = triangles[:, spanning_tree(*np.transpose(baselines)).closure_edges]
     assert rank(triangles) == 10
     assert abs(determinant(closure_columns)) == 2
-    with pytest.raises(DataError, match="hermite_normal_form"):
-        unit_echelon(triangles)
     with pytest.raises(DataError, match="determinant is 2"):
         unimodular_inverse(closure_columns)
 
