@@ -112,9 +112,10 @@ def _cascade(problem: Problem, plan: list[tuple[int, Estimator]]) -> Solution:
     integers = np.floor(values + 0.5)
     found = replace(problem.restore(integers), complete=complete)
     answer = found.points[:, 0] + (values - integers) @ problem.reduction.inverse.T
-    return problem.solution(
-        found, held=held, values=np.where(held.any(axis=1, keepdims=True), answer, problem.estimates)
-    )
+    answer = np.where(held.any(axis=1, keepdims=True), answer, problem.estimates)
+    # The components that stay real are conditioned on the others, so they add nothing to this cost.
+    costs = innovations(problem.reduction.lower, problem.centres - values) ** 2 @ (1 / problem.reduction.variances)
+    return replace(problem.solution(found, held=held, values=answer), fixed_cost=costs[0] if problem.single else costs)
 
 
 def overlapping_blocks(

@@ -1,4 +1,4 @@
-"""Reading a float solution from JSON, npz or a table of numbers. The format is told by content."""
+"""Reading a float solution from JSON, npz, a MAT-file or a table of numbers. The format is told by content."""
 
 import json
 import os
@@ -11,35 +11,71 @@ from typing import Any
 import numpy as np
 
 from selfcal._text import read_text
-from selfcal.errors import DataError
+from selfcal.errors import DataError, first_line
 from selfcal.lattice.checks import real_array
 from selfcal.lattice.results import Floats
 
 REQUIRED = ("estimate", "covariance")
 OPTIONAL = ("parameters", "parameter_covariance", "cross_covariance")
+#: What GNSS programs call the same arrays, in lower case and without underscores.
+ALIASES = {
+    "estimate": ("ahat", "afloat", "a"),
+    "covariance": ("qahat", "qaa", "qa", "qhat", "q"),
+    "parameters": ("bhat", "bfloat"),
+    "parameter_covariance": ("qbhat", "qbb", "qb"),
+    "cross_covariance": ("qab", "qahatbhat", "qba", "qbhatahat"),
+}
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?(\.?\d|nan\b|inf(inity)?\b)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+_LABEL = re.compile(r"(?!(nan?|n/a|null|none|inf(inity)?)$)[^\W\d]|\d+[a-z]\w*$", re.IGNORECASE)
 
 
 def read_problem(path: str | os.PathLike[str]) -> dict[str, Floats]:
     """Return ``estimate`` and ``covariance``, and the three arrays of the real parameters if the file has them."""
+    if _is_matlab(Path(path)):
+        return _named(_load_matlab(path), path)
     if Path(path).is_file() and zipfile.is_zipfile(path):
         return _named(_load_archive(path), path)
     text = read_text(path)
     if not re.search(r'^\s*\{\s*("|\}|\'|$)', text, re.MULTILINE):
         return _table(text, path)
     try:
-        return _named(json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path)), path)
+        return _named(json.loads(text, parse_int=float, object_pairs_hook=lambda pairs: _unique(pairs, path)), path)
     except json.JSONDecodeError as error:
         raise DataError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
+    except RecursionError:
+        raise DataError(f"{path} is nested too deeply: give a list of numbers and a list of rows") from None
+
+
+def _is_matlab(path: Path) -> bool:
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        start = file.read(20)
+    # Version 4 has no signature, but starts with small 32-bit numbers.
+    return bool(re.match(rb"MATLAB \S+ MAT-file", start)) or (path.suffix.lower() == ".mat" and b"\0\0" in start)
+
+
+def _load_matlab(path: str | os.PathLike[str]) -> dict[str, Any]:
+    from scipy.io import loadmat
+    from scipy.sparse import issparse
+
+    try:
+        content = {name: value for name, value in loadmat(path, simplify_cells=True).items() if name[:2] != "__"}
+    except Exception as error:  # a damaged file can raise anything
+        cause = "version 7.3" if isinstance(error, NotImplementedError) else first_line(error)
+        raise DataError(f"Cannot read the MATLAB file {path} ({cause}). Write it again with save -v7") from None
+    if len(content) == 1 and isinstance(struct := next(iter(content.values())), dict):
+        content = struct
+    return {name: value.toarray() if issparse(value) else value for name, value in content.items()}
 
 
 def _load_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            return {name: archive[name] if name in REQUIRED + OPTIONAL else None for name in archive.files}
+            return {name: archive[name] if _meaning(name) else None for name in archive.files}
     except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise DataError(f"{path} is not an npz file of plain arrays ({error}): write it with numpy.savez") from None
 
@@ -52,12 +88,35 @@ def _unique(pairs: list[tuple[str, Any]], path: str | os.PathLike[str]) -> dict[
     return dict(pairs)
 
 
+def _meaning(name: str) -> str | None:
+    plain = name.lower().replace("_", "")
+    return next((ours for ours, theirs in ALIASES.items() if name == ours or plain in theirs), None)
+
+
+def _renamed(content: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Translate the names of `ALIASES`. The real parameters are taken only if all three arrays are there."""
+    names = {ours: [name for name in content if _meaning(name) == ours] for ours in ALIASES}
+    if any(name in content for name in REQUIRED) or not all(names[ours] for ours in REQUIRED):
+        return content
+    arrays = {}
+    for ours in ALIASES if all(names.values()) else REQUIRED:
+        # Beside `ahat`, a bare `a` or `Q` is something else. Qab and Qba say the same.
+        name, *others = [name for name in names[ours] if len(name) > 1] or names[ours]
+        if others and ours != "cross_covariance":
+            raise DataError(f"{path} holds both {name} and {others[0]}: keep the one that is the {ours}")
+        arrays[ours] = real_array(content[name], name)
+        if ours == "cross_covariance" and re.match("q_?b", name, re.IGNORECASE):
+            arrays[ours] = arrays[ours].T
+    return arrays
+
+
 def _named(content: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, Floats]:
+    content = _renamed(content, path)
     wanted = REQUIRED + OPTIONAL if any(name in content for name in OPTIONAL) else REQUIRED
     missing = [name for name in wanted if name not in content]
     if missing:
         raise DataError(
-            f"{path} has no {' and no '.join(missing)}: it needs {', '.join(wanted)}, "
+            f"{path} has no {' and no '.join(missing)}: it needs {', '.join(wanted)} (or ahat and Qahat), "
             f"but holds {', '.join(list(content)[:8]) or 'nothing'}"
         )
     arrays = {name: real_array(content[name], name) for name in wanted}
@@ -85,6 +144,19 @@ def _data_lines(text: str) -> dict[int, str]:
     return lines
 
 
+def _unlabelled(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Drop the leading columns that name every row. The first row, which may be the estimate, can go without."""
+
+    def is_label(cell: str) -> bool:
+        return bool(_LABEL.match(cell)) and not _NUMBER.fullmatch(cell)
+
+    while all(len(row) > 1 and is_label(row[0]) for row in list(rows.values())[len(rows) > 1 :]):
+        rows = {
+            number: row[1:] if row[1:] and (is_label(row[0]) or not row[0]) else row for number, row in rows.items()
+        }
+    return rows
+
+
 def _table(text: str, path: str | os.PathLike[str]) -> dict[str, Floats]:
     """The estimate is the first row, above the covariance, or the first column, beside it."""
     lines = _data_lines(text)
@@ -97,20 +169,29 @@ def _table(text: str, path: str | os.PathLike[str]) -> dict[str, Floats]:
         number: [cell.strip("\"'") for cell in re.split(separator, line.rstrip(",; \t"))]
         for number, line in lines.items()
     }
+    rows = _unlabelled(rows)
     commas = [cell for row in rows.values() for cell in row if "," in cell]
     if commas and ("." in body or all(_MAYBE_THOUSANDS.fullmatch(cell) for cell in commas)):
         raise DataError(
             f"{path}: the comma in {commas[0]} may mark decimals or thousands. Use points for decimals only"
         )
+    n = len(rows) // 2
+    if n > 1 and [len(row) for row in rows.values()] == [1] * n + [n] * n:  # a column above, as save -ascii writes
+        rows = {min(rows): [row[0] for row in rows.values()][:n], **dict(list(rows.items())[n:])}
     width = len(next(iter(rows.values())))
     for number, row in rows.items():
         for cell in row:
             if not _NUMBER.fullmatch(cell.replace(",", ".")):
-                raise DataError(f"{path}, line {number}: {cell[:40]!r} is not a number")
+                raise DataError(
+                    f"{path}, line {number}: {cell[:40]!r} is not a number. "
+                    "Labels may head the columns or start every row, and begin with a letter"
+                )
         if len(row) != width:
             raise DataError(f"{path}, line {number}: {len(row)} numbers, but the first row has {width}. Give full rows")
     spelling = str.maketrans(",dD", ".ee")  # Fortran writes 1.0D-03
     table = np.array([[float(cell.translate(spelling)) for cell in row] for row in rows.values()])
+    if len(table) == width - 2 == len({number for number in table[:, 0] if number.is_integer()}):  # numbered rows
+        table, width = table[:, 1:], width - 1
     if len(table) == width + 1:
         return _named({"estimate": table[0], "covariance": table[1:]}, path)
     if len(table) == width - 1:

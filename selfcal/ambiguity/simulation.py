@@ -12,6 +12,7 @@ from selfcal.ambiguity.success import actual_root
 from selfcal.lattice import Reduction
 from selfcal.lattice.checks import positive_integer
 from selfcal.lattice.results import Floats
+from selfcal.progress import progress
 
 #: A generator of random numbers, or a seed for one.
 Seed = np.random.Generator | int
@@ -57,14 +58,16 @@ def simulate(
     reduction = reduction_of(covariance, reduce=isinstance(covariance, Reduction))
     root = reduction.inverse @ root_of(reduction) if actual is None else actual_root(actual, reduction.dimension)
     wrong, undecided, complete = 0, 0, True
-    for estimates in draws(root, samples, rng):
-        outcome = estimator(estimates, covariance)
-        missed = outcome.points[:, 0].any(axis=1) & (outcome.fixed > 0)
-        partly = np.flatnonzero(missed & ~outcome.accepted)
-        missed[partly] = (outcome.points[partly, 0] @ outcome.transform.T * outcome.held[partly]).any(axis=1)
-        wrong += int(missed.sum())
-        undecided += int((outcome.fixed == 0).sum())
-        complete &= bool(outcome.complete.all())
+    with progress("Simulating", len(range(0, samples, _rows(root)))) as advance:
+        for estimates in draws(root, samples, rng):
+            outcome = estimator(estimates, covariance)
+            missed = outcome.points[:, 0].any(axis=1) & (outcome.fixed > 0)
+            partly = np.flatnonzero(missed & ~outcome.accepted)
+            missed[partly] = (outcome.points[partly, 0] @ outcome.transform.T * outcome.held[partly]).any(axis=1)
+            wrong += int(missed.sum())
+            undecided += int((outcome.fixed == 0).sum())
+            complete &= bool(outcome.complete.all())
+            advance()
     success, failure = (samples - wrong - undecided) / samples, wrong / samples
     success_error, failure_error = ((rate * (1 - rate) / samples) ** 0.5 for rate in (success, failure))
     return Rates(success, failure, undecided / samples, success_error, failure_error, complete)
@@ -72,6 +75,10 @@ def simulate(
 
 def draws(root: Floats, samples: int, rng: Seed) -> Iterator[Floats]:
     """Yield `samples` rows from ``Normal(0, root root')``, a chunk at a time."""
-    generator, rows = np.random.default_rng(rng), max(CHUNK // len(root), 1)
+    generator, rows = np.random.default_rng(rng), _rows(root)
     for start in range(0, samples, rows):
         yield generator.standard_normal((min(rows, samples - start), len(root))) @ root.T
+
+
+def _rows(root: Floats) -> int:
+    return max(CHUNK // len(root), 1)

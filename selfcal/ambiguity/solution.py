@@ -7,17 +7,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtrc
 
 from selfcal.errors import UsageError
 from selfcal.lattice.results import Floats, Integers
+
+#: Integers contradict their covariance if right ones would lie as far from the float values with less than this chance.
+MISFIT_CHANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """What an estimator makes of a float solution.
 
-    For a batch of m float vectors, `values`, `points`, `costs`, `complete` and `held` gain a first axis of length m,
-    and so do the properties. ``solution[i]`` picks one out.
+    For a batch of m float vectors, `values`, `points`, `costs`, `complete`, `held` and `fixed_cost` gain a first
+    axis of length m, and so do the properties. ``solution[i]`` picks one out.
 
     Attributes
     ----------
@@ -42,6 +46,8 @@ class Solution:
         From those estimators too: no solution costs less than ``costs[0] - gap``.
     approximate : bool
         Whether correlations were dropped, so that the cost is not that of integer least squares.
+    fixed_cost : float or None
+        From the estimators that may fix only some combinations: the cost of those alone.
     """
 
     values: Floats
@@ -55,6 +61,7 @@ class Solution:
     parameter_covariance: Floats | None = None
     gap: float | None = None
     approximate: bool = False
+    fixed_cost: Any = None
 
     @property
     def fixed(self) -> Any:
@@ -71,6 +78,21 @@ class Solution:
         """The best cost over the second best, from 0 (a clear winner) to 1 (a tie). NaN without a second."""
         second = self.costs[..., 1] if self.costs.shape[-1] > 1 else np.inf
         return _plain(np.where(np.isfinite(second), self.costs[..., 0] / second, np.nan))
+
+    @property
+    def p_value(self) -> Any:
+        """The chance that the right integers cost at least as much as these, by the chi-square distribution.
+
+        It is that of the best candidate, or with a `fixed_cost` that of the combinations that were fixed.
+        """
+        if self.fixed_cost is None:
+            return _plain(chdtrc(self.held.shape[-1], self.costs[..., 0]))
+        return _plain(chdtrc(np.maximum(self.fixed, 1), self.fixed_cost))
+
+    @property
+    def consistent(self) -> Any:
+        """Whether `p_value` is at least 1e-6. If not, suspect a bias or too small a covariance, and trust no rate."""
+        return self.p_value >= MISFIT_CHANCE
 
     @property
     def combinations(self) -> Integers:
@@ -90,9 +112,9 @@ class Solution:
         costs = self.costs[operator.index(index)]
         found = costs.searchsorted(np.inf)
         points, complete = self.points[index, :found], bool(self.complete[index])
-        return Solution(
-            self.values[index], points, costs[:found], complete, self.transform, self.held[index], self.threshold
-        )
+        cost = None if self.fixed_cost is None else self.fixed_cost[index]
+        parts = self.values[index], points, costs[:found], complete, self.transform, self.held[index], self.threshold
+        return Solution(*parts, fixed_cost=cost)
 
 
 #: Any estimator with its options bound, say by `functools.partial`. It is called with a batch and a covariance.

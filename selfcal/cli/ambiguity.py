@@ -1,11 +1,12 @@
 """`selfcal ambiguity`: fix the integers of a float solution in a file."""
 
 import logging
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from selfcal.cli.options import Json, emit
 from selfcal.errors import UsageError
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 METHODS = {
     "least-squares": ("integer_least_squares", {"count": "count", "budget": "budget"}),
     "ratio": ("ratio_test", {"max_ratio": "max_ratio", "budget": "budget"}),
-    "failure-rate": ("fixed_failure_rate", {"failure_rate": "failure_rate", "seed": "rng", "budget": "budget"}),
+    "failure-rate": (
+        "fixed_failure_rate",
+        {"failure_rate": "failure_rate", "seed": "rng", "samples": "samples", "budget": "budget"},
+    ),
     "aperture": ("aperture_bootstrapping", {"failure_rate": "failure_rate"}),
     "partial": ("partial_fixing", {"success_rate": "success_rate", "budget": "budget"}),
     "equivariant": ("best_integer_equivariant", {"budget": "budget"}),
@@ -35,12 +39,20 @@ SAFE_RATE = 0.99
 MOST_AVERAGED = 5
 
 
+def _fraction(text: str) -> float:
+    try:
+        return float(Fraction(text) if "/" in text else text)
+    except (ValueError, ArithmeticError):
+        raise BadParameter(f"{text!r} is not a number such as 0.25 or 1/3.") from None
+
+
 def command(
-    file: Annotated[Path, Argument(metavar="FILE", help="JSON, npz or text: the estimate and its covariance.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="JSON, npz, MATLAB or text: the estimate and its covariance.")],
     method: Annotated[str, Option(metavar="NAME", help=f"One of: {', '.join(METHODS)}.")] = "least-squares",
     count: Annotated[int | None, Option(metavar="N", min=1, help="least-squares: candidates.  [default: 2]")] = None,
     max_ratio: Annotated[
-        float | None, Option(metavar="RATIO", help="ratio: the largest best cost / second cost.  [default: 1/3]")
+        float | None,
+        Option(metavar="RATIO", parser=_fraction, help="ratio: the largest best cost / second cost.  [default: 1/3]"),
     ] = None,
     failure_rate: Annotated[
         float | None, Option(metavar="P", help="failure-rate, aperture: the chance of a wrong fix.  [default: 0.001]")
@@ -56,12 +68,15 @@ def command(
         int | None, Option(metavar="N", min=0, help="failure-rate: for its simulation.  [default: 0]")
     ] = None,
     as_json: Json = False,
+    samples: Annotated[
+        int | None, Option(metavar="N", min=1, help="failure-rate: simulate this many, however long it takes.")
+    ] = None,
 ) -> None:
     """Fix a float vector to integers, given its covariance.
 
-    JSON and npz files hold `estimate` and `covariance`. If they also hold `parameters`, `parameter_covariance` and
-    `cross_covariance`, those real parameters are conditioned on the fix. A text file has the estimate on its first
-    line and the covariance below, or the estimate in its first column.
+    JSON, npz and MATLAB files hold `estimate` and `covariance`, or `ahat` and `Qahat`. If they also hold `parameters`,
+    `parameter_covariance` and `cross_covariance`, those real parameters are conditioned on the fix. A text file has
+    the estimate on its first line and the covariance below, or the estimate in its first column. Rows may have labels.
     """
     from selfcal import ambiguity
     from selfcal.ambiguity.files import read_problem
@@ -71,7 +86,7 @@ def command(
         raise UsageError(f"Unknown --method {method!r}. Choose from {', '.join(METHODS)}.")
     name, keywords = METHODS[method]
     given = {"count": count, "max_ratio": max_ratio, "failure_rate": failure_rate, "success_rate": success_rate}
-    given |= {"block_size": block_size, "budget": budget, "seed": seed}
+    given |= {"block_size": block_size, "budget": budget, "seed": seed, "samples": samples}
     given = {option: value for option, value in given.items() if value is not None}
     for option in given.keys() - keywords.keys():
         users = " or ".join(other for other, (_, accepted) in METHODS.items() if option in accepted)
@@ -86,6 +101,11 @@ def command(
     log = logging.getLogger("selfcal")
     if not summary["complete"]:
         log.warning("The search was cut short, so the result is not proved. Raise --budget, or try --method partial.")
+    if not summary["consistent"]:
+        log.warning(
+            f"The integers do not fit the covariance: right ones would cost as much with a chance of "
+            f"{summary['p_value']:.2g}. Look for a bias or a covariance that is too small, and do not trust the rates."
+        )
     if summary["accepted"] and summary["threshold"] is None and summary["success_rate"] < SAFE_RATE:
         log.warning("These integers may well be wrong. Test them with --method failure-rate, or use --method partial.")
     emit(summary, _text(summary), as_json=as_json)
@@ -107,6 +127,8 @@ def _summary(
         "costs": solution.costs[listed],
         "ratio": solution.ratio,
         "threshold": solution.threshold,
+        "p_value": solution.p_value,
+        "consistent": solution.consistent,
         "success_rate": success_rate(reduction, "variances" if method == "rounding" else "bootstrapping"),
         "adop": adop(reduction),
     }
@@ -141,6 +163,9 @@ def _text(summary: dict[str, Any]) -> str:
         rows.append(
             ("Test", f"{'passed' if summary['accepted'] else 'failed'} at threshold {summary['threshold']:.4g}")
         )
+    if summary["fixed"] or summary["method"] != "partial":
+        verdict = "passed" if summary["consistent"] else "failed"
+        rows.append(("Chi-square", f"{verdict}, p = {summary['p_value']:.3g}"))
     rows.append(
         ("Success rate", f"at least {summary['success_rate']:.6g} for all {n} (ADOP {summary['adop']:.3g} cycles)")
     )

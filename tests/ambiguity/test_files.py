@@ -4,6 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
+from scipy.io import savemat
+from scipy.sparse import csc_array
+from typer.testing import CliRunner
 
 from selfcal.ambiguity.files import read_problem
 from selfcal.cli import ambiguity as cli
@@ -31,6 +35,13 @@ def write(tmp_path):
         "% from MATLAB\n1.5\t2\t5e-1\n\n-2.25\t5.0D-01\t3",
         '"1,5";"-2,25"\n2;0,5\n0,5;3',
         "estimate:\n1.5 -2.25\ncovariance:\n2 0.5\n0.5 3\n",
+        "sat,float,E02,E09\nE02,1.5,2,0.5\nE09,-2.25,0.5,3",
+        ",G05-G12,G07-G12\nfloat,1.5,-2.25\nG05-G12,2,0.5\nG07-G12,0.5,3",
+        "1.5 -2.25\nG05 2 0.5\nG07 0.5 3",
+        "G05 1C 1.5 2 0.5\nG05 2W -2.25 0.5 3",
+        "PRN float q1 q2\n5 1.5 2 0.5\n12 -2.25 0.5 3",
+        "# name: ahat\n1.5\n-2.25\n\n# name: Qahat\n2 0.5\n0.5 3",
+        '{"a_hat": [1.5, -2.25], "Q_ahat": [[2, 0.5], [0.5, 3]]}',
         "1,5 -2,25\n2 0,5\n0,5 3",
         '{"estimate": [[1.5], [-2.25]], "covariance": [[2, 0.5], [0.5, 3]], "note": "a column"}',
     ],
@@ -53,6 +64,12 @@ def test_every_spelling_gives_the_same_numbers(write, text, encoding):
         ("2 0\n0 3", "2 rows of 2 numbers"),
         ("nan 2\n2 0\n0 3", "estimate is not finite"),
         ("1,234;2\n2;0\n0;3", "decimals or thousands"),
+        ("1.5 2 0.5\nE09 0.5 3\n1 2 3\n4 5 6", "line 2: 'E09' is not a number. Labels"),
+        ('{"ahat": [1], "afloat": [2], "Q": [[1]]}', "both ahat and afloat"),
+        pytest.param('{"estimate": ' + "[" * 100_000 + "]" * 100_000 + "}", "nested too deeply", id="deep"),
+        pytest.param('{"estimate": [' + "9" * 5000 + '], "covariance": [[1]]}', "estimate is not finite", id="huge"),
+        ("MATLAB 7.3 MAT-file".ljust(124) + "\0\2IM", "MATLAB file.*version 7.3.*save -v7"),
+        ("MATLAB 5.0 MAT-file, cut short", "MATLAB file"),
         ('{"estimate": [1]', "not valid JSON"),
         ('{"ahat": [1], "covariance": [[1]]}', "no estimate.*holds ahat"),
         ('{"estimate": [1], "estimate": [2], "covariance": [[1]]}', "twice"),
@@ -74,12 +91,59 @@ def test_npz_is_read_but_never_unpickled(tmp_path):
         read_problem(path)
 
 
-def test_the_command_fixes_and_warns(write, command):
-    done = command("ambiguity", write({"estimate": DELFT[0], "covariance": DELFT[1]}), "--json")
-    summary = json.loads(done.stdout)
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ({"ahat": np.c_[DELFT[0]], "Qahat": DELFT[1], "a": [5, 3, 4]}, {"do_compression": True}),
+        ({"a": DELFT[0], "Q": DELFT[1]}, {"format": "4"}),
+        ({"estimate": DELFT[0], "covariance": csc_array(DELFT[1])}, {}),
+        ({"epoch": {"afloat": DELFT[0], "Qa": DELFT[1]}}, {}),
+    ],
+)
+def test_matlab_files_are_read(tmp_path, content, options):
+    savemat(tmp_path / "a.mat", content, **options)
+    np.testing.assert_equal(read_problem(tmp_path / "a.mat"), {"estimate": DELFT[0], "covariance": DELFT[1]})
+
+
+@pytest.mark.parametrize("name", ["Qab", "Qba"])
+def test_the_name_of_a_cross_covariance_says_which_way_it_lies(tmp_path, name):
+    cross = np.array([[0.1, 0.2], [0.3, 0.4]])
+    arrays = {"ahat": [1, 2], "Qahat": np.eye(2), "bhat": [3, 4], "Qbhat": np.eye(2)}
+    savemat(tmp_path / "a.mat", arrays | {name: cross if name == "Qab" else cross.T})
+    np.testing.assert_equal(read_problem(tmp_path / "a.mat")["cross_covariance"], cross)
+
+
+def typed(*words):
+    app = typer.Typer()
+    app.command()(cli.command)
+    return CliRunner().invoke(app, list(map(str, words)))
+
+
+def test_the_command_fixes_and_warns(write, caplog):
+    summary = json.loads(typed(write({"estimate": DELFT[0], "covariance": DELFT[1]}), "--json").stdout)
     assert (summary["points"], summary["costs"]) == ([[5, 3, 4], [6, 4, 4]], shown([0.218331, 0.307273]))
     assert (summary["values"], summary["success_rate"]) == ([5, 3, 4], shown(0.032480))
-    assert "may well be wrong" in done.stderr
+    assert "may well be wrong" in caplog.text
+
+
+@pytest.mark.parametrize("method", cli.METHODS)
+@pytest.mark.parametrize("biased", [False, True])
+def test_integers_that_contradict_their_covariance_draw_a_warning(write, caplog, method, biased):
+    path = write({"estimate": [7.42 if biased else 7.01, -3.01, 11.0], "covariance": 2e-4 * np.eye(3)})
+    summary = json.loads(typed(path, "--method", method, "--json").stdout)
+    assert summary["consistent"] != biased == ("do not fit the covariance" in caplog.text)
+
+
+def test_a_ratio_may_be_typed_as_the_help_shows_it(write):
+    words = write({"estimate": DELFT[0], "covariance": DELFT[1]}), "--method", "ratio", "--json", "--max-ratio"
+    assert json.loads(typed(*words, "1/3").stdout)["threshold"] == 1 / 3
+    assert typed(*words, "1/0").exit_code == 2
+
+
+def test_a_filters_nearly_symmetric_covariance_is_averaged(write):
+    skew = 1e-4 * (np.tri(3, k=-1) - np.tri(3, k=-1).T)
+    summary = json.loads(typed(write({"estimate": DELFT[0], "covariance": DELFT[1] * (1 + skew)}), "--json").stdout)
+    assert summary["costs"] == shown([0.218331, 0.307273])
 
 
 @pytest.mark.parametrize("method", cli.METHODS)

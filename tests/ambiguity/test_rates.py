@@ -146,6 +146,32 @@ def test_the_failure_rate_is_kept_on_fresh_draws():
     assert ratio_threshold(covariance / 100, failure_rate=1e-12, rng=0) == 1
 
 
+def test_a_simulation_that_outruns_its_budget_says_so_and_errs_on_the_strict_side(monkeypatch, caplog):
+    monkeypatch.setattr("selfcal.ambiguity.ratio.STEP", 1000)
+    monkeypatch.setattr("selfcal.ambiguity.ratio.TOTAL_BUDGET", 20_000)
+    with caplog.at_level("INFO", "selfcal"):
+        thresholds = [ratio_threshold(ROUNDED[1], failure_rate=0.01, rng=seed) for seed in range(40)]
+    assert "Simulating the ratio test: 5" in caplog.text
+    assert caplog.text.count("of 10000 samples, so the threshold errs on the strict side") == 40
+    assert np.mean(np.less(thresholds, 0.1)) >= 0.85  # the true threshold of vector V5
+    assert np.median(thresholds) > 0.05
+    with pytest.raises(UsageError, match=r"too weak to simulate.*aperture"):
+        ratio_threshold(ROUNDED[1], failure_rate=1e-5, rng=0)
+    assert ratio_threshold(ROUNDED[1], failure_rate=0.01, rng=0, samples=50_000) == pytest.approx(0.1, abs=0.01)
+
+
+@pytest.mark.parametrize("estimator", [integer_least_squares, ratio_test, partial(partial_fixing, success_rate=0.9999)])
+def test_the_p_values_of_right_fixes_are_uniform(estimator):
+    covariance = gnss_covariance(np.random.default_rng(0), 7, 2) / 30
+    if isinstance(estimator, partial):
+        covariance[0, 0] += 4
+    batch = estimator(np.random.default_rng(1).multivariate_normal(np.zeros(12), covariance, 4000), covariance)
+    assert (batch.fixed == (11 if isinstance(estimator, partial) else 12)).mean() > 0.99
+    assert np.quantile(batch.p_value, [0.05, 0.5, 0.95]) == pytest.approx([0.05, 0.5, 0.95], abs=0.02)
+    assert batch.consistent.all()
+    assert batch[7].p_value == batch.p_value[7]
+
+
 def test_partial_fixing_keeps_its_success_rate():
     covariance = gnss_covariance(np.random.default_rng(0), 7, 2)
     rates = simulate(partial(partial_fixing, success_rate=0.95), covariance, rng=0, samples=10_000)

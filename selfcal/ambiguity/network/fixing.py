@@ -12,6 +12,7 @@ from scipy.special import chdtri
 
 from selfcal.ambiguity.network.estimate import Names
 from selfcal.ambiguity.network.recursive import RecursiveQR, Update
+from selfcal.ambiguity.solution import MISFIT_CHANCE
 from selfcal.ambiguity.success import log_rounding_rate, rounding_rate
 from selfcal.errors import UsageError
 from selfcal.lattice import Reduction
@@ -21,8 +22,6 @@ from selfcal.lattice.factor import factorise
 BLOCK = 40
 #: Ambiguities less precise than this many cycles are not considered, which keeps their covariance well conditioned.
 LARGEST_SIGMA = 1e3
-#: Integers are refused if right ones would lie as far from the float values with less than this chance.
-MISFIT_CHANCE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
