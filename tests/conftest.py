@@ -7,19 +7,18 @@ from pathlib import Path
 
 import pytest
 
-DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("SELFCAL_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of real observations."""
-    folder = Path(os.environ.get("SELFCAL_TEST_DATA", DEFAULT_DATA))
-    if not folder.is_dir():
-        reason = f"no real observations in {folder}: set SELFCAL_TEST_DATA"
+    if not DATA.is_dir():
+        reason = f"no real observations in {DATA}: set SELFCAL_TEST_DATA"
         if os.environ.get("CI") == "true":
             pytest.fail(reason)
         pytest.skip(reason)
-    return folder
+    return DATA
 
 
 @pytest.fixture

@@ -5,16 +5,14 @@ of the flux and the antenna phases are uniform. The factorisation is numpy's, of
 in the certificate, on one thread. The two are timed in turn, and the least CPU time of each is kept.
 """
 
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from selfcal.phase.batch import solve_batch
 from selfcal.simulate.layouts import read_layout
-from tests.conftest import DEFAULT_DATA
+from tests.conftest import DATA
 from tests.phase.reference import observe
 
 LAYOUTS = {
@@ -56,7 +54,7 @@ def measure(name, positions):
 
 
 if __name__ == "__main__":
-    folder = Path(os.environ.get("SELFCAL_TEST_DATA", DEFAULT_DATA)) / "layouts"
+    folder = DATA / "layouts"
     print("| layout | antennas | certified | interval (ms) | Cholesky (ms) | ratio |\n|---|---|---|---|---|---|")
     with threadpool_limits(1):
         for name, file in LAYOUTS.items():
