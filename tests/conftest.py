@@ -6,8 +6,17 @@ import tarfile
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads the BLAS libraries that are limited below)
+from threadpoolctl import threadpool_limits
 
 DATA = Path(os.environ.get("SELFCAL_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """As on the command line. Idle BLAS threads spin, and take the other test process's core."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -111,7 +111,7 @@ def all_arc_minima(first, second, coherence):
     paths = np.rint(edges[free] @ np.linalg.pinv(tree))
     closures = wrap(np.angle(coherence)[free] - paths @ np.angle(coherence)[chosen])
     reach = (abs(paths).sum(axis=1).astype(int) + 1) // 2
-    turns = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))))
+    turns = np.indices(2 * reach + 1).reshape(len(reach), np.prod(2 * reach + 1)).T - reach
     unwrapped = np.zeros((len(turns), len(first)))
     unwrapped[:, free] = closures - 2 * np.pi * turns
     errors = unwrapped - unwrapped @ (edges @ fit).T

@@ -17,7 +17,8 @@ def random_problem(rng, antennas):
 
 
 @pytest.mark.parametrize(
-    ("antennas", "problems"), [(3, 20), (4, 40), (5, 25), (6, 10), pytest.param(6, 400, marks=pytest.mark.study)]
+    ("antennas", "problems"),
+    [(3, 10), (4, 20), (5, 10), (6, 5), *(pytest.param(n, 400, marks=pytest.mark.study) for n in (4, 5, 6))],
 )
 def test_minima_equal_brute_force(antennas, problems):
     rng = np.random.default_rng(antennas)

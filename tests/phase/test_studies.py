@@ -10,7 +10,7 @@ WRONG = np.radians(45)  # rms phase error
 JUDGED = Verdict.CLEAR, Verdict.AMBIGUOUS, Verdict.UNPROVEN
 
 
-@pytest.mark.parametrize("problems", [200, pytest.param(2000, marks=pytest.mark.study)])
+@pytest.mark.parametrize("problems", [100, pytest.param(2000, marks=pytest.mark.study)])
 def test_a_hundred_starts_do_no_better(problems):
     rng, beaten = np.random.default_rng(problems), 0
     for antennas in range(4, 9):
@@ -40,10 +40,13 @@ CASES = {
     "16 on a ring, two neighbours a side, SNR 1.6": (ref.ring(16, 2), 1 / 1.6, False),
     "8 antennas, SNR 10, wrong model": (np.triu_indices(8, 1), 0.1, True),
 }
+#: The slow cases are also those that give every verdict often, so they need fewer problems.
+QUICK = dict(zip(CASES, (2000, 400, 600, 2500), strict=True))
 
 
-@pytest.mark.parametrize("problems", [2500, pytest.param(20_000, marks=pytest.mark.study)])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "problems"), [*QUICK.items(), *(pytest.param(case, 20_000, marks=pytest.mark.study) for case in CASES)]
+)
 def test_the_verdict_predicts_wrong_solutions(case, problems):
     """All the problems of a case have the same noise, so the verdict knows more than the signal-to-noise ratio."""
     rng, (graph, noise, resolved) = np.random.default_rng(problems), CASES[case]

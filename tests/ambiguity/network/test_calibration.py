@@ -333,5 +333,7 @@ def test_example_notices_a_wrong_integer(capsys, monkeypatch):
 
     main = runpy.run_path(str(EXAMPLE))["main"]
     monkeypatch.setitem(main.__globals__, "true_solution", spoiled)
+    monkeypatch.setitem(main.__globals__, "EPOCHS", 20)
     assert main() == 1
-    assert capsys.readouterr().out.startswith("MISMATCH")
+    verdict, right, _, closures = capsys.readouterr().out.split()[:4]
+    assert (verdict, int(right)) == ("MISMATCH:", int(closures) - 1)
