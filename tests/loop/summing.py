@@ -1,0 +1,21 @@
+"""Cross-validation of a small simulated set against a model, without the loop."""
+
+from contextlib import contextmanager
+
+from selfcal.gains.intervals import Solint
+from selfcal.gains.terms import Chain, Term
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.summed import SummedData, finest_cells
+from selfcal.loop.validation import CrossValidation
+from selfcal.workspace.workspace import Workspace
+
+PHASES = Chain((Term("phase", gaintype="T"),))
+AMPLITUDES = PHASES.then(Term("amplitude", Solint("inf"), "T"))
+
+
+@contextmanager
+def validation(path, model, **options):
+    options = LoopOptions(**options)
+    with Workspace(path, threads=1) as workspace:
+        cells = finest_cells(workspace, options.width, 1, options.cell_limit)
+        yield CrossValidation(SummedData(workspace, cells, model, options.solver, options.cell_limit))
