@@ -65,7 +65,7 @@ def write_fits(
 
     if image.shape != grid.shape:
         raise ImagingError(f"the image has shape {image.shape} but the grid {grid.shape}")
-    cards = {"BUNIT": unit, "BTYPE": "Intensity", **_world_cards(grid, observation), **_context_cards(observation)}
+    cards = {"BUNIT": unit, "BTYPE": "Intensity", **world_cards(grid, observation), **_context_cards(observation)}
     if beam is not None:
         angles = map(math.degrees, (beam.major, beam.minor, beam.position_angle))
         cards |= dict(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
@@ -102,7 +102,7 @@ def read_mask(path: str | os.PathLike[str], grid: Grid, observation: Observation
         if chosen.shape != grid.shape:
             raise ImagingError(f"the mask {path} has no sky coordinates, so it must be {grid.size} pixels square")
         return chosen
-    ours = WCS(fits.Header(_world_cards(grid, observation)), fix=False).celestial
+    ours = WCS(fits.Header(world_cards(grid, observation)), fix=False).celestial
     if {ours.wcs.radesys, theirs.wcs.radesys} <= {"FK5", "ICRS", ""} and not abs(theirs.wcs.equinox - 2000) > 0:
         # Radio software uses these labels for one frame, and the 20 mas between them is wider than a VLBI image.
         theirs.wcs.radesys, theirs.wcs.equinox = ours.wcs.radesys, ours.wcs.equinox
@@ -113,7 +113,8 @@ def read_mask(path: str | os.PathLike[str], grid: Grid, observation: Observation
     return mask
 
 
-def _world_cards(grid: Grid, observation: Observation) -> dict[str, Any]:
+def world_cards(grid: Grid, observation: Observation) -> dict[str, Any]:
+    """The header cards that place a grid on the sky."""
     pixel, centre = math.degrees(grid.pixel), grid.size // 2 + 1
     axes = (
         ("RA---SIN", centre, math.degrees(observation.right_ascension) % 360, -pixel, "deg"),

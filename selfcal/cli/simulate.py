@@ -16,7 +16,7 @@ Count = int | None
 
 
 def command(
-    out: Annotated[Path, typer.Argument(help="The Measurement Set to create.")],
+    out: Annotated[Path, typer.Argument(help="The Measurement Set to create, or a file NAME.uvfits.")],
     problem: Annotated[str, Option(help="A named problem to start from, such as loop, large or ring27.")] = "demo",
     layout: Annotated[Text, Option(help="y (the default), core, vlbi, or a file of antenna positions.")] = None,
     antennas: Annotated[Count, Option(help="How many antennas.")] = None,

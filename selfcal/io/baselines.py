@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import csv
 import json
+import logging
 import math
 import re
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ import numpy as np
 from selfcal._files import PathLike
 from selfcal._text import read_text
 from selfcal.errors import DataError, UsageError
+
+log = logging.getLogger("selfcal")
 
 MOST_BYTES = 32 * 2**20
 
@@ -51,8 +54,9 @@ def read_baselines(path: PathLike, *, phase_unit: str | None = None) -> Baseline
     """Read CSV or JSON, told apart by content.
 
     Antennas are names, sorted if all are whole numbers. A column called just ``phase`` is in `phase_unit`, "deg" or
-    "rad", which may be left out if some value is beyond a turn in radians.
+    "rad", which may be left out if some value is beyond two turns in radians.
     """
+    phase_unit = phase_unit and str(phase_unit).lower()
     if phase_unit not in (None, *_UNITS):
         raise UsageError(f"--phase-unit {phase_unit} is unknown. Choose deg or rad.")
     if Path(path).is_file() and Path(path).stat().st_size > MOST_BYTES:
@@ -82,10 +86,12 @@ def read_baselines(path: PathLike, *, phase_unit: str | None = None) -> Baseline
     unit = role if role in _UNITS else phase_unit
     if phase_unit not in (None, unit):
         raise UsageError(f"{path} gives its phases in {unit}, not {phase_unit}. Leave --phase-unit out.")
-    if unit is None and 0 < np.abs(phases).max() <= 2 * math.pi:
+    if unit is None and 0 < np.abs(phases).max() <= 4 * math.pi:
         raise DataError(
             f"The phases in {path} could be degrees or radians. Call them phase_deg or phase_rad, or give --phase-unit."
         )
+    if unit is None and any(phases):
+        log.warning("The phases in %s are taken for degrees. If they are radians, give --phase-unit rad.", path)
     names = list(dict.fromkeys(name for pair in ends for name in pair))
     if all(name.isdecimal() for name in names):
         names.sort(key=float)

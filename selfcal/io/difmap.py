@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 
@@ -13,6 +14,8 @@ from selfcal.errors import DataError
 from selfcal.sky.components import Components, Spectra
 from selfcal.sky.placed import Placed
 from selfcal.visibilities import Field, SkyModel
+
+log = logging.getLogger("selfcal")
 
 REACH = math.radians(1 / 60)
 """A model whose stated centre is further than this from the phase centre is taken for that of another source."""
@@ -39,6 +42,13 @@ def parse_difmap(text: str, path: PathLike) -> SkyModel:
     if not rows:
         raise DataError(f"{path} lists no components. Give a model with flux, or use --model point.")
     flux, radius, theta, major, ratio, phi, kind, reference, index = np.array(rows).T
+    like_positions = ((flux >= 0) & (flux <= 360) & (np.abs(radius) <= 90) & (theta > 0)).all()
+    if like_positions and not re.search(r"^\s*!|\dv", text, re.IGNORECASE | re.MULTILINE):
+        log.warning(
+            "%s has no heading, and is read as a Difmap model: flux, radius, angle. If it holds positions, as OSKAR's "
+            "lists do, start it with a line such as '# RA(deg) Dec(deg) I(Jy)'.",
+            path,
+        )
     theta, major = np.radians(theta), major * kind * _MILLIARCSECOND
     model = Components(
         flux,
@@ -58,7 +68,7 @@ def _component(words: list[str], place: str) -> tuple[float, ...]:
     if len(values) < len(words) or not 3 <= len(values) <= len(_DEFAULTS):
         raise DataError(
             f"{place}: not a Difmap component (flux, radius, angle and up to 6 more numbers), nor has the file "
-            "a source list's format line. Correct the line, or start it with ! to make it a comment."
+            "a source list's format line or heading. Correct the line, or start it with ! to make it a comment."
         )
     row = (*values, *_DEFAULTS[len(values) :])
     if row[6] not in (0, 1):

@@ -96,6 +96,8 @@ def axis_values(header: Any, axis: int, step: float | None = None) -> np.ndarray
 
 def equatorial_frame(header: Any, equinox: float | None = None) -> str:
     """Give casacore's name for the frame of a header's coordinates, or of a table's with an `equinox` of their own."""
-    if str(keyword(header, "RADESYS")).upper() == "ICRS":
+    system = str(keyword(header, "RADESYS", keyword(header, "RADECSYS"))).upper()
+    if system == "ICRS":
         return "ICRS"
-    return "B1950" if "1950" in str(equinox or keyword(header, "EQUINOX", keyword(header, "EPOCH"))) else "J2000"
+    stated = equinox or keyword(header, "EQUINOX", keyword(header, "EPOCH"))
+    return "B1950" if "1950" in str(stated) or (not stated and system.startswith("FK4")) else "J2000"

@@ -12,6 +12,7 @@ from selfcal._files import PathLike
 from selfcal.errors import DataError
 from selfcal.io.fits_files import axis_values, equatorial_frame, extensions, keyword, open_fits
 from selfcal.sky.components import Components
+from selfcal.sky.limits import MAX_COMPONENTS, check_count
 from selfcal.sky.pixels import from_pixels
 from selfcal.sky.placed import Cube, Placed
 from selfcal.units import factor
@@ -45,7 +46,7 @@ def read_fits_model(path: PathLike) -> SkyModel:
         if per_pixel:
             model = _pixels(path, units[0], step, factor(per_pixel[1] or per_pixel[2], "flux") or 1.0)
         else:
-            model = _components(path, tables[-1].data)
+            model = _components(path, _intensity_table(path, header, tables).data)
         if keyword(header, "CRVAL1") is None:
             return model
         ra, dec = (math.radians(keyword(header, f"CRVAL{axis}", 0.0)) for axis in (1, 2))
@@ -95,6 +96,21 @@ def _intensity_planes(path: PathLike, codes: np.ndarray) -> np.ndarray:
     raise DataError(f"{path} has no plane of total intensity. Give the model of Stokes I.")
 
 
+def _intensity_table(path: PathLike, header: Any, tables: list[Any]) -> Any:
+    """Choose among the CC tables. Those of a cube are numbered by plane; otherwise the last is the newest."""
+    chosen = tables[-1]
+    for axis in range(3, header["NAXIS"] + 1):
+        name, planes = str(keyword(header, f"CTYPE{axis}", "unnamed")).upper(), header[f"NAXIS{axis}"]
+        if name == "STOKES":
+            plane = _intensity_planes(path, axis_values(header, axis))[0]
+            chosen = chosen if planes == 1 else next((table for table in tables if table.ver == plane + 1), None)
+            if chosen is None:
+                raise DataError(f"{path} has no CLEAN components of total intensity. Give the model of Stokes I.")
+        elif planes > 1 and len(tables) > 1:
+            raise DataError(f"{path} has CLEAN components for each plane along {name}. Give one plane.")
+    return chosen
+
+
 def _components(path: PathLike, rows: Any) -> Components:
     """Offsets in the table are degrees east and north of the image's reference position."""
 
@@ -109,4 +125,8 @@ def _components(path: PathLike, rows: Any) -> Components:
     shape = np.radians(columns("MAJOR AX", "MINOR AX", "POSANGLE")) * kind[:, None]
     if not (flux.any() and all(np.isfinite(values).all() for values in (flux, position, shape))):
         raise DataError(f"{path} has CLEAN components without flux or with blank values. Give another model.")
+    if len(flux) > MAX_COMPONENTS:  # CLEAN returns to the same pixels many times
+        merged, which = np.unique(np.hstack([position, shape]), axis=0, return_inverse=True)
+        flux, position, shape = np.bincount(which.ravel(), flux), merged[:, :2], merged[:, 2:]
+        check_count(len(flux), path)
     return Components(flux, position, shape)

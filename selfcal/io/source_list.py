@@ -16,12 +16,12 @@ from selfcal.sky.components import Components, Spectra
 _FORMAT = re.compile(r"\s*(?:#\s*)?format\s*=(.*)|\s*#\s*\((.*)\)\s*=\s*format\b.*", re.IGNORECASE)
 _COMMENT = re.compile(r"(?:^|\s)#.*")
 _ATOM = r"""(?:'[^']*'|"[^"]*"|\[[^\]]*\]|[^'"\[{0}])"""
-_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)([:hd.])(\d+)[:m.](\d+\.?\d*)s?")
+_SEXAGESIMAL = re.compile(r"""([-+]?)(\d+)([:hd.° ]) *(\d+)[:m.'\u2032 ] *(\d+\.?\d*(?:e[-+]?\d+)?)[s"\u2033]?""")
 _TRUTHS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 _NEEDED = ("Ra", "Dec", "I")
 
 
-class _Fault(ValueError):
+class Fault(ValueError):
     """What is wrong with one line, and the remedy."""
 
 
@@ -35,9 +35,12 @@ class _Format:
 
 
 @dataclass(frozen=True)
-class _Source:
+class Source:
+    """One line, in Jy, radians and Hz."""
+
     flux: float
     position: tuple[float, float]
+    b1950: bool
     shape: tuple[float, float, float]
     local_north: bool
     reference: float
@@ -53,18 +56,23 @@ def is_source_list(text: str) -> bool:
 def parse_source_list(text: str, path: PathLike) -> Components:
     """Read points and Gaussians with their spectra. Patches and polarisation are ignored."""
     layout, sources = None, []
-    for number, line in enumerate(text.split("\n"), 1):
+    for place, line in enumerate(text.split("\n"), 1):
         try:
             if match := _FORMAT.fullmatch(line):
                 layout = _format(_COMMENT.sub("", match[1] or match[2] or ""))
             elif (line := _COMMENT.sub("", line)).strip(" \t,;"):
                 if layout is None:
-                    raise _Fault("this comes before the format line. Move it down, or start it with #")
+                    raise Fault("this comes before the format line. Move it down, or start it with #")
                 values = _values(line, layout)
                 if values.get("name") or not values.get("patch") or "name" not in layout.columns:
-                    sources.append(_source(values))
-        except _Fault as fault:
-            raise DataError(f"{path}, line {number}: {fault}.") from fault
+                    sources.append(source_from(values))
+        except Fault as fault:
+            raise DataError(f"{path}, line {place}: {fault}.") from fault
+    return gather(sources, path)
+
+
+def gather(sources: list[Source], path: PathLike) -> Components:
+    """Make one model of a file's sources."""
     if not sources:
         raise DataError(f"{path} lists no sources. Give a model with flux, or use --model point.")
 
@@ -75,8 +83,14 @@ def parse_source_list(text: str, path: PathLike) -> Components:
     for row, source in zip(terms, sources, strict=True):
         row[: len(source.terms)] = source.terms
     spectra = Spectra(column("reference"), terms, column("logarithmic"))
+    position, old = column("position"), column("b1950")
+    if old.any():
+        from astropy.coordinates import SkyCoord
+
+        moved = SkyCoord(*position[old].T, unit="rad", frame="fk4").fk5
+        position[old] = np.column_stack([moved.ra.rad, moved.dec.rad])
     return Components(
-        column("flux"), column("position"), column("shape"), spectra, equatorial=True, local_north=column("local_north")
+        column("flux"), position, column("shape"), spectra, equatorial=True, local_north=column("local_north")
     )
 
 
@@ -84,7 +98,7 @@ def _split(line: str, separator: str) -> list[str]:
     """Split at the separators that are outside quotes and brackets."""
     atom = _ATOM.format(r"\s" if separator == " " else separator)
     if not re.fullmatch(_ATOM.format("") + "*", line):
-        raise _Fault("a quote or a bracket is not closed. Close it")
+        raise Fault("a quote or a bracket is not closed. Close it")
     words = re.findall(f"{atom}+" if separator == " " else f"({atom}*){separator}", line + separator)
     return [word.strip() for word in words]
 
@@ -103,40 +117,45 @@ def _format(text: str) -> _Format:
         if not default.lower().startswith("fixed"):  # a fixed value has no column
             columns.append(name)
     if missing := [name for name in _NEEDED if name.lower() not in defaults]:
-        raise _Fault(f"the format has no column {missing[0]}. It needs {', '.join(_NEEDED)}")
+        raise Fault(f"the format has no column {missing[0]}. It needs {', '.join(_NEEDED)}")
     if repeated := [name for name in columns if name not in ("", "dummy") and columns.count(name) > 1]:
-        raise _Fault(f"the format has the column {repeated[0]} twice. Remove one")
+        raise Fault(f"the format has the column {repeated[0]} twice. Remove one")
     return _Format(tuple(columns), defaults, separator)
 
 
 def _values(line: str, layout: _Format) -> dict[str, str]:
     words = [_unquote(word) for word in _split(line, layout.separator)]
     if any(words[len(layout.columns) :]):
-        raise _Fault(f"more values than the format's {len(layout.columns)} columns. Look for a stray or decimal comma")
+        raise Fault(f"more values than the format's {len(layout.columns)} columns. Look for a stray or decimal comma")
     return layout.defaults | {name: word for name, word in zip(layout.columns, words, strict=False) if word}
 
 
-def _source(values: dict[str, str]) -> _Source:
+def source_from(values: dict[str, str]) -> Source:
+    """Read the values of one line, given by the lower-case names of their columns."""
+    frame = values.get("reftype", "").upper() or "J2000"
+    if frame not in ("J2000", "ICRS", "B1950"):
+        raise Fault(f"positions of RefType {frame} are not read. Give J2000, ICRS or B1950")
     kind = values.get("type", "").upper() or "POINT"
     if kind not in ("POINT", "GAUSSIAN"):
-        raise _Fault(f"sources of type {kind} are not read. Use POINT and GAUSSIAN, or give a model image")
+        raise Fault(f"sources of type {kind} are not read. Use POINT and GAUSSIAN, or give a model image")
     shape = (0.0, 0.0, 0.0)
     if kind == "GAUSSIAN":
-        major, minor = (_number(values.get(name.lower(), ""), name) for name in ("MajorAxis", "MinorAxis"))
-        angle = _number(values.get("orientation") or "0", "Orientation")
+        major, minor = (number(values.get(name.lower(), ""), name) for name in ("MajorAxis", "MinorAxis"))
+        angle = number(values.get("orientation") or "0", "Orientation")
         if min(major, minor) < 0:
-            raise _Fault("a Gaussian has a negative axis. Give full widths in arcseconds")
+            raise Fault("a Gaussian has a negative axis. Give full widths in arcseconds")
         shape = (math.radians(major / 3600), math.radians(minor / 3600), math.radians(angle))
     terms = _terms(values)
-    reference = _number(values.get("referencefrequency", ""), "ReferenceFrequency") if any(terms) else 1.0
+    reference = number(values.get("referencefrequency", ""), "ReferenceFrequency") if any(terms) else 1.0
     if reference <= 0:
-        raise _Fault("a spectrum needs a positive ReferenceFrequency. Give it in Hz")
+        raise Fault("a spectrum needs a positive ReferenceFrequency. Give it in Hz")
     ra, dec = _angle(values["ra"], "Ra"), _angle(values["dec"], "Dec")
     if abs(dec) > math.pi / 2 or abs(ra) > 2 * math.pi:
-        raise _Fault(f"there is no position {values['ra']} {values['dec']}. Check the order and units of the columns")
-    return _Source(
-        flux=_number(values["i"], "I"),
+        raise Fault(f"there is no position {values['ra']} {values['dec']}. Check the order and units of the columns")
+    return Source(
+        flux=number(values["i"], "I"),
         position=(ra, dec),
+        b1950=frame == "B1950",
         shape=shape,
         local_north=_truth(values.get("orientationisabsolute") or "false", "OrientationIsAbsolute"),
         reference=reference,
@@ -152,19 +171,20 @@ def _terms(values: dict[str, str]) -> list[float]:
         words = []
         while f"spectralindex:{len(words)}" in values:
             words.append(values[f"spectralindex:{len(words)}"] or "0")
-    return [_number(word, "SpectralIndex") for word in words]
+    return [number(word, "SpectralIndex") for word in words]
 
 
-def _number(word: str, column: str) -> float:
+def number(word: str, column: str) -> float:
+    """Read a plain number."""
     parts = units.split(word)
     if parts is None or parts[1]:
-        raise _Fault(f"{column} is {repr(word) if word else 'missing'}. Give a plain number, with a decimal point")
+        raise Fault(f"{column} is {repr(word) if word else 'missing'}. Give a plain number, with a decimal point")
     return parts[0]
 
 
 def _truth(word: str, column: str) -> bool:
     if word.lower() not in _TRUTHS:
-        raise _Fault(f"{column} is {word!r}. Give true or false")
+        raise Fault(f"{column} is {word!r}. Give true or false")
     return _TRUTHS[word.lower()]
 
 
@@ -172,11 +192,11 @@ def _angle(word: str, column: str) -> float:
     """Read radians. A bare number is refused, because BBS takes it for radians and LSMTool for degrees."""
     if match := _SEXAGESIMAL.fullmatch(word.lower()):
         sign, whole, mark, minutes, seconds = match.groups()
-        hours = mark == "h" or (mark == ":" and column == "Ra")
+        hours = mark == "h" or (mark in ": " and column == "Ra")
         if max(float(minutes), float(seconds)) <= 60:
             degrees = (float(whole) + float(minutes) / 60 + float(seconds) / 3600) * (15 if hours else 1)
             return math.radians(-degrees if sign == "-" else degrees)
     elif (parts := units.split(word)) and (size := units.factor(parts[1], "angle")):
         return parts[0] * size
     example = "12:30:49.4 or 187.706deg" if column == "Ra" else "+12.23.28.0 or 12.391deg"
-    raise _Fault(f"{column} is {repr(word) if word else 'missing'}. Write it like {example}")
+    raise Fault(f"{column} is {repr(word) if word else 'missing'}. Write it like {example}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +22,28 @@ LOCK_WAIT = 10.0
 SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 
 
+def has_casacore() -> bool:
+    """Tell, without importing it, whether python-casacore is installed: it has wheels for Linux only."""
+    try:
+        return find_spec("casacore") is not None
+    except ImportError:
+        return False
+
+
 @cache
 def casacore() -> Any:
-    """Import casacore's table system, which exists for Linux only."""
+    """Import casacore's table system."""
     # Once glibc has freed a large block it serves smaller ones from its heap. Otherwise each of casacore's tile
     # buffers starts 16 bytes into a page, the very offset at which AMD Zen 3 copies six times slower.
     np.empty(2**24, np.uint8)
     try:
         from casacore import tables
     except ImportError as error:
-        raise DataError("CASA tables need python-casacore, which failed to import. Install it on Linux.") from error
+        raise DataError(
+            f"Measurement Sets and CASA's tables and images need python-casacore ({first_line(error)}). Get it with "
+            "'conda install -c conda-forge python-casacore' or, on Linux, 'pip install python-casacore'. "
+            "Without it, use UVFITS for data and a name that ends in .h5 for gains."
+        ) from error
     return tables
 
 

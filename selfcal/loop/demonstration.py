@@ -12,12 +12,13 @@ import numpy as np
 from imaging.grid import ARCSECOND
 from selfcal._files import PathLike
 from selfcal.errors import UsageError
+from selfcal.io.tables import has_casacore
 from selfcal.loop.output.folder import STATE, write_json
 from selfcal.loop.task import Result, run
 from selfcal.simulate import PROBLEMS, Truth, measurement_set
 from selfcal.synthesis import Image
 
-DATA_NAME = "demo.ms"
+DATA_NAME = "demo.ms" if has_casacore() else "demo.uvfits"
 APERTURE = 2.0
 """A source's flux is summed out to this many times its width or the beam's, whichever is the larger."""
 
@@ -25,8 +26,9 @@ APERTURE = 2.0
 def demo(out: PathLike = "selfcal-demo", *, seed: int = 0, overwrite: bool = False) -> Result:
     """Simulate five sources seen through a wandering atmosphere, and self-calibrate them with no option set.
 
-    `out` gets demo.ms and what `run` writes. The result's summary gains `truth`: the `thermal_noise` of the image, its
-    `rms`, the `phase_error_deg` of the gains, and `sources`, each with its true and its measured flux.
+    `out` gets demo.ms (demo.uvfits without python-casacore) and what `run` writes. The result's summary gains `truth`:
+    the `thermal_noise` of the image, its `rms`, the `phase_error_deg` of the gains, and `sources`, each with its true
+    and its measured flux.
     """
     folder = Path(out)
     note = folder / STATE / "demo.json"

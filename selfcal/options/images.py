@@ -15,7 +15,9 @@ class Imaging:
     weighting: str = option("briggs", "briggs|natural|uniform", "Imaging weights.")
     briggs: float = option(0.5, "R", "Briggs's robust parameter, from -2 (uniform) to 2 (natural).", kind=float)
     taper: Any = option(None, "ANGLE", "Weigh down long baselines, to a resolution of about this.")
-    mask: Any = option(None, "FILE|DISCS", "Where flux may go: a FITS image, or RADIUS[,EAST,NORTH][;...].")
+    mask: Any = option(
+        None, "FILE|DISCS", "Where flux may go: an image, a CRTF or DS9 file, or RADIUS[,EAST,NORTH][;...]."
+    )
     deconvolver: str = option("clean", "clean|multiscale|nonnegative", "The last two suit extended sources.")
     threshold: Any = option(None, "FLUX", "Deconvolve no deeper than this, such as 2mJy.")
     threshold_sigma: float = option(1.0, "N", "Nor deeper than N times the rms.", kind=float)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from selfcal import units
-from selfcal.errors import UsageError
+from selfcal.errors import DataError, UsageError
 from selfcal.phase.data import Data, prepare_one
 from selfcal.phase.descent import descend, refine
 from selfcal.phase.linear import Floats
@@ -23,6 +23,9 @@ DEFAULT_BUDGET = 3_000_000
 
 #: With more closure baselines than this no lattice is formed, and restarts take the search's place.
 MOST_CLOSURES = 400
+
+#: The most antennas with data. Every minimum costs a few factorisations of a matrix of this size.
+MOST_ANTENNAS = 1024
 
 _POINT_CELLS = 2**22  # lattice points held at once, times closure baselines
 _REDUCTION_PER_NODE = 32  # a lattice is reduced only if the cube of its size is within this many budgets
@@ -144,6 +147,7 @@ def find_minima(
     Minima
     """
     data, antennas = prepare_one(antenna1, antenna2, coherence, weights, threshold, antennas)
+    check_antenna_count(data.antenna1, data.antenna2)
     count, budget = None if count is None else _positive(count, "count"), _positive(budget, "budget")
     bound = _residual_bound(max_residual)
     solution = solve_phases(
@@ -185,6 +189,15 @@ def find_minima(
         np.flatnonzero(landscape.used)[wraps.edges],
         wraps.closures,
     )
+
+
+def check_antenna_count(antenna1: Indices, antenna2: Indices) -> None:
+    """Refuse baselines among more antennas than minima can be listed for."""
+    if (count := len(np.union1d(antenna1, antenna2))) > MOST_ANTENNAS:
+        raise DataError(
+            f"Minima are listed for at most {MOST_ANTENNAS} antennas, and there are {count}. "
+            "Select fewer, or just solve: the verdict says whether there is a rival."
+        )
 
 
 def _search(wraps: Wraps, count: int | None, bound: float, budget: int) -> tuple[Indices, bool]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,14 @@ def schedule(scan: np.ndarray, step: float, gap: float, field: Field, longitude:
     return round(transit - elapsed[-1] / 2) + elapsed
 
 
+def earth_rotation(time: Any) -> Any:
+    """Give the hour angle of the equinox at Greenwich, in radians, at MJD seconds."""
+    return _ROTATION_AT_J2000 + _ROTATION_RATE * (time - _J2000)
+
+
 def antenna_uvw(positions: np.ndarray, time: np.ndarray, field: Field) -> np.ndarray:
     """Project (antenna, 3) ITRF positions to (time, antenna, 3) metres. A baseline is antenna 1 minus antenna 2."""
-    hour_angle = _ROTATION_AT_J2000 + _ROTATION_RATE * (time[:, None] - _J2000) - field.ra
+    hour_angle = earth_rotation(time[:, None]) - field.ra
     x, y, z = (positions - positions.mean(axis=0)).T
     east = np.sin(hour_angle) * x + np.cos(hour_angle) * y
     meridian = np.cos(hour_angle) * x - np.sin(hour_angle) * y

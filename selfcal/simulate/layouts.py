@@ -11,19 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from selfcal._files import PathLike
-from selfcal._text import read_text
-from selfcal.errors import DataError, UsageError
+from selfcal.errors import UsageError
+from selfcal.simulate.earth import DEFAULT_SITE, geocentric, horizon
+from selfcal.simulate.layout_files import DIAMETER, read_antennas
 
-DEFAULT_SITE = (math.radians(-107.6), math.radians(34.1))
 MAX_ANTENNAS = 4096
 
-_EQUATORIAL_RADIUS = 6_378_137.0  # WGS 84
-_ECCENTRICITY_SQUARED = 6.694_379_99e-3
-_GEOCENTRIC_RANGE = (6.3e6, 6.4e6)  # metres from the centre of the Earth
-_LOCAL_RANGE = 1e6  # metres from the site
-_DIAMETER = 25.0
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
-_HEADINGS = {"x", "east", "e"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +64,7 @@ BUILT_IN = {"y": (_y, 27), "core": (_core, 64), "vlbi": (_vlbi, 10)}
 
 
 def make_layout(
-    layout: PathLike, *, antennas: int | None = None, select: str = "*", site: tuple[float, float] = DEFAULT_SITE
+    layout: PathLike, *, antennas: int | None = None, select: str = "*", site: tuple[float, float] | None = None
 ) -> Layout:
     """Generate a built-in array, or take from a file the first `antennas` whose names match the pattern `select`."""
     if antennas is not None and not 2 <= antennas <= MAX_ANTENNAS:
@@ -78,8 +72,8 @@ def make_layout(
     if name := next((name for name in BUILT_IN if name == os.fspath(layout).lower()), None):
         rule, usual = BUILT_IN[name]
         count = antennas or usual
-        positions = _on_the_ground(rule(count), site)
-        whole = Layout(tuple(_name(index) for index in range(count)), positions, np.full(count, _DIAMETER))
+        positions = _on_the_ground(rule(count), site or DEFAULT_SITE)
+        whole = Layout(tuple(_name(index) for index in range(count)), positions, np.full(count, DIAMETER))
     elif Path(layout).exists():
         whole = read_layout(layout, site=site)
     else:
@@ -93,78 +87,19 @@ def make_layout(
     return Layout(tuple(whole.names[index] for index in keep), whole.positions[keep], whole.diameters[keep])
 
 
-def read_layout(path: PathLike, *, site: tuple[float, float] = DEFAULT_SITE) -> Layout:
-    """Read one antenna a line, in metres: ``X Y Z [diameter] [name]``, ``name X Y Z`` or ``east north [up]``.
-
-    ITRF and local positions are told apart by their size. Local ones lie about `site`, a longitude and a latitude in
-    radians. Further columns are ignored, and ``#`` starts a comment.
-    """
-    names: list[str] = []
-    positions, diameters, kinds = [], [], set()
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        words = _words(line.partition("#")[0])
-        if not words or (not names and _HEADINGS & {word.lower() for word in words[:2]} and not _numbers(words[1:])):
-            continue
-        name_first = not _numbers(words[:1])
-        values = _numbers(words[name_first:])
-        rest = words[name_first + len(values) :]
-        kinds.add(_kind(values, complete=not rest))
-        if kinds not in ({"ITRF"}, {"local"}):
-            raise DataError(
-                f"{path}, line {number}: not an antenna position. "
-                "Give every antenna as ITRF 'X Y Z', or every one as 'east north up', in metres with decimal points."
-            )
-        positions.append([*values, 0.0][:3])
-        diameters.append(values[3] if len(values) > 3 and not name_first else _DIAMETER)
-        names.append(words[0] if name_first else rest[0] if rest else _name(len(names)))
-    if not names:
-        raise DataError(f"{path} lists no antennas. Give one position a line.")
-    itrf = np.array(positions) if "ITRF" in kinds else _geocentric(*site) + positions @ _horizon(*site)
-    return Layout(tuple(names), itrf, np.array(diameters))
-
-
-def _words(line: str) -> list[str]:
-    """Split at semicolons or blanks, and at commas unless they may be decimal ones, which are left to be refused."""
-    words = line.replace(", ", " ").replace(";", " ").split()
-    return words if len(words) > 1 and "." not in line else line.replace(",", " ").replace(";", " ").split()
+def read_layout(path: PathLike, *, site: tuple[float, float] | None = None) -> Layout:
+    """Read a file. Local positions lie about `site`, a longitude and a latitude in radians, or where the file says."""
+    antennas, positions = read_antennas(path, site)
+    names = tuple(antenna.name or _name(index) for index, antenna in enumerate(antennas))
+    return Layout(names, positions, np.array([antenna.diameter for antenna in antennas]))
 
 
 def _name(index: int) -> str:
     return f"A{index:02d}"
 
 
-def _numbers(words: list[str]) -> list[float]:
-    """Give the numbers with which `words` starts."""
-    values = []
-    for word in words:
-        try:
-            values.append(float(word))
-        except ValueError:
-            break
-    return values
-
-
-def _kind(values: list[float], *, complete: bool) -> str | None:
-    distance = math.hypot(*values[:3])
-    if len(values) >= 3 and _GEOCENTRIC_RANGE[0] < distance < _GEOCENTRIC_RANGE[1]:
-        return "ITRF"
-    return "local" if len(values) >= (2 if complete else 3) and distance < _LOCAL_RANGE else None
-
-
-def _horizon(longitude: float, latitude: float) -> np.ndarray:
-    """Give the ITRF unit vectors east, north and up, as rows."""
-    east = np.array([-math.sin(longitude), math.cos(longitude), 0.0])
-    up = np.array([math.cos(longitude), math.sin(longitude), 0.0]) * math.cos(latitude) + [0, 0, math.sin(latitude)]
-    return np.array([east, np.cross(up, east), up])
-
-
-def _geocentric(longitude: float, latitude: float) -> np.ndarray:
-    normal = _EQUATORIAL_RADIUS / math.sqrt(1 - _ECCENTRICITY_SQUARED * math.sin(latitude) ** 2)
-    return normal * _horizon(longitude, latitude)[2] * [1, 1, 1 - _ECCENTRICITY_SQUARED]
-
-
 def _on_the_ground(offsets: np.ndarray, site: tuple[float, float]) -> np.ndarray:
     """Drop (east, north) offsets from the plane of the horizon onto the curved Earth."""
-    centre = _geocentric(*site)
-    positions = centre + offsets @ _horizon(*site)[:2]
+    centre = geocentric(*site)
+    positions = centre + offsets @ horizon(*site)[:2]
     return positions * (np.linalg.norm(centre) / np.linalg.norm(positions, axis=1, keepdims=True))

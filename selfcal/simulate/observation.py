@@ -1,9 +1,10 @@
-"""A simulated observation: an array, a sky, gains and noise, written as a Measurement Set."""
+"""A simulated observation: an array, a sky, gains and noise, written as a Measurement Set or UVFITS."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral
@@ -16,8 +17,8 @@ from selfcal._files import PathLike, atomic, check_output
 from selfcal.errors import UsageError
 from selfcal.io.room import check_room
 from selfcal.progress import progress
-from selfcal.simulate import corruptions, geometry, storage
-from selfcal.simulate.layouts import DEFAULT_SITE, make_layout
+from selfcal.simulate import corruptions, geometry, storage, uvfits
+from selfcal.simulate.layouts import make_layout
 from selfcal.simulate.sources import DEMO_SKY, Source, as_components, in_radians
 from selfcal.sky.components import Components
 from selfcal.units import quantity
@@ -106,7 +107,7 @@ def measurement_set(
     Parameters
     ----------
     out : path
-        The set to create.
+        The set to create, or a UVFITS file if the name ends in .uvfits, .uvf or .fits.
     layout : "y", "core", "vlbi" or a file
         The array. A file lists ITRF or local positions.
     antennas, select
@@ -145,19 +146,23 @@ def measurement_set(
     _check_counts(1, integrations=integrations, scans=scans, channels=channels, windows=windows)
     _check_counts(0, ring=ring, seed=seed)
     _check_choice("correlations", correlations, tuple(_CORRELATIONS))
+    phases, model = str(phases).lower(), model and str(model).lower()
     _check_choice("phases", phases, corruptions.PHASES)
     _check_choice("model", model or "none", _MODELS)
     if not (0 <= noise < math.inf and 0 <= amplitude_error <= 1):
         raise UsageError("The noise must be 0 or more, and the amplitude error a fraction such as 0.1.")
     if scans > integrations:
         raise UsageError(f"{integrations} integrations cannot fill {scans} scans. Ask for fewer scans.")
+    as_uvfits = Path(out).suffix.lower() in uvfits.SUFFIXES
+    if as_uvfits and model not in (None, "none"):
+        raise UsageError("UVFITS has no model column. Pass --model none, or simulate a Measurement Set.")
     check_output(out, overwrite=overwrite)
 
     array = make_layout(layout, antennas=antennas, select=select, site=_site(site))
     antenna1, antenna2 = (index.astype(np.int32) for index in np.triu_indices(len(array.names), 1))
     rows = integrations * windows * len(antenna1)
     model = None if model == "none" else model
-    check_room(out, rows * (_ROW_BYTES + channels * correlations * (17 if model else 9)))
+    check_room(out, rows * (_ROW_BYTES + channels * correlations * (17 if model else 12 if as_uvfits else 9)))
 
     centre = _positive(frequency, "frequency", "frequency")
     width = _FRACTIONAL_BANDWIDTH * centre if bandwidth is None else _positive(bandwidth, "frequency", "bandwidth")
@@ -191,17 +196,22 @@ def measurement_set(
 
     span = (time[0] - step / 2, time[-1] + step / 2)
     blocks = _blocks(scan, len(antenna1), windows, channels * correlations)
-    with (
-        atomic(out) as partial,
-        storage.create(partial, metadata, span, model=bool(model), rows=rows) as table,
-        progress("Simulating", len(blocks)) as advance,
-    ):
+    with atomic(out) as partial, ExitStack() as stack, progress("Simulating", len(blocks)) as advance:
+        if as_uvfits:
+            groups = uvfits.Groups(partial, metadata, time, scan, len(antenna1))
+        else:
+            table = stack.enter_context(storage.create(partial, metadata, span, model=bool(model), rows=rows))
         for window, start, stop in blocks:
             moment, baseline = np.divmod(np.arange(start, stop), len(antenna1))
             block = _rows(truth, window, moment, (antenna1[baseline], antenna2[baseline]), scan, step)
-            storage.append(table, _observe(truth, block, moment, flagged[baseline], model, noise_rng))
+            chunk = _observe(truth, block, moment, flagged[baseline], model, noise_rng)
+            if as_uvfits:
+                groups.write(start, chunk)
+            else:
+                storage.append(table, chunk)
             advance()
-        table.flush()
+        if not as_uvfits:
+            table.flush()
     return truth
 
 
@@ -223,9 +233,9 @@ def _positive(value: Any, kind: str, option: str) -> float:
     return size
 
 
-def _site(site: tuple[Any, Any] | None) -> tuple[float, float]:
+def _site(site: tuple[Any, Any] | None) -> tuple[float, float] | None:
     if site is None:
-        return DEFAULT_SITE
+        return None
     try:
         longitude, latitude = (quantity(angle, "angle", "site") for angle in site)
     except ValueError:

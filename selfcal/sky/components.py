@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from selfcal.sky.directions import from_centre, local_axes
 from selfcal.visibilities import SPEED_OF_LIGHT, Field
 from selfcal_jit import kernel
 
+log = logging.getLogger("selfcal")
+
+_SMALL_DISH = 6.0  # metres: few arrays see further from their centre than the wavelength over this
 _SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 _SPECTRUM_BLOCK = 1 << 20  # fluxes, over components and channels, held at once
 _EVEN_SPACING = 1e-14  # channels that depart from an even grid by less than this share of the frequency lie on it
@@ -98,6 +103,8 @@ class Components:
         if not visibilities.size:
             return visibilities
         offset, axes = self._geometry(field)
+        if self.equatorial and len(self):
+            self._warn_if_far(math.acos(1 + offset[:, 2].max()), frequency.min(), field)
         wavenumber = 2 * np.pi * frequency / SPEED_OF_LIGHT
         grid = np.linspace(wavenumber[0], wavenumber[-1], len(wavenumber))
         even = len(wavenumber) > 2 and bool(np.all(np.abs(wavenumber - grid) < _EVEN_SPACING * wavenumber))
@@ -106,6 +113,20 @@ class Components:
             which = slice(start, start + block)
             _add(visibilities, uvw, wavenumber, even, self.flux_at(frequency, which), offset[which], axes[which])
         return visibilities
+
+    @cached_property
+    def _far_from(self) -> dict[Field, object]:
+        return {}
+
+    def _warn_if_far(self, distance: float, frequency: float, field: Field) -> None:
+        first = object()  # threads may arrive together
+        if distance * frequency * _SMALL_DISH > SPEED_OF_LIGHT and self._far_from.setdefault(field, first) is first:
+            log.warning(
+                "The model's nearest source is %.3g degrees away from the centre of field %s. "
+                "Check that it is a model of this field, and the units of its positions.",
+                math.degrees(distance),
+                field.name,
+            )
 
     def _geometry(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         """Give (l, m, n - 1) as (component, 3), and the two axes, one sigma long, as (component, 2, 3)."""

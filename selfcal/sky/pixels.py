@@ -11,12 +11,11 @@ from imaging.grid import MAX_SIZE, MAX_WIDTH, MIN_SIZE, Grid
 from imaging.gridding import predict
 from selfcal.errors import DataError
 from selfcal.sky.components import Components
+from selfcal.sky.limits import MAX_COMPONENTS
 from selfcal.visibilities import Field
 
 SPARSE = 100
 """Up to this many pixels with flux are always summed directly."""
-MAX_DIRECT = 100_000
-"""The most pixels that are summed directly when they do not fit the gridder."""
 
 _ON_GRID = 1e-4  # pixels
 
@@ -56,9 +55,9 @@ def from_pixels(pixels: np.ndarray, origin: tuple[float, float], step: tuple[flo
         image = np.zeros((size, size), dtype=np.float32)
         image[index[:, 1] + size // 2, index[:, 0] + size // 2] = flux
         return Image(Grid(size, pixel), image)
-    if len(flux) > MAX_DIRECT:
+    if len(flux) > MAX_COMPONENTS:
         raise DataError(
-            f"The model image has {len(flux)} pixels with flux, and over {MAX_DIRECT} need a regular grid. Regrid it "
+            f"The model image has {len(flux)} pixels with flux, and over {MAX_COMPONENTS} need a grid. Regrid it "
             f"to at most {MAX_SIZE} square pixels on a side, with the reference pixel a whole number near the middle."
         )
     return Components(flux, position)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,10 @@ from imaging.weighting import SCHEMES
 from selfcal import units
 from selfcal.errors import DataError, SelfcalError, UsageError
 from selfcal.gains.options import choose
+from selfcal.io.masks import read_mask
 from selfcal.options.images import Imaging
+
+log = logging.getLogger("selfcal")
 
 SIGMA_INSIDE_A_MASK = 3.0  # a user's mask has few pixels, so fewer noise peaks to guard against
 
@@ -32,6 +36,9 @@ class ImagingOptions(Imaging):
         for name, method in (("scales", "multiscale"), ("resolution", "nonnegative")):
             if getattr(self, name) is not None and self.deconvolver != method:
                 raise UsageError(f"--{name} has no effect on {self.deconvolver}. Add --deconvolver {method}.")
+        if self.weighting != "briggs" and self.briggs != Imaging.briggs:
+            log.warning("--briggs has no effect on %s weighting. Drop it, or --weighting.", self.weighting)
+            object.__setattr__(self, "briggs", Imaging.briggs)
         with reported_as(UsageError):
             if self.size is not None:
                 check_size(self.size)
@@ -74,7 +81,7 @@ class ImagingOptions(Imaging):
             mask = np.logical_or.reduce([grid.disc(radius, east=east, north=north) for radius, east, north in discs])
         elif isinstance(self.mask, str | os.PathLike):
             with reported_as(DataError):
-                mask = imaging.read_mask(self.mask, grid, observation)
+                mask = read_mask(self.mask, grid, observation)
         elif (mask := np.abs(np.asarray(self.mask, dtype=float)) > 0).shape != grid.shape:
             raise UsageError(f"The mask has shape {mask.shape} and the image {grid.shape}. Give the matching size.")
         if not mask.any():
@@ -101,7 +108,7 @@ class ImagingOptions(Imaging):
         if not all(len(disc) in (1, 3) and all(map(units.split, disc)) for disc in discs):
             raise UsageError(
                 f"--mask {self.mask} is neither a file nor a disc. "
-                "Give a FITS image, or RADIUS[,EAST,NORTH] as in 20arcsec,1arcmin,-30arcsec."
+                "Give an image, a region file, or RADIUS[,EAST,NORTH] as in 20arcsec,1arcmin,-30arcsec."
             )
         values = [[_length(word, "--mask") for word in (*disc, "0", "0")[:3]] for disc in discs]
         if any(radius <= 0 for radius, _, _ in values):

@@ -19,7 +19,7 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import Sums
 from selfcal.io.baselines import read_baselines
 from selfcal.io.fits_files import FITS_MARK, GZIP_MARK
-from selfcal.phase.minima import DEFAULT_BUDGET, Minima, find_minima
+from selfcal.phase.minima import DEFAULT_BUDGET, Minima, check_antenna_count, find_minima
 from selfcal.phase.trees import keep_loops
 from selfcal.report import minima_charts
 from selfcal.report.labels import HANDS, utc
@@ -165,6 +165,7 @@ def minima(
         with Workspace(
             data, selection, data_column=data_column, model_column=sky is None, weights=weights, threads=threads
         ) as workspace:
+            check_antenna_count(workspace.timeline.antenna1, workspace.timeline.antenna2)
             calibration = Calibration(earlier, workspace.metadata) if earlier else None
             problem = pose(workspace, sky, options, calibration)
             layout, parts = problem.cells.layout, term_sums(options.term, problem)

@@ -23,6 +23,7 @@ from selfcal.gains.sums import TALLIES, Sums
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Chain
 from selfcal.io.gain_files import write_gains
+from selfcal.io.tables import casacore
 from selfcal.options.commands import SOLVE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
@@ -76,6 +77,8 @@ def check_table_output(out: PathLike, inputs: Sequence[Path], *, overwrite: bool
     if (target / "DATA_DESCRIPTION").exists() or any(target.is_relative_to(path.resolve()) for path in inputs):
         raise UsageError(f"{out} is, or lies in, a set of visibilities, which is never replaced. Choose another --out.")
     check_output(out, overwrite=overwrite)
+    if Path(out).suffix.lower() != ".h5":
+        casacore()  # refuse before solving, if it is missing
 
 
 def reference_antennas(workspace: Workspace, refant: Any) -> list[int]:

@@ -46,7 +46,9 @@ def test_a_phase_without_a_unit_is_not_guessed(tmp_path):
     text = "antenna1,antenna2,phase\nb,a,1.5\n"
     with pytest.raises(DataError, match="degrees or radians"):
         read(tmp_path, text)
-    assert_allclose(read(tmp_path, text, phase_unit="rad").coherence, np.exp(1.5j))
+    with pytest.raises(DataError, match="degrees or radians"):
+        read(tmp_path, text.replace("1.5", "6.4"))
+    assert_allclose(read(tmp_path, text, phase_unit="RAD").coherence, np.exp(1.5j))
     with pytest.raises(UsageError, match="in deg, not rad"):
         read(tmp_path, PLAIN, phase_unit="rad")
 

@@ -283,3 +283,78 @@ def test_a_mistyped_file_gives_finite_values_or_a_message_with_the_line(text, pa
         else:
             model = getattr(model, "model", model)
             assert all(np.isfinite(values).all() for values in (model.flux, model.position, model.shape))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# RA (deg), Dec (deg), I (Jy), Q (Jy), U (Jy), V (Jy), Ref. freq. (Hz), Spectral index, Rotation measure "
+        "(rad/m^2), FWHM major (arcsec), FWHM minor (arcsec), Position angle (deg)\n"
+        "150 -0.5 2 0 0 0 1e8 -0.7 0 36 18 40",
+        "#format: name ra_d dec_d i spi freq0 emaj_s emin_s pa_d\ns 150 -0.5 2 -0.7 1e8 36 18 40",
+        "#format: ra_h ra_m ra_s dec_d dec_m dec_s i spi freq0 emaj_m emin_d pa_d\n10 0 0 -0 30 0 2 -.7 1e8 .6 .005 40",
+        "# Source_id, RA, DEC, Total_flux, Maj, DC_Maj, DC_Min, DC_PA, Spec_Indx, Freq\n"
+        "0, 150, -0.5, 2, 1, 0.01, 0.005, 40, -0.7, 1e8",
+        "My sources\nflux_mJy;DEC;RA;alpha;freq [MHz];major [deg];minor [deg];PA\n"
+        "2000;-0,5;10:00:00;-0,7;100;0,01;0,005;40\n;;;",
+        "format = Type, Ra, Dec, I, ReferenceFrequency, SpectralIndex, MajorAxis, MinorAxis, Orientation\n"
+        "GAUSSIAN, 10 00 00, -00.30.02.5e-11, 2, 1e8, [-0.7], 36, 18, 40",
+    ],
+    ids=["oskar", "tigger", "tigger parts", "pybdsf", "spreadsheet", "lsmtool"],
+)
+def test_source_lists_are_read_by_their_headings(tmp_path, caplog, text):
+    (tmp_path / "list").write_text(text)
+    shape = gaussian(36 * ARCSEC, 18 * ARCSEC, np.radians(40), flux=2).predict(UVW, BAND, FIELD)
+    np.testing.assert_allclose(visibilities(tmp_path / "list"), shape * (BAND / 1e8) ** -0.7, atol=1e-6)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ra,dec,flux\n2.6,-0.01,1", "line 2: the unit of ra is unknown"),
+        ("ra,dec,flux,maj\n150,-0.5,1,3", "line 2: the unit of maj is unknown"),
+        ("ra,dec,flux,I\n150,-0.5,1,3", "line 1: another column"),
+        ("ra,dec,flux\n150,-0.5,", "line 2: flux is missing"),
+        ("format = RefType, Ra, Dec, I\nSUN, 1deg, 1deg, 1", "RefType SUN"),
+        ("1 0 0\n" * 100_001, "100,001 components, and the limit is 100,000"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_an_ambiguous_or_huge_list_is_refused(tmp_path, text, message):
+    (tmp_path / "list").write_text(text)
+    with pytest.raises(DataError, match=message):
+        read_model(tmp_path / "list")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("150 -0.5 1", "read as a Difmap model"),
+        ("ra dec flux\n150 39.5 1", "40 degrees away"),
+        ("ra dec flux a b\n150 -0.5 1 3 2", "not used: a, b"),
+    ],
+)
+def test_a_doubtful_list_gets_one_warning(tmp_path, caplog, text, cause):
+    (tmp_path / "list").write_text(text)
+    model = read_model(tmp_path / "list")
+    model.predict(UVW, BAND, FIELD), model.predict(UVW, BAND, FIELD)
+    assert caplog.text.count(cause) == 1
+
+
+def test_b1950_positions_are_precessed():
+    model = parse_source_list("format = RefType, Ra, Dec, I\nB1950, 12:26:33.246, +02.19.43.29, 1", "3C273")
+    assert np.degrees(model.position[0]) == pytest.approx([187.2779155, 2.0523884], abs=1e-4)
+
+
+def test_fk4_means_1950_and_components_must_be_of_total_intensity(tmp_path):
+    assert read_model(image(tmp_path / "a.fits", np.ones((4, 4)), RADESYS="FK4")).centre.frame == "B1950"
+    path = image(tmp_path / "b.fits", np.ones((2, 4, 4)), BUNIT="JY/BEAM", CTYPE3="STOKES", CRVAL3=1)
+    with fits.open(path, "append") as units:
+        for version in (1, 2):
+            flux = fits.Column("FLUX", "E", array=[version])
+            units.append(fits.BinTableHDU.from_columns([flux], name="AIPS CC", ver=version))
+    assert read_model(path).model.flux.tolist() == [1]
+    fits.setval(path, "CRVAL3", value=2)
+    with pytest.raises(DataError, match="total intensity"):
+        read_model(path)

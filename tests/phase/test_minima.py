@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from selfcal import UsageError, closure_phases, find_minima, solve_phases
+from selfcal import DataError, UsageError, closure_phases, find_minima, solve_phases
 from tests.phase import reference as ref
 
 
@@ -97,3 +97,9 @@ def test_bad_options_are_refused(options):
 def test_a_half_turn_on_a_negligible_baseline_gives_two_minima():
     minima = find_minima([0, 0, 1], [1, 2, 2], [1, 1, -1e-15])
     assert_allclose(sorted(item.residuals[2] for item in minima), [-np.pi, np.pi])
+
+
+def test_too_many_antennas_are_refused():
+    ring = np.arange(5000)
+    with pytest.raises(DataError, match="at most 1024 antennas"):
+        find_minima(ring, np.roll(ring, 1), np.ones(5000))

@@ -75,3 +75,47 @@ def test_a_bad_line_is_named(tmp_path, line):
     (tmp_path / "a.txt").write_text(TEXT + line)
     with pytest.raises(DataError, match="line 4"):
         read_layout(tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("id,east,north,up\n1,0.0,0.0,0.0\n2,1113.2,110.6,0.0", "2"),
+        ("1 0 0 0\n2 1113.2 110.6 0\n3 5 5 0", "2"),
+        ("Pads of 2020\nNorth (km);East (km)\n0;0\n0,1106;1,1132\n;", "A01"),
+        ('"name","east","north"\n"Old Mill",0,0\n"Farm, #2",1113.2,110.6', "Farm, #2"),
+        ("Station name\tup\tnorth\teast\nOld Mill\t\t0\t0\nLow Farm\t0\t110.6\t1113.2", "Low Farm"),
+        ("# longitude latitude height\n0 0 0\n0.01 0.001 0", "A01"),
+        ("# x y z in metres of the pads\n0 0 0 12 P1\n1113.2 110.6 0 12 P2", "P2"),
+    ],
+)
+def test_layouts_are_read_by_their_headings(tmp_path, text, name):
+    (tmp_path / "a.txt").write_text(text)
+    layout = read_layout(tmp_path / "a.txt", site=(0, 0))
+    assert layout.names[1] == name
+    assert layout.positions[1] - layout.positions[0] == pytest.approx([0, 1113.2, 110.6], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("east,north,up\n,25.0,0.0", "line 2: east is empty"),
+        ("1.0,,3.0", "line 1: a value is missing"),
+        ("east(ft) north(ft)\n1 2", "ft, which is unknown"),
+        ("20.00 -30.000 900\n20.01 -29.999 900", "metres or degrees"),
+        ("# coordsys=UTM\n627801 6353100 5029", "UTM"),
+    ],
+)
+def test_an_ambiguous_layout_is_refused(tmp_path, text, cause):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(DataError, match=cause):
+        read_layout(tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    ("comment", "site", "longitude"),
+    [("observatory=ALMA", None, -67.75), ("COFA=10,-20", None, 10), ("observatory=ALMA", (0, 0), 0)],
+)
+def test_a_casa_layout_stands_at_its_observatory(tmp_path, comment, site, longitude):
+    (tmp_path / "a.cfg").write_text(f"# {comment}\n# coordsys=LOC\n-30 -70 0 12 P1\n40 -20 0 12 P2\n")
+    assert np.degrees(read_layout(tmp_path / "a.cfg", site=site).site[0]) == pytest.approx(longitude, abs=0.01)

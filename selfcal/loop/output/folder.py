@@ -9,11 +9,13 @@ from typing import Any
 
 from selfcal._files import PathLike, atomic, check_output, remove, to_json
 from selfcal.errors import UsageError
+from selfcal.io.tables import has_casacore
 from selfcal.synthesis.image import FILES
 
 STATE = ".selfcal"
 """The hidden subfolder for the note of the call and the checkpoints."""
-GAINS, SUMMARY, REPORT, CALIBRATED = "gains.tbl", "summary.json", "report.html", "calibrated.uvfits"
+GAINS = "gains.tbl" if has_casacore() else "gains.h5"
+SUMMARY, REPORT, CALIBRATED = "summary.json", "report.html", "calibrated.uvfits"
 RESULTS = (SUMMARY, REPORT, GAINS, CALIBRATED, *FILES)
 FORMAT_VERSION = 1
 
