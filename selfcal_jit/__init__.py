@@ -18,7 +18,7 @@ from numba.extending import is_jitted
 REORDER = {"reassoc", "contract", "nsz"}
 """A value of `fastmath` that lets sums vectorise, while infinities and NaN keep their meaning."""
 
-_DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_DEFAULTS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _versions: dict[str, str] = {}
 
 
@@ -36,7 +36,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         _announce()
         return numba.njit(**_DEFAULTS | options)(function)
     if is_jitted(compiled):  # NUMBA_DISABLE_JIT leaves the plain function
-        _renew(Path(compiled.stats.cache_path), Path(function.__code__.co_filename).stem, version)
+        _renew(Path(str(compiled.stats.cache_path)), Path(function.__code__.co_filename).stem, version)
     return compiled
 
 
