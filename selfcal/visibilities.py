@@ -7,9 +7,9 @@ Gains corrupt as ``V_ij = g_i conj(g_j) M_ij``, where i is `antenna1`. Times are
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,12 +20,16 @@ _HAND = {"R": 0, "L": 1, "X": 0, "Y": 1}
 
 @dataclass(frozen=True)
 class Field:
-    """A phase centre, in radians. `frame` is casacore's name for it, such as J2000 or ICRS."""
+    """A phase centre, in radians. `frame` is casacore's name for it, such as J2000 or ICRS.
+
+    A `moving` field follows an ephemeris or a polynomial, and its direction is that of its first row of data.
+    """
 
     name: str
     ra: float
     dec: float
     frame: str = "J2000"
+    moving: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,10 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Metadata:
-    """Everything about an observation that does not change from row to row. Positions are ITRF metres."""
+    """Everything about an observation that does not change from row to row. Positions are ITRF metres.
+
+    `antenna_rows` gives each antenna's index in CASA, for a UVFITS file whose antenna numbers do not count from 1 on.
+    """
 
     path: Path | None
     telescope: str
@@ -57,6 +64,7 @@ class Metadata:
     fields: tuple[Field, ...]
     windows: tuple[Window, ...]
     setups: tuple[Setup, ...] = ()
+    antenna_rows: tuple[int, ...] = ()
 
     @property
     def antenna_labels(self) -> list[str]:
@@ -69,7 +77,7 @@ class Rows:
     """Rows of one setup without their visibilities. Identifiers are int32, `number` int64 and ascending.
 
     `number` locates the rows in their file, `interval` is the length of an integration in seconds as the file states
-    it (files lie), and `uvw` is (row, 3) float64 metres.
+    it (files lie), and `uvw` is (row, 3) float64 metres. `state` indexes `intents`, where the file has any; -1 is none.
     """
 
     setup: int
@@ -82,12 +90,15 @@ class Rows:
     scan: np.ndarray
     observation: np.ndarray
     uvw: np.ndarray
+    state: np.ndarray | None = None
+    intents: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.number)
 
     def __getitem__(self, which: np.ndarray | slice) -> Rows:
-        return replace(self, **{item.name: getattr(self, item.name)[which] for item in fields(self)[1:]})
+        arrays: dict[str, Any] = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **{name: each[which] for name, each in arrays.items()})
 
 
 @dataclass(frozen=True, eq=False)

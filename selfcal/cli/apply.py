@@ -20,9 +20,10 @@ def command(
     **given: Any,
 ) -> None:
     """Apply gain tables and write the corrected data."""
+    from selfcal.io.reading import holds_visibilities
     from selfcal.tasks.apply import apply
 
-    data = [paths[0], *(path for path in paths[1:] if (path / "DATA_DESCRIPTION").is_dir())]
+    data = [paths[0], *(path for path in paths[1:] if holds_visibilities(path))]
     if not (tables := [path for path in paths[1:] if path not in data]):
         raise UsageError("No gain table was given. Call it as `selfcal apply DATA TABLE`.")
     results = apply(data, tables, out=out, dry_run=dry_run, **given)

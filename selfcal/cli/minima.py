@@ -10,7 +10,7 @@ from selfcal.cli import options
 from selfcal.options.commands import SOLVE
 
 _LISTED = 8
-_OF_SOLVE = "model solint combine gaintype baseline_weights threshold closure_average gaintable overwrite"
+_OF_SOLVE = "model solint combine gaintype baseline_weights threshold closure_average gaintable spwmap overwrite"
 
 
 @options.taking(*SOLVE, only=f"{_OF_SOLVE} {options.SELECTING}")

@@ -13,7 +13,7 @@ from selfcal.options import declaring
 from selfcal.options.data import Replacing
 
 Command = Callable[..., None]
-SELECTING = "field spw scan timerange antenna uvrange data_column weights threads"
+SELECTING = "field spw scan timerange antenna uvrange intent data_column weights threads"
 
 
 def option(flags: str, metavar: str, text: str, default: str | None = None) -> Any:

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfcal.errors import DataError
-from selfcal.gains.identity import positions, same_field
 from selfcal.gains.interpolation import INTERPOLATIONS, sample
 from selfcal.gains.intervals import nearest
+from selfcal.gains.matching import Match
 from selfcal.gains.options import choose
-from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
-from selfcal.visibilities import Chunk, Metadata, Window, receptors
+from selfcal.gains.table import Gains
+from selfcal.visibilities import Chunk, Metadata, receptors
 from selfcal_jit import kernel
 
 _UNIT_AMPLITUDE = 1e-6
@@ -40,16 +39,18 @@ class Calibration:
     """
 
     def __init__(
-        self, tables: Sequence[Gains], metadata: Metadata, *, interpolation: str = "auto", flag_failed: bool = True
+        self,
+        tables: Sequence[Gains | Match],
+        metadata: Metadata,
+        *,
+        interpolation: str = "auto",
+        flag_failed: bool = True,
     ) -> None:
         self.interpolation = choose(interpolation, INTERPOLATIONS, "--interpolation")
         self.flag_failed = flag_failed
-        self._tables = [_Matched(gains, metadata) for gains in tables]
-        self.has_amplitudes = any(table.has_amplitudes for table in self._tables)
-
-    def uncovered(self, windows: Sequence[int]) -> list[int]:
-        """List those of the windows for which some table has no solutions."""
-        return [window for window in windows if any(table.parts[window] is None for table in self._tables)]
+        self.matches = [each if isinstance(each, Match) else Match(each, metadata) for each in tables]
+        parts = (part for each in self.matches for part in each.gains.solutions)
+        self.has_amplitudes = any((np.abs(np.abs(part.gain[~part.flag]) - 1) > _UNIT_AMPLITUDE).any() for part in parts)
 
     def __call__(self, chunk: Chunk) -> Chunk:
         return self.correct(chunk).chunk
@@ -76,11 +77,12 @@ class Calibration:
         heads = np.flatnonzero(np.diff(rows.time, prepend=np.nan) + 1j * np.diff(rows.field, prepend=0))
         stamps, inverse = np.unique(rows.time[heads] + 1j * rows.field[heads], return_inverse=True)
         stamp = np.repeat(inverse, np.diff(heads, append=len(rows)))
-        for table in self._tables:
+        for table in self.matches:
             if (part := table.parts[chunk.window]) is None:
                 continue
             field = table.fields[stamps.imag.astype(int)]
-            values = sample(part, stamps.real, field, self.interpolation, stepwise=table.stepwise)
+            stepwise = bool(table.gains.settings.get("stepwise"))
+            values = sample(part, stamps.real, field, self.interpolation, stepwise=stepwise)
             bins = nearest(part.frequency, chunk.frequency)
             bins = bins[:1] if (bins == bins[0]).all() else bins
             hands = np.minimum(receptors(chunk.correlations), part.gain.shape[3] - 1)
@@ -97,61 +99,6 @@ class Calibration:
             )
             total = factor if total is None else total * factor
         return total
-
-
-class _Matched:
-    """One table, with the data's antennas and fields mapped to its own, and its solutions for each window."""
-
-    def __init__(self, gains: Gains, metadata: Metadata) -> None:
-        self.antennas = _match_antennas(gains, metadata)
-        self.fields = positions(metadata.fields, gains.metadata.fields, same_field)
-        self.parts = [_match_window(gains, index, window) for index, window in enumerate(metadata.windows)]
-        self.stepwise = bool(gains.settings.get("stepwise"))
-        self.has_amplitudes = any(
-            (np.abs(np.abs(part.gain[~part.flag]) - 1) > _UNIT_AMPLITUDE).any() for part in gains.solutions
-        )
-        if not any(part is not None for part in self.parts):
-            raise DataError("The gain table has no solutions at the frequencies of the data. Give their own table.")
-
-
-def _match_antennas(gains: Gains, metadata: Metadata) -> np.ndarray:
-    """Match by name, which for a table of the same data is also by index. Blank names match by index alone."""
-    known = gains.metadata.antenna_names
-    found = positions(metadata.antenna_names, known, lambda one, other: one == other)
-    if (found < 0).all() and len(known) == len(found) and not gains.by_name:
-        near = np.linalg.norm(gains.metadata.antenna_positions - metadata.antenna_positions, axis=1) < 100
-        found = np.where(near, np.arange(len(found), dtype=np.int32), -1)  # the same array, renamed by a conversion
-    if not any(
-        index >= 0 and (name or not any(known)) for name, index in zip(metadata.antenna_names, found, strict=True)
-    ):
-        raise DataError(
-            f"The gain table's antennas ({', '.join(filter(None, known[:4]))}, ...) are not those of the data "
-            f"({', '.join(filter(None, metadata.antenna_names[:4]))}, ...). Give the table solved for these data."
-        )
-    return found.astype(np.int32)
-
-
-def _match_window(gains: Gains, index: int, window: Window) -> Solutions | None:
-    """Find the solutions whose frequencies overlap the window's: of the same index if possible, else the closest."""
-    if not len(window.frequency):
-        return None
-    low, high = (window.frequency - window.width / 2).min(), (window.frequency + window.width / 2).max()
-
-    def overlaps(part: Solutions) -> bool:
-        return bool(((part.frequency >= low) & (part.frequency <= high)).any())
-
-    def covers(part: Solutions) -> bool:
-        return bool((np.abs(part.frequency - (low + high) / 2) < part.width / 2).any())
-
-    parts = [part for part in gains.solutions if len(part.time)]
-    same = [part for part in parts if part.window == index and (overlaps(part) or covers(part))]
-    if same or any(part.window == ANY_WINDOW for part in parts):
-        return (same or parts)[0]
-    known = gains.metadata.windows
-    if index < len(known) and ((known[index].frequency >= low) & (known[index].frequency <= high)).any():
-        return None  # the table knows this window and has nothing for it
-    close = [part for part in parts if overlaps(part) or covers(part)]
-    return min(close, key=lambda part: abs(part.frequency.mean() - (low + high) / 2), default=None)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -88,12 +88,16 @@ class Gains:
         Whether antennas must match the data's by name, as an H5parm's do, and not by index.
     settings : dict
         How they were solved, as plain JSON values.
+    hands_by_place : bool
+        Whether the first hand is whichever came first in the data that were solved, as in CASA's tables, and is
+        not known to be R or X.
     """
 
     metadata: Metadata
     solutions: tuple[Solutions, ...]
     by_name: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    hands_by_place: bool = False
 
     @property
     def kind(self) -> str:
@@ -122,3 +126,13 @@ class Gains:
 
 def _verdicts(part: Solutions) -> np.ndarray:
     return part.quality.verdict if part.quality else np.full(part.gain[:, :, 0].shape, Verdict.NONE)
+
+
+def hands_exchanged(part: Solutions) -> Solutions:
+    """Reverse the order of the hands."""
+
+    def exchanged(holder: Any, dimensions: int) -> dict[str, Any]:
+        return {name: each[..., ::-1].copy() for name, each in vars(holder).items() if np.ndim(each) == dimensions}
+
+    quality = part.quality and replace(part.quality, **exchanged(part.quality, 3))
+    return replace(part, quality=quality, **exchanged(part, 4))

@@ -89,10 +89,14 @@ class Timeline:
         The baselines that have rows, lower antenna first.
     windows, hands : list of int
         The windows and parallel hands that have rows.
+    extents : list
+        The first and last time of each file, None if it has no rows.
     """
 
     def __init__(self, files: Sequence[Sequence[Survey]], antennas: int, windows: list[int], hands: list[int]) -> None:
         files = [[part for part in parts if len(part.stamps)] for parts in files]
+        times = [np.concatenate([part.stamps[:, 3] for part in parts] or [[]]) for parts in files]
+        self.extents = [(float(each.min()), float(each.max())) if len(each) else None for each in times]
         files = [parts for parts in files if parts]
         surveys = [part for parts in files for part in parts]
         stamps, self.rows = _tally([part.stamps for part in surveys], [part.counts for part in surveys])
@@ -105,7 +109,7 @@ class Timeline:
         self._baseline = np.full(antennas * antennas, -1, dtype=np.int32)
         self._baseline[self._pairs] = np.arange(len(self._pairs))
         self._stamp = {key: index for index, key in enumerate(map(tuple, stamps.tolist()))}
-        self.epoch = np.searchsorted(_epoch_starts(files), self.time, side="right") - 1
+        self.epoch = np.searchsorted(_epoch_starts(self.extents), self.time, side="right") - 1
         self.cadence = min(map(_cadence, files))
         self.integration = self._integrations(_last_seen(files, self.time))
 
@@ -158,10 +162,9 @@ def _tally(stamps: list[np.ndarray], counts: list[np.ndarray]) -> tuple[np.ndarr
     return distinct, np.bincount(inverse.ravel(), np.concatenate(counts)).astype(np.int64)
 
 
-def _epoch_starts(files: Sequence[Sequence[Survey]]) -> list[float]:
-    times = [np.concatenate([part.stamps[:, 3] for part in parts]) for parts in files]
+def _epoch_starts(extents: Sequence[tuple[float, float] | None]) -> list[float]:
     starts, reach = [], -np.inf
-    for first, last in sorted((values.min(), values.max()) for values in times):
+    for first, last in sorted(filter(None, extents)):
         if first > reach:
             starts.append(first)
         reach = max(reach, last)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,12 @@ import numpy as np
 from selfcal._files import to_json
 from selfcal._version import __version__
 from selfcal.errors import DataError, UsageError, first_line
-from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
+from selfcal.gains.identity import same_field
+from selfcal.gains.table import ANY_WINDOW, Gains, Solutions, hands_exchanged
 from selfcal.io import gain_extras, subtables
-from selfcal.io.tables import casacore, open_table, read_metadata
-from selfcal.visibilities import Metadata
+from selfcal.io.ms_fields import EPHEMERIDES
+from selfcal.io.tables import casacore, open_table, read_metadata, read_setups
+from selfcal.visibilities import Metadata, Setup, receptors
 
 _KINDS = ("G Jones", "T Jones", "B Jones")
 _OTHER_KINDS = {"K": "delay", "D": "leakage", "X": "cross-hand phase", "F": "fringe or Faraday", "M": "baseline"}
@@ -34,7 +37,8 @@ def read_caltable(path: Path) -> Gains:
             _check_kind(path, table)
             extras = table.getkeyword(_KEYWORD) if _KEYWORD in table.keywordnames() else {}
             gain_extras.check_version(extras.get("format_version", 0), path)
-            metadata = read_metadata(path)
+            metadata = read_metadata(path, table)
+            source = table.getkeyword("MSName") if "MSName" in table.keywordnames() else ""
             windows = table.getcol("SPECTRAL_WINDOW_ID")
             parts = []
             for window in np.unique(windows).tolist():
@@ -43,7 +47,38 @@ def read_caltable(path: Path) -> Gains:
                 parts.append(_with_extras(part, extras.get(f"window{window}")))
     except RuntimeError as error:
         raise DataError(f"{path} is damaged ({first_line(error)}). Restore it from a complete copy.") from error
-    return Gains(metadata, tuple(parts), settings=json.loads(extras.get("settings", "{}")))
+    if "setups" in extras:
+        setups = gain_extras.read_setups(json.loads(extras["setups"]))
+    else:  # a table of selfcal's that lists none has R or X first
+        setups = () if extras else _setups_beside(path, source, metadata)
+    gains = Gains(
+        replace(metadata, setups=setups),
+        tuple(parts),
+        settings=json.loads(extras.get("settings", "{}")),
+        hands_by_place=bool(extras.get("hands_by_place", not extras and not setups)),
+    )
+    return _hands_reordered(gains)
+
+
+def _setups_beside(path: Path, name: str, metadata: Metadata) -> tuple[Setup, ...]:
+    """Learn the order of the hands from the set that CASA solved, if it still lies beside the table."""
+    source = path.parent / Path(name).name
+    try:
+        if name and (source / "POLARIZATION").is_dir():
+            found = read_metadata(source)
+            if found.antenna_names == metadata.antenna_names and len(found.windows) == len(metadata.windows):
+                return read_setups(source)
+    except (DataError, RuntimeError):
+        pass
+    return ()
+
+
+def _hands_reordered(gains: Gains) -> Gains:
+    """Go between R or X first and CASA's order, in which the first hand is that of the data's first correlation."""
+    setups = [setup for setup in reversed(gains.metadata.setups) if setup.correlations]
+    first = {setup.window: receptors(setup.correlations)[0, 0] for setup in setups}
+    parts = (hands_exchanged(part) if first.get(part.window) else part for part in gains.solutions)
+    return replace(gains, solutions=tuple(parts))
 
 
 def _check_kind(path: Path, table: Any) -> None:
@@ -127,7 +162,8 @@ def write_caltable(gains: Gains, path: Path) -> None:
     with casacore().table(os.fspath(path), description, dminfo=managers, ack=False) as table:
         table.putinfo({"type": "Calibration", "subType": kind, "readme": ""})
         extras: dict[str, Any] = {"format_version": gain_extras.FORMAT_VERSION, "settings": to_json(gains.settings)}
-        for part in gains.solutions:
+        extras |= {"setups": to_json(gain_extras.list_setups(gains)), "hands_by_place": gains.hands_by_place}
+        for part in _hands_reordered(gains).solutions:
             _write_window(table, part, hands=1 if gains.kind == "T" else 2)
             # Reading sorts by time, then by these labels.
             order = np.lexsort((part.observation, part.scan, part.field, part.time))
@@ -198,6 +234,9 @@ def _write_subtables(gains: Gains, path: Path) -> None:
         if source and name in builders and _can_copy(source / name):
             with open_table(source / name) as table:
                 table.copy(os.fspath(path / name), deep=True, valuecopy=True).close()
+            for ephemeris in (source / name).glob(EPHEMERIDES):  # CASA looks for them by name; no keyword links them
+                if not (path / name / ephemeris.name).exists():
+                    shutil.copytree(ephemeris, path / name / ephemeris.name)
         else:
             with casacore().default_ms_subtable(name, os.fspath(path / name)) as table:
                 if name in builders:
@@ -223,7 +262,8 @@ def _describes(metadata: Metadata) -> bool:
         return False
     stored = read_metadata(metadata.path)
     return (
-        (stored.antenna_names, stored.fields) == (metadata.antenna_names, metadata.fields)
+        (stored.antenna_names, len(stored.fields)) == (metadata.antenna_names, len(metadata.fields))
+        and all(a.name == b.name and same_field(a, b) for a, b in zip(stored.fields, metadata.fields, strict=True))
         and len(stored.windows) == len(metadata.windows)
         and all(np.array_equal(a.frequency, b.frequency) for a, b in zip(stored.windows, metadata.windows, strict=True))
     )

@@ -11,7 +11,7 @@ import numpy as np
 from selfcal._files import PathLike
 from selfcal.errors import DataError
 from selfcal.gains.table import Gains, Quality, Solutions
-from selfcal.visibilities import Window
+from selfcal.visibilities import Setup, Window
 
 FORMAT_VERSION = 1
 
@@ -45,6 +45,15 @@ def unpack(part: Solutions, arrays: Mapping[str, np.ndarray]) -> Solutions:
         quality = Quality(**{name: arrays[name].astype(kind) for name, kind in _QUALITY_TYPES.items()})
     group = arrays["group"].astype(np.int16) if "group" in arrays else None
     return replace(part, span=arrays.get("span"), group=group, quality=quality)
+
+
+def list_setups(gains: Gains) -> list[Any]:
+    """Give the window and correlations of each setup that was solved, as plain JSON values."""
+    return [[int(setup.window), list(setup.correlations)] for setup in gains.metadata.setups]
+
+
+def read_setups(listed: list[Any]) -> tuple[Setup, ...]:
+    return tuple(Setup(window, tuple(names)) for window, names in listed)
 
 
 def solved_windows(gains: Gains) -> list[Window]:

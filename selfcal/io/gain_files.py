@@ -7,6 +7,7 @@ from pathlib import Path
 
 from selfcal._files import PathLike, atomic
 from selfcal.errors import DataError
+from selfcal.gains.renumbering import as_imported
 from selfcal.gains.table import Gains
 from selfcal.io.caltable import read_caltable, write_caltable
 from selfcal.io.fits_files import first_bytes
@@ -34,12 +35,16 @@ def read_gains(path: PathLike) -> Gains:
     raise DataError(f"{path} is neither a CASA gain table nor an H5parm. Give a table such as selfcal solve writes.")
 
 
+def is_h5parm_name(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".h5"
+
+
 def write_gains(gains: Gains, path: PathLike) -> None:
     """Write an H5parm if the name ends in .h5, else a CASA table. It replaces what is there, once it is complete."""
     gains = replace(gains, solutions=tuple(part for part in gains.solutions if len(part.time)))
     if not gains.solutions:
         raise DataError(f"There are no solutions to write to {path}. Solve on data that are not all flagged.")
-    write = write_h5parm if Path(path).suffix.lower() == ".h5" else write_caltable
+    write, gains = (write_h5parm, gains) if is_h5parm_name(path) else (write_caltable, as_imported(gains))
     check_room(path, _BYTES_PER_GAIN * sum(part.gain.size for part in gains.solutions))
     with atomic(path) as partial:
         write(gains, partial)

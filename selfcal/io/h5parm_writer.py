@@ -97,8 +97,9 @@ def _labels(names: tuple[str, ...]) -> list[str]:
 
 
 def _bytes(names: list[str]) -> np.ndarray:
-    """Give strings of fixed length, from which DP3 sizes its buffers."""
-    return np.array([name.encode() for name in names])
+    """Give strings of fixed length, with a spare byte: DP3 sizes its buffers by it and reads up to a zero."""
+    encoded = [name.encode() for name in names]
+    return np.array(encoded, dtype=f"S{1 + max(map(len, encoded))}")
 
 
 def _write_positions(solset: Any, gains: Gains, labels: list[str]) -> None:
@@ -136,4 +137,6 @@ def _description(gains: Gains, labels: list[str], hands: int) -> dict[str, Any]:
         "windows": [asdict(window) for window in gain_extras.solved_windows(gains)],
         "solved_windows": [part.window for part in gains.solutions],
         "hands": hands,
+        "setups": gain_extras.list_setups(gains),
+        "hands_by_place": gains.hands_by_place,
     }

@@ -6,6 +6,8 @@ import json
 import logging
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,58 +16,87 @@ import numpy as np
 
 from selfcal._files import PathLike
 from selfcal.errors import DataError, UsageError, first_line
-from selfcal.io.ms_marks import ADDED_FLAGS, SAVED_PREFIX, State, column_state, weights_are_saved
-from selfcal.io.tables import open_table, read_metadata
-from selfcal.visibilities import Chunk, Columns, Rows, Setup
+from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, State, column_state, written_since
+from selfcal.io.ms_storage import Storage
+from selfcal.io.tables import open_table, read_intents, read_metadata, read_setups
+from selfcal.visibilities import Chunk, Columns, Rows
 
 log = logging.getLogger("selfcal")
 
-_CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), start=1))
 _REQUIRED = ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "UVW", "FLAG")
 _VALUE_TYPES = {np.dtype(np.complex64): "complex", np.dtype(np.float32): "float", np.dtype(np.bool_): "boolean"}
+_INDEX = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "SCAN_NUMBER", "OBSERVATION_ID", "UVW")
 _POOL_SIZE = 16
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class MeasurementSet:
     """An open Measurement Set, which is a `Dataset`.
 
-    A column that selfcal wrote is read with the flags and weights now in the file. Any other is read with those from
-    before selfcal changed them, so that a second run sees what the first one saw.
+    A column that selfcal wrote, or that another program has written since, is read with the flags and weights now in
+    the file. Any other is read with those from before selfcal changed them, so that a second run sees what the first
+    one saw. Row numbers are those of `table`, which for a selection by reference is its parent.
     """
 
     def __init__(self, path: PathLike, *, write: bool = False) -> None:
         self.path = Path(path).absolute()
-        self.table = open_table(self.path, write=write)
+        self.storage = Storage(self.path, write=write)
+        self.table, self._selected, home = self.storage.table, self.storage.selected, self.storage.home
         try:
             if missing := [name for name in _REQUIRED if name not in self.table.colnames()]:
                 raise DataError(f"{path} is not a Measurement Set: it has no {missing[0]} column. Check the path.")
-            self.metadata = replace(read_metadata(self.path), setups=_read_setups(self.path))
-            self.row_count: int = self.table.nrows()
+            self.metadata = replace(read_metadata(home, self.table), setups=read_setups(home))
+            self.intents = read_intents(home) if "STATE_ID" in self.table.colnames() else ()
+            self.row_count: int = self.table.nrows() if self._selected is None else len(self._selected)
             self.refresh()
         except BaseException:
-            self.table.close()
+            self.close()
             raise
         self._pool: list[np.ndarray] = []
 
     def refresh(self) -> None:
         """Look again at the columns and at who wrote them."""
-        self.states = {name: column_state(self.table, name) for name in self.table.colnames()}
+        self.states = {name: column_state(self.storage.members, name) for name in self.table.colnames()}
         self.value_types = {name: self.table.coldatatype(name) for name in self.states}
-        self.weights_saved = weights_are_saved(self.table)
+        copies = [state for name, state in self.states.items() if name.startswith(SAVED_PREFIX)]
+        self.weights_saved = set(copies) == {State.OURS}  # whole copies of weights that only selfcal has changed
+        self._as_left: dict[str, bool] = {"DATA": False}
 
     def close(self) -> None:
-        self.table.close()
+        self.storage.close()
+
+    def whole(self) -> MeasurementSet:
+        """Give a view whose `index` has every stored row, including those that a selection leaves out."""
+        view = copy(self)
+        view._selected, view.row_count = None, self.table.nrows()
+        return view
+
+    def includes(self, rows: Rows) -> np.ndarray:
+        """Mark which of some rows of `whole` are in this set."""
+        return np.ones(len(rows), dtype=bool) if self._selected is None else np.isin(rows.number, self._selected)
 
     def index(self, start: int, stop: int) -> Iterator[Rows]:
-        def column(name: str) -> np.ndarray:
-            return self.table.getcol(name, start, stop - start)
+        return self._describe(np.arange(start, stop) if self._selected is None else self._selected[start:stop])
 
-        if stop <= start:
+    def sample(self, count: int) -> Iterator[Rows]:
+        """Describe at most `count` rows from all over the set, in no step with its baselines or windows."""
+        rows = np.unique((np.arange(count) * _GOLDEN_RATIO % 1 * self.row_count).astype(np.int64))
+        return self._describe(rows if self._selected is None else self._selected[rows])
+
+    def _describe(self, numbers: np.ndarray) -> Iterator[Rows]:
+        def column(name: str) -> np.ndarray:
+            return table.getcol(name, start, len(numbers))
+
+        if not len(numbers):
             return
         try:
+            table, start = self._locate(numbers)
             setups = column("DATA_DESC_ID")
-            names = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "FIELD_ID", "SCAN_NUMBER", "OBSERVATION_ID", "UVW")
-            rows = Rows(int(setups[0]), np.arange(start, stop), *map(column, names))
+            rows = Rows(int(setups[0]), numbers, *map(column, _INDEX))
+            if self.intents:
+                state = column("STATE_ID")
+                state[(state < 0) | (state >= len(self.intents))] = -1
+                rows = replace(rows, state=state, intents=self.intents)
         except RuntimeError as error:
             raise self._unreadable("its rows", error) from error
         self._check_ids("DATA_DESC_ID", setups, len(self.metadata.setups))
@@ -78,12 +109,31 @@ class MeasurementSet:
         for setup in present:
             yield rows if len(present) == 1 else replace(rows[setups == setup], setup=int(setup))
 
+    def as_left(self, name: str) -> bool:
+        """Whether a data column goes with the flags and weights that selfcal left, and not with those it found."""
+        if name not in self._as_left:
+            ours = self.states.get(name) is State.OURS
+            self._as_left[name] = ours or (name in self.states and written_since(self.storage.members, name))
+        return self._as_left[name]
+
+    def added_flags(self, rows: Rows) -> np.ndarray | None:
+        """Read the flags that selfcal set, if it has a record. Rows that CASA's concat appended have none."""
+        if self.states.get(ADDED_FLAGS) is not State.OURS:
+            return None
+        if self.table.iscelldefined(ADDED_FLAGS, self.table.nrows() - 1) and self.is_filled(ADDED_FLAGS, rows):
+            with suppress(DataError):
+                return self.cells(ADDED_FLAGS, rows, np.bool_)
+        added = np.zeros((len(rows), *self.cell_shape("FLAG", rows)), dtype=bool)
+        if any(filled := [self.table.iscelldefined(ADDED_FLAGS, row) for row in rows.number.tolist()]):
+            added[filled] = self.cells(ADDED_FLAGS, rows[np.array(filled)], np.bool_)
+        return added
+
     def read(self, rows: Rows, columns: Columns) -> Chunk:
         setup = self.metadata.setups[rows.setup]
-        as_left = self.states.get(columns.data) is State.OURS
+        as_left = self.as_left(columns.data)
         flag = self.cells("FLAG", rows, np.bool_)
-        if not as_left and self.states.get(ADDED_FLAGS) is State.OURS:
-            flag &= ~self.cells(ADDED_FLAGS, rows, np.bool_)
+        if not as_left and (added := self.added_flags(rows)) is not None:
+            flag &= ~added
         if "FLAG_ROW" in self.states:
             table, start = self.locate(rows)
             flag[table.getcol("FLAG_ROW", start, len(rows))] = True
@@ -119,9 +169,12 @@ class MeasurementSet:
 
     def locate(self, rows: Rows) -> tuple[Any, int]:
         """Give a table and the row of it from which `rows` follow one another."""
-        if rows.number[-1] - rows.number[0] + 1 == len(rows):
-            return self.table, int(rows.number[0])
-        return self.table.selectrows(rows.number), 0
+        return self._locate(rows.number)
+
+    def _locate(self, numbers: np.ndarray) -> tuple[Any, int]:
+        if numbers[-1] - numbers[0] + 1 == len(numbers):
+            return self.table, int(numbers[0])
+        return self.table.selectrows(numbers), 0
 
     def cells(self, name: str, rows: Rows, dtype: type) -> np.ndarray:
         """Read an array column, as (row, ...) of the given type."""
@@ -149,7 +202,7 @@ class MeasurementSet:
         if asked is None:
             ours = [name for name in self.data_columns() if self.states[name] is State.OURS]
             if prefer_ours and ours:
-                return max(ours, key=lambda name: self.table.getcolkeyword(name, "SELFCAL")["written"])
+                return max(ours, key=lambda name: self.storage.members[0].getcolkeyword(name, KEYWORD)["written"])
             asked = "CORRECTED_DATA" if self._holds_foreign_data("CORRECTED_DATA") else "DATA"
         name = self._spelled(asked)
         if name not in self.data_columns():
@@ -193,8 +246,8 @@ class MeasurementSet:
     def has_virtual_model(self) -> bool:
         """Whether CASA keeps a model in keywords, which it prefers to MODEL_DATA."""
         keywords = list(self.table.keywordnames())
-        if (self.path / "SOURCE" / "table.dat").is_file():
-            with open_table(self.path / "SOURCE") as sources:
+        if (self.storage.home / "SOURCE" / "table.dat").is_file():
+            with open_table(self.storage.home / "SOURCE") as sources:
                 keywords += sources.keywordnames()
         return any(name.startswith("definedmodel_field_") for name in keywords)
 
@@ -215,7 +268,11 @@ class MeasurementSet:
         return [name for name, kind in self.value_types.items() if kind in ("complex", "dcomplex")]
 
     def is_compressed(self, name: str) -> bool:
-        return name in self.states and self.table.getdminfo(name)["TYPE"] == "DyscoStMan"
+        return name in self.states and "DyscoStMan" in self.managers(name)
+
+    def managers(self, name: str) -> set[str]:
+        """Name the kinds of storage manager that hold a column."""
+        return {member.getdminfo(name)["TYPE"] for member in self.storage.members}
 
     def _weights(self, rows: Rows, choice: str, as_left: bool) -> np.ndarray:
         name = self.weight_column(rows, choice)
@@ -244,7 +301,9 @@ class MeasurementSet:
         return name if name in self.states else aliases.get(name.upper(), name.upper())
 
     def _has_cells(self, name: str) -> bool:
-        return any(self.table.iscelldefined(name, row) for row in {0, self.row_count // 2, self.row_count - 1})
+        rows = np.array([0, self.row_count // 2, self.row_count - 1])
+        rows = rows if self._selected is None else self._selected[rows]
+        return any(self.table.iscelldefined(name, row) for row in rows.tolist())
 
     def _holds_foreign_data(self, name: str) -> bool:
         return self.states.get(name) is State.FOREIGN and self.row_count > 0 and self._has_cells(name)
@@ -256,21 +315,3 @@ class MeasurementSet:
     def _unreadable(self, what: str, error: Exception) -> DataError:
         cause = first_line(error)
         return DataError(f"Cannot read {what} of {self.path}: {cause}. Restore the set from a complete copy.")
-
-
-def _read_setups(path: Path) -> tuple[Setup, ...]:
-    with open_table(path / "POLARIZATION") as table:
-        types = [
-            table.getcell("CORR_TYPE", row) if table.iscelldefined("CORR_TYPE", row) else ()
-            for row in range(table.nrows())
-        ]
-    with open_table(path / "DATA_DESCRIPTION") as table:
-        pairs = [
-            [table.getcell(name, row) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID")]
-            for row in table.rownumbers()
-        ]
-    with open_table(path / "SPECTRAL_WINDOW") as table:
-        windows = table.nrows()
-    if not all(0 <= window < windows and 0 <= kind < len(types) for window, kind in pairs):
-        raise DataError(f"DATA_DESCRIPTION of {path} names a window or polarisation that is not there. Repair the set.")
-    return tuple(Setup(window, tuple(_CORRELATIONS.get(code, "?") for code in types[kind])) for window, kind in pairs)

@@ -11,6 +11,7 @@ At every moment the user's flags are ``FLAG & ~ADDED_FLAGS``, and the user's wei
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -21,7 +22,8 @@ import numpy as np
 from selfcal._files import write_error
 from selfcal.io.journal import discard, flush, recover
 from selfcal.io.ms import MeasurementSet
-from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
+from selfcal.io.ms_marks import ADDED_FLAGS, INPUTS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
+from selfcal.io.ms_storage import member_paths
 from selfcal.io.reading import blocks, samples_per_row
 from selfcal.io.room import check_room, require_free, reserved
 from selfcal.io.tables import casacore
@@ -37,16 +39,20 @@ _RESERVE_BYTES = 8 * _TILE_BYTES
 def writing(path: Path) -> Iterator[MeasurementSet]:
     """Open a set for writing, and explain any failure to write it."""
     try:
-        recover(path, "table.info")  # a set opens without it, but is no longer known for a Measurement Set
-        # If another program fills the disk, giving up the reserve lets the table close.
-        with closing(MeasurementSet(path, write=True)) as data, reserved(path, _RESERVE_BYTES):
-            flush(data.table)
-            try:
-                yield data
-            except RuntimeError:
-                require_free(path)  # casacore reports a short write without its cause
-                raise
-        discard(path)
+        for folder in (path, *member_paths(path)):
+            recover(folder, "table.info")  # a set opens without it, but is no longer known for a Measurement Set
+        with closing(MeasurementSet(path, write=True)) as data:
+            folders = [Path(member.name()) for member in data.storage.members]
+            # If another program fills the disk, giving up the reserve lets the table close.
+            with reserved(folders[0], _RESERVE_BYTES):
+                _flush(data)
+                try:
+                    yield data
+                except RuntimeError:
+                    require_free(folders[0])  # casacore reports a short write without its cause
+                    raise
+        for folder in folders:
+            discard(folder)
     except (OSError, RuntimeError) as error:
         raise write_error(path, error) from error
 
@@ -69,16 +75,23 @@ class MeasurementSetWriter:
             _add_column(data, column, "complex")
         _mark(data, column, complete=False)
 
-        def rewritten(rows: Rows) -> np.ndarray:
-            return np.ones(len(rows), dtype=bool) if fresh else selects(rows)
+        def corrected(rows: Rows) -> np.ndarray:
+            return selects(rows) & data.includes(rows)
 
-        _take_back_flags(data, rewritten)
+        def rewritten(rows: Rows) -> np.ndarray:
+            return np.ones(len(rows), dtype=bool) if fresh else corrected(rows)
+
+        # An input written after selfcal's flags may hold uncorrected values under them, so they stay.
+        self._keeps_flags = data.as_left(source) and next(_recorded(data), None) is not None
+        if not self._keeps_flags:
+            _take_back_flags(data, rewritten)
+            _note_inputs(data, column)
         if data.weights_saved:
             _put_back_weights(data, rewritten)
         elif rescale:
             _save_weights(data)
         self._scaled = _saved_weights(data) if rescale else []
-        for rows in _rows(data, lambda rows: ~selects(rows)) if fresh else ():
+        for rows in _rows(data, lambda rows: ~corrected(rows)) if fresh else ():
             _put(data, column, rows, data.cells(source, rows, np.complex64))
 
     def write(self, chunk: Chunk, added_flags: np.ndarray | None, scale: np.ndarray | None) -> None:
@@ -88,6 +101,8 @@ class MeasurementSetWriter:
         if added_flags is not None:
             if data.states.get(ADDED_FLAGS) is not State.OURS:
                 _start_flag_record(data)
+            if self._keeps_flags:
+                added_flags = added_flags | data.added_flags(rows)
             _put(data, ADDED_FLAGS, rows, added_flags)
             self._flagged = True
         for name in self._scaled:
@@ -98,13 +113,13 @@ class MeasurementSetWriter:
     def finish(self) -> None:
         """Set the new flags and declare the column whole."""
         data = self.data
-        flush(data.table)
-        for rows in _rows(data) if self._flagged else ():
-            if (added := data.cells(ADDED_FLAGS, rows, np.bool_)).any():
-                _put(data, "FLAG", rows, data.cells("FLAG", rows, np.bool_) | added)
+        _flush(data)
+        for rows, added in _recorded(data) if self._flagged else ():
+            _put(data, "FLAG", rows, data.cells("FLAG", rows, np.bool_) | added)
         for name in _saved_weights(data):
-            _mark(data, SAVED_PREFIX + name, complete=True, checksum=fingerprint(data.table, name))
-        _mark(data, self.column, complete=True, checksum=fingerprint(data.table, self.column))
+            _mark(data, SAVED_PREFIX + name, complete=True, checked=name)
+        _mark(data, self.column, complete=True, checked=self.column)
+        data.storage.show_columns()
 
 
 def check_space(data: MeasurementSet, column: str, *, rescale: bool) -> None:
@@ -129,7 +144,30 @@ def restore(data: MeasurementSet) -> dict[str, int | bool]:
 
 
 def _rows(data: MeasurementSet, selects: Callable[[Rows], np.ndarray] | None = None) -> Iterator[Rows]:
-    return blocks(data, 0, data.row_count, selects)
+    return blocks(data.whole(), 0, data.table.nrows(), selects)
+
+
+def _recorded(
+    data: MeasurementSet, selects: Callable[[Rows], np.ndarray] | None = None
+) -> Iterator[tuple[Rows, np.ndarray]]:
+    """Give the blocks in which selfcal has set flags, with those flags."""
+    for rows in _rows(data, selects) if data.states.get(ADDED_FLAGS) is State.OURS else ():
+        if (added := data.added_flags(rows)) is not None and added.any():
+            yield rows, added
+
+
+def _flush(data: MeasurementSet) -> None:
+    for member in data.storage.members:
+        flush(member)
+
+
+def _note_inputs(data: MeasurementSet, output: str) -> None:
+    """Record the other data columns as they are now, before any flag or weight changes."""
+    names = [name for name in data.data_columns() if name not in ("DATA", output)]
+    for member in data.storage.members:
+        member.putkeyword(INPUTS, json.dumps({name: fingerprint(member, name) for name in names}))
+    _flush(data)
+    data.refresh()
 
 
 def _put(data: MeasurementSet, name: str, rows: Rows, values: np.ndarray) -> None:
@@ -137,10 +175,12 @@ def _put(data: MeasurementSet, name: str, rows: Rows, values: np.ndarray) -> Non
     table.putcol(name, values, start, len(rows))
 
 
-def _mark(data: MeasurementSet, name: str, *, complete: bool, checksum: str = "") -> None:
-    flush(data.table)  # cells first, so that the mark never runs ahead of them
-    data.table.putcolkeyword(name, KEYWORD, mark(complete, checksum))
-    flush(data.table)
+def _mark(data: MeasurementSet, name: str, *, complete: bool, checked: str = "") -> None:
+    """Set the keyword of a column, with the fingerprint of the column `checked` if one is named."""
+    _flush(data)  # cells first, so that the mark never runs ahead of them
+    for member in data.storage.members:
+        member.putcolkeyword(name, KEYWORD, mark(complete, checked and fingerprint(member, checked)))
+    _flush(data)
     data.refresh()
 
 
@@ -164,7 +204,7 @@ def _add_column(data: MeasurementSet, name: str, value_type: str) -> None:
     }
     require_free(data.path)
     data.table.addcols(casacore().maketabdesc({"name": name, "desc": description}), manager)
-    flush(data.table)
+    _flush(data)
     data.refresh()
 
 
@@ -177,19 +217,16 @@ def _start_flag_record(data: MeasurementSet) -> None:
 
 
 def _take_back_flags(data: MeasurementSet, selects: Callable[[Rows], np.ndarray] | None = None) -> int:
-    if data.states.get(ADDED_FLAGS) is not State.OURS:
-        return 0
-    cleared = 0
-    for rows in _rows(data, selects):
-        if (added := data.cells(ADDED_FLAGS, rows, np.bool_)).any():
-            flag = data.cells("FLAG", rows, np.bool_)
-            cleared += int(np.count_nonzero(flag & added))
-            _put(data, "FLAG", rows, flag & ~added)
-    flush(data.table)  # the record may be erased only once FLAG is clean on disk
-    for rows in _rows(data, selects):
-        if (added := data.cells(ADDED_FLAGS, rows, np.bool_)).any():
+    cleared, recorded = 0, False
+    for rows, added in _recorded(data, selects):
+        flag, recorded = data.cells("FLAG", rows, np.bool_), True
+        cleared += int(np.count_nonzero(flag & added))
+        _put(data, "FLAG", rows, flag & ~added)
+    if recorded:
+        _flush(data)  # the record may be erased only once FLAG is clean on disk
+        for rows, added in _recorded(data, selects):
             _put(data, ADDED_FLAGS, rows, np.zeros_like(added))
-    flush(data.table)
+        _flush(data)
     return cleared
 
 
@@ -200,7 +237,7 @@ def _saved_weights(data: MeasurementSet) -> list[str]:
 def _save_weights(data: MeasurementSet) -> None:
     # Dysco and the incremental manager move other cells when one is rewritten, which a kill could leave half done.
     names = [name for name in WEIGHT_COLUMNS if name in data.states]
-    names = [name for name in names if data.table.getdminfo(name)["TYPE"] not in ("DyscoStMan", "IncrementalStMan")]
+    names = [name for name in names if not data.managers(name) & {"DyscoStMan", "IncrementalStMan"}]
     if data.weight_column(next(data.index(0, 1)), "auto") not in names:
         log.warning("The weights of %s are stored compressed, and stay as they are, unscaled by the gains.", data.path)
         return

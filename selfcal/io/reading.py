@@ -35,6 +35,13 @@ def is_measurement_set(path: PathLike) -> bool:
     raise DataError(f"{path} is neither a Measurement Set nor a UVFITS file. Check the path.")
 
 
+def holds_visibilities(path: Path) -> bool:
+    """Tell a Measurement Set, be it a selection or a concatenation with no subtables of its own, from a gain table."""
+    if (path / "DATA_DESCRIPTION").is_dir():
+        return True
+    return (path / "table.dat").is_file() and not (path / "ANTENNA").is_dir() and not any(path.glob("table.f*"))
+
+
 def open_dataset(path: PathLike) -> Dataset:
     """Open a Measurement Set or a UVFITS file for reading."""
     if is_measurement_set(path):

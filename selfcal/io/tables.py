@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from contextlib import nullcontext
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,12 +15,14 @@ import numpy as np
 from selfcal._files import PathLike
 from selfcal.errors import DataError, first_line
 from selfcal.io import journal
-from selfcal.visibilities import Field, Metadata, Window
+from selfcal.io.ms_fields import read_fields
+from selfcal.visibilities import Metadata, Setup, Window
 
 LOCK_WAIT = 10.0
 """Seconds to wait for another program's lock, unless SELFCAL_LOCK_WAIT says otherwise."""
 
 SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+_CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), start=1))
 
 
 def has_casacore() -> bool:
@@ -73,16 +76,19 @@ def open_table(path: PathLike, *, write: bool = False) -> Any:
         time.sleep(0.1)
 
 
-def read_metadata(path: PathLike) -> Metadata:
-    """Read the antennas, fields, windows and telescope of a Measurement Set or a CASA gain table."""
+def read_metadata(path: PathLike, main: Any = None) -> Metadata:
+    """Read the antennas, fields, windows and telescope of a Measurement Set or a CASA gain table.
+
+    `main` is the open table whose rows they describe, if that is not the one at `path`.
+    """
     path = Path(path).absolute()
     with open_table(path / "ANTENNA") as table:
         count = table.nrows()
         names = tuple(name.strip() for name in table.getcol("NAME")) if count else ()
         positions = table.getcol("POSITION") if count else np.zeros((0, 3))
         diameters = table.getcol("DISH_DIAMETER") if count else np.zeros(0)
-    with open_table(path / "FIELD") as table:
-        fields = tuple(_field(table, row) for row in range(table.nrows()))
+    with open_table(path) if main is None else nullcontext(main) as table:
+        fields = read_fields(path / "FIELD", open_table, table)
     with open_table(path / "SPECTRAL_WINDOW") as table:
         windows = tuple(_window(table, row) for row in range(table.nrows()))
     telescope = ""
@@ -92,15 +98,31 @@ def read_metadata(path: PathLike) -> Metadata:
     return Metadata(path, telescope, names, positions, diameters, fields, windows)
 
 
-def _field(table: Any, row: int) -> Field:
-    ra, dec = table.getcell("PHASE_DIR", row)[0] if table.iscelldefined("PHASE_DIR", row) else (0.0, 0.0)
-    measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-    frame = measure.get("Ref", "J2000")
-    if "VarRefCol" in measure:
-        code = table.getcell(measure["VarRefCol"], row)
-        frames = dict(zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True))
-        frame = code if isinstance(code, str) else frames.get(code, "J2000")
-    return Field(table.getcell("NAME", row).strip(), float(ra), float(dec), frame)
+def read_setups(path: Path) -> tuple[Setup, ...]:
+    """Read the window and the correlations of each data description."""
+    with open_table(path / "POLARIZATION") as table:
+        types = [
+            table.getcell("CORR_TYPE", row) if table.iscelldefined("CORR_TYPE", row) else ()
+            for row in range(table.nrows())
+        ]
+    with open_table(path / "DATA_DESCRIPTION") as table:
+        pairs = [
+            [table.getcell(name, row) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID")]
+            for row in range(table.nrows())
+        ]
+    with open_table(path / "SPECTRAL_WINDOW") as table:
+        windows = table.nrows()
+    if not all(0 <= window < windows and 0 <= kind < len(types) for window, kind in pairs):
+        raise DataError(f"DATA_DESCRIPTION of {path} names a window or polarisation that is not there. Repair the set.")
+    return tuple(Setup(window, tuple(_CORRELATIONS.get(code, "?") for code in types[kind])) for window, kind in pairs)
+
+
+def read_intents(path: Path) -> tuple[str, ...]:
+    """Read the intents of each row of STATE, which many sets leave empty."""
+    if not (path / "STATE" / "table.dat").is_file():
+        return ()
+    with open_table(path / "STATE") as table:
+        return tuple(table.getcol("OBS_MODE")) if table.nrows() and "OBS_MODE" in table.colnames() else ()
 
 
 def _window(table: Any, row: int) -> Window:

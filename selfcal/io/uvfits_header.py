@@ -99,9 +99,10 @@ def read_header(path: Path) -> Header:
         fields, sources = _fields(units, axes, several="SOURCE" in names)
         antenna_names, positions, diameters, antennas = _antennas(path, units)
         setups = tuple(Setup(index, correlations) for index in range(len(windows)))
+        rows = _antenna_rows(antennas[min(antennas)], len(antenna_names))
         telescope = str(keyword(header, "TELESCOP", ""))
         return Header(
-            metadata=Metadata(path, telescope, antenna_names, positions, diameters, fields, windows, setups),
+            metadata=Metadata(path, telescope, antenna_names, positions, diameters, fields, windows, setups, rows),
             offset=units[0].fileinfo()["datLoc"],
             count=header["GCOUNT"],
             group=np.dtype([("parameters", stored, (header["PCOUNT"],)), ("samples", stored, shape)]),
@@ -241,6 +242,12 @@ def _antennas(path: Path, units: Any) -> tuple[tuple[str, ...], np.ndarray, np.n
     if not names:
         raise DataError(f"{path} has no antenna (AN) table: it may be cut short. Copy or export it again.")
     return tuple(names), np.array(positions), np.array(diameters), subarrays
+
+
+def _antenna_rows(numbers: dict[int, int], count: int) -> tuple[int, ...]:
+    """CASA files an antenna under its number less one. Give nothing where that is its index anyway, or is unknown."""
+    rows = tuple(number - 1 for number in sorted(numbers, key=numbers.__getitem__))
+    return rows if len(rows) == count and min(rows) >= 0 and max(rows) < 2048 and rows != tuple(range(count)) else ()
 
 
 def _positions(table: Any) -> np.ndarray:

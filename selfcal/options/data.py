@@ -17,6 +17,7 @@ class Selection:
     timerange: Any = option(None, "TEXT", "Times: 2020/01/31/09:00:00~10:30:00.")
     antenna: Any = option(None, "TEXT", "Antennas or baselines: 'ea01,ea02', 'a&b', '!ea05'.")
     uvrange: Any = option(None, "TEXT", "Baseline lengths: '>80km' or 10~50klambda.")
+    intent: Any = option(None, "TEXT", "Scan intents: '*TARGET*', or '*' for all.", shown="those on source")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,13 @@ class EarlierTables:
     """Gains that are applied as the data are read."""
 
     gaintable: Any = option(None, "TABLE", "An earlier table to apply first; repeatable.", kind=list[Path])
+    spwmap: Any = option(
+        None,
+        "0,0,2,2",
+        "The table's window for each window of the data; repeat it for each table.",
+        kind=list[str],
+        shown="by frequency",
+    )
     interpolation: str = option(
         "auto", "auto|nearest|linear", "In time. auto is linear within scans, past flagged gains."
     )

@@ -19,10 +19,12 @@ from selfcal.io import ms_writer
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.reading import blocks, is_measurement_set, open_dataset
 from selfcal.io.tables import check_writable
+from selfcal.options.data import EarlierTables
 from selfcal.progress import progress
-from selfcal.tasks.inputs import Tables, gain_tables
+from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.inputs import Tables
 from selfcal.tasks.solve import check_table_output
-from selfcal.visibilities import Dataset
+from selfcal.visibilities import Dataset, Rows
 from selfcal.workspace.cluster import TABLE_LOCK
 from selfcal.workspace.partition import Partition
 from selfcal.workspace.selection import Selection
@@ -38,7 +40,7 @@ class Applied:
     """What `apply` did to one file, or would do.
 
     `output` is the column written, or for UVFITS the new file. `samples` counts the selected samples that were
-    unflagged, and `failed` those among them that had no usable gain.
+    unflagged, and `failed` those among them that had no usable gain. `unselected_rows` were not corrected.
     """
 
     path: Path
@@ -46,6 +48,7 @@ class Applied:
     output: str
     samples: int
     failed: int
+    unselected_rows: int = 0
 
     @property
     def failed_fraction(self) -> float:
@@ -57,6 +60,7 @@ def apply(
     gains: Tables,
     *,
     out: PathLike | None = None,
+    spwmap: Any = None,
     interpolation: str = "auto",
     failed: str = "flag",
     dry_run: bool = False,
@@ -65,6 +69,7 @@ def apply(
     scan: Any = None,
     timerange: str | None = None,
     antenna: Any = None,
+    intent: Any = None,
     data_column: str | None = None,
     out_column: str | None = None,
     threads: int | None = None,
@@ -83,6 +88,8 @@ def apply(
         CASA G, T or B tables, or scalar or diagonal H5parms.
     out : path
         The new file, for UVFITS alone.
+    spwmap : list of int, or one such list for each table
+        As in CASA: the table's window for each window of the data. By default frequencies match them.
     interpolation : "auto", "nearest" or "linear"
         "nearest" and "linear" are CASA's. "auto" is linear, but never crosses a scan or lets a flagged neighbour
         cost a sample whose own interval was solved.
@@ -90,7 +97,7 @@ def apply(
         Whether a sample with no usable gain is flagged, or left unflagged and uncorrected.
     dry_run : bool
         Count, and write nothing.
-    field, spw, scan, timerange, antenna
+    field, spw, scan, timerange, antenna, intent
         The rows to correct, in CASA's syntax. In a new column the others are copied from the input.
     data_column, out_column : str, optional
         By default DATA to CORRECTED_DATA; or, if another program wrote CORRECTED_DATA, that to SELFCAL_DATA.
@@ -105,19 +112,13 @@ def apply(
         One for each file.
     """
     flag_failed = choose(failed, ("flag", "pass"), "--failed") == "flag"
-    selection = Selection(field, spw, scan, timerange, antenna)
+    selection = Selection(field, spw, scan, timerange, antenna, intent=intent or "*")
     with Workspace(data, selection, data_column=data_column, scheduler=scheduler, threads=threads) as workspace:
-        if not (tables := gain_tables(gains)):
+        earlier = EarlierTables(gaintable=gains, spwmap=spwmap, interpolation=interpolation)
+        if (calibration := earlier_calibration(earlier, workspace, flag_failed=flag_failed)) is None:
             raise UsageError("No gain table was given. Name at least one.")
-        calibration = Calibration(tables, workspace.metadata, interpolation=interpolation, flag_failed=flag_failed)
         outputs = plan_outputs(workspace, out=out, out_column=out_column, overwrite=overwrite, dry_run=dry_run)
-        if bare := calibration.uncovered(workspace.timeline.windows):
-            log.warning("Windows %s have no solutions in a table, and pass it uncorrected.", ", ".join(map(str, bare)))
-        solved_on = tables[0].settings.get("data_column")
-        if solved_on not in (None, workspace.sources[0].columns.data):
-            text = "The gains were solved on %s but are applied to %s. If that is not meant, pass --data-column %s."
-            log.warning(text, solved_on, workspace.sources[0].columns.data, solved_on)
-        return write_corrected(workspace, calibration, outputs, dry_run=dry_run)
+        return write_corrected(workspace, calibration, outputs, dry_run=dry_run, as_selected=True)
 
 
 def restore(data: Paths) -> list[dict[str, Any]]:
@@ -165,11 +166,20 @@ def plan_outputs(
 
 
 def write_corrected(
-    workspace: Workspace, calibration: Calibration, outputs: list[str], *, dry_run: bool = False
+    workspace: Workspace,
+    calibration: Calibration,
+    outputs: list[str],
+    *,
+    dry_run: bool = False,
+    as_selected: bool = False,
 ) -> list[Applied]:
-    """Correct the selected rows of each source, read afresh, into the outputs that `plan_outputs` named."""
+    """Correct the selected rows of each source, read afresh, into the outputs that `plan_outputs` named.
+
+    Unless `as_selected`, the selection was made for solving, and its other baselines and off-source scans count too.
+    """
+    chosen = workspace.filter if as_selected else workspace.filter.for_correcting()
     jobs = [
-        (Partition(source, 0, workspace.dataset(source.path).row_count, workspace.filter), output)
+        (Partition(source, 0, workspace.dataset(source.path).row_count, chosen), output)
         for source, output in zip(workspace.sources, outputs, strict=True)
     ]
     workspace.release()
@@ -182,6 +192,11 @@ def write_corrected(
         text = "Wrote %s from %s of %s; %.1f%% of the data had no gain and were %s."
         level = logging.WARNING if result.failed_fraction > 0.5 else logging.INFO
         log.log(level, text, result.output, result.input_column, result.path.name, 100 * result.failed_fraction, fate)
+        if result.unselected_rows:
+            text = (
+                "%d rows of %s are outside the selection. They are uncorrected, unless an earlier call corrected them."
+            )
+            log.log(logging.INFO if as_selected else logging.WARNING, text, result.unselected_rows, result.path.name)
     return results
 
 
@@ -218,12 +233,22 @@ def _correct_rows(
     calibration: Calibration,
     weights: str,
     store: Callable[[Corrected, np.ndarray | None], None],
-) -> tuple[int, int]:
-    """Pass each corrected chunk and its new flags to `store`, and count the unflagged samples and the failed ones."""
-    source, samples, failed, shown = part.source, 0, 0, 0
+) -> tuple[int, int, int]:
+    """Pass each corrected chunk and its new flags to `store`, and give the counts of `Applied`."""
+    source, samples, failed, shown, seen, unselected = part.source, 0, 0, 0, 0, 0
+
+    def selects(rows: Rows) -> np.ndarray:
+        nonlocal unselected
+        chosen = part.selects(rows)
+        unselected += len(rows) - int(np.count_nonzero(chosen))
+        return chosen
+
     columns = replace(source.columns, model=None, weights=weights)
+    total = part.stop * (
+        1 if isinstance(dataset, MeasurementSet) else len(source.metadata.setups)
+    )  # a UVFITS row has all
     with progress(f"Correcting {source.path.name}", _PROGRESS_STEPS) as advance:
-        for rows in blocks(dataset, part.start, part.stop, part.selects):
+        for rows in blocks(dataset, part.start, part.stop, selects):
             chunk = dataset.read(rows, columns)
             done = calibration.correct(replace(chunk, rows=source.renumber(rows), window=source.window(rows)))
             lost = None if done.failed is None else done.failed & ~chunk.flag
@@ -232,7 +257,8 @@ def _correct_rows(
             store(own, lost if count and calibration.flag_failed else None)
             samples += chunk.flag.size - int(np.count_nonzero(chunk.flag))
             failed += count
-            while shown < _PROGRESS_STEPS * (rows.number[-1] + 1) // part.stop:
+            seen += len(rows)
+            while shown < _PROGRESS_STEPS * (seen + unselected) // total:
                 shown += 1
                 advance()
-    return samples, failed
+    return samples, failed, unselected

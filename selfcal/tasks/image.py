@@ -9,7 +9,6 @@ from typing import Any
 from imaging.grid import format_angle
 from selfcal._files import PathLike, check_output
 from selfcal.errors import DataError
-from selfcal.gains.correction import Calibration
 from selfcal.options.commands import IMAGE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
@@ -18,7 +17,8 @@ from selfcal.synthesis.fields import field_folders
 from selfcal.synthesis.image import FILES
 from selfcal.synthesis.imager import Imager, NoDataError
 from selfcal.synthesis.options import ImagingOptions
-from selfcal.tasks.inputs import gain_tables
+from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.inputs import as_tables
 from selfcal.workspace.census import check
 from selfcal.workspace.workspace import Paths, Workspace
 
@@ -46,12 +46,12 @@ def image(
         Its `model` can be given to `solve`.
     """
     settings, earlier = pick(ImagingOptions, options), pick(EarlierTables, options)
-    tables, overwrite = gain_tables(earlier.gaintable), pick(Replacing, options).overwrite
+    tables, overwrite = as_tables(earlier.gaintable), pick(Replacing, options).overwrite
     with Workspace(data, pick(Selection, options), prefer_ours=not tables, **vars(pick(Reading, options))) as workspace:
         folders = field_folders(workspace, out or "")
         for path in [folder / name for folder in folders.values() for name in FILES] if out is not None else []:
             check_output(path, overwrite=overwrite)
-        calibration = Calibration(tables, workspace.metadata, interpolation=earlier.interpolation) if tables else None
+        calibration = earlier_calibration(earlier, workspace)
         workspace.keep()
         images: list[Image] = []
         empty: list[DataError] = []

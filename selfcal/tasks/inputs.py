@@ -44,7 +44,11 @@ def sky_model(model: Any) -> SkyModel | None:
     return components.gaussian(size, flux=flux) if shape == "gaussian" else components.Disk(size, flux)
 
 
+def as_tables(tables: Tables | None) -> list[Gains | PathLike]:
+    """Give none, one or several tables as a list."""
+    return [] if tables is None else [tables] if isinstance(tables, Gains | str | os.PathLike) else list(tables)
+
+
 def gain_tables(tables: Tables | None) -> list[Gains]:
     """Read whichever of one or several tables are given by path."""
-    several = [] if tables is None else [tables] if isinstance(tables, Gains | str | os.PathLike) else tables
-    return [table if isinstance(table, Gains) else read_gains(table) for table in several]
+    return [table if isinstance(table, Gains) else read_gains(table) for table in as_tables(tables)]

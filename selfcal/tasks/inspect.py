@@ -40,6 +40,7 @@ def inspect(
     timerange: str | None = None,
     antenna: Any = None,
     uvrange: str | None = None,
+    intent: Any = None,
     data_column: str | None = None,
     weights: str = "auto",
     threads: int | None = None,
@@ -57,7 +58,7 @@ def inspect(
         solutions would cost, for each `solint` tried.
     """
     options = SolveOptions(solint=solint or "int", combine=combine, gaintype=gaintype, minsnr=minsnr)
-    selection, sky = Selection(field, spw, scan, timerange, antenna, uvrange), sky_model(model)
+    selection, sky = Selection(field, spw, scan, timerange, antenna, uvrange, intent), sky_model(model)
     with Workspace(
         data, selection, data_column=data_column, model_column=sky is None, weights=weights, threads=threads
     ) as workspace:

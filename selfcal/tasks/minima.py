@@ -12,20 +12,21 @@ import numpy as np
 from selfcal._files import PathLike
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.chain import term_sums
-from selfcal.gains.correction import Calibration
 from selfcal.gains.estimate import estimate, thermal_noise
 from selfcal.gains.intervals import Layout
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import Sums
 from selfcal.io.baselines import read_baselines
 from selfcal.io.fits_files import FITS_MARK, GZIP_MARK
+from selfcal.options.data import EarlierTables
 from selfcal.phase.minima import DEFAULT_BUDGET, Minima, check_antenna_count, find_minima
 from selfcal.phase.trees import keep_loops
 from selfcal.report import minima_charts
 from selfcal.report.labels import HANDS, utc
 from selfcal.report.minima_charts import rms_degrees
 from selfcal.report.safety import least_safe
-from selfcal.tasks.inputs import Tables, gain_tables, sky_model
+from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.inputs import Tables, sky_model
 from selfcal.tasks.solve import pose
 from selfcal.units import quantity
 from selfcal.workspace.census import check
@@ -102,12 +103,14 @@ def minima(
     threshold: float = 0.0,
     closure_average: Any = None,
     gaintable: Tables | None = None,
+    spwmap: Any = None,
     field: Any = None,
     spw: Any = None,
     scan: Any = None,
     timerange: str | None = None,
     antenna: Any = None,
     uvrange: str | None = None,
+    intent: Any = None,
     data_column: str | None = None,
     weights: str = "auto",
     threads: int | None = None,
@@ -143,7 +146,7 @@ def minima(
         threshold=threshold,
         closure_average=closure_average,
     )
-    selection = Selection(field, spw, scan, timerange, antenna, uvrange)
+    selection = Selection(field, spw, scan, timerange, antenna, uvrange, intent)
     bound = None if max_residual is None else quantity(max_residual, "angle", "--max-residual")
     search: dict[str, Any] = {"count": count, "max_residual": bound, "budget": budget, "threshold": threshold}
     if out is not None:
@@ -161,12 +164,12 @@ def minima(
             paths[0].name, listed.names, find_minima(listed.antenna1, listed.antenna2, listed.coherence, **search)
         )
     else:
-        sky, earlier = sky_model(model), gain_tables(gaintable)
+        sky, earlier = sky_model(model), EarlierTables(gaintable=gaintable, spwmap=spwmap)
         with Workspace(
             data, selection, data_column=data_column, model_column=sky is None, weights=weights, threads=threads
         ) as workspace:
             check_antenna_count(workspace.timeline.antenna1, workspace.timeline.antenna2)
-            calibration = Calibration(earlier, workspace.metadata) if earlier else None
+            calibration = earlier_calibration(earlier, workspace)
             problem = pose(workspace, sky, options, calibration)
             layout, parts = problem.cells.layout, term_sums(options.term, problem)
             wanted = _wanted(layout, interval, hand)

@@ -22,13 +22,15 @@ from selfcal.gains.solution import Problem
 from selfcal.gains.sums import TALLIES, Sums
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Chain
-from selfcal.io.gain_files import write_gains
+from selfcal.io.reading import holds_visibilities
 from selfcal.io.tables import casacore
 from selfcal.options.commands import SOLVE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
 from selfcal.options.solving import Model
-from selfcal.tasks.inputs import gain_tables, sky_model
+from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.inputs import sky_model
+from selfcal.tasks.tables import own_tables, write_tables
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.census import check, listed
 from selfcal.workspace.coherence import gather, lay_out
@@ -59,22 +61,24 @@ def solve(data: Paths, *, out: PathLike | None = None, **options: Any) -> Gains:
     solving, earlier = pick(SolveOptions, options), pick(EarlierTables, options)
     if out is not None:
         check_table_output(out, as_paths(data), overwrite=pick(Replacing, options).overwrite)
-    sky, tables = sky_model(pick(Model, options).model), gain_tables(earlier.gaintable)
+    sky = sky_model(pick(Model, options).model)
     reading = vars(pick(Reading, options))
     with Workspace(data, pick(Selection, options), model_column=sky is None, **reading) as workspace:
-        calibration = Calibration(tables, workspace.metadata, interpolation=earlier.interpolation) if tables else None
+        for own in [] if out is None else own_tables(workspace, out):
+            check_table_output(own, as_paths(data), overwrite=pick(Replacing, options).overwrite)
+        calibration = earlier_calibration(earlier, workspace)
         gains = solve_workspace(workspace, sky, solving, calibration)
         workspace.announce()
     report(gains)
     if out is not None:
-        write_gains(gains, out)
+        write_tables(gains, workspace, out)
     return gains
 
 
 def check_table_output(out: PathLike, inputs: Sequence[Path], *, overwrite: bool) -> None:
     """Refuse an output that would replace any data, even when asked to overwrite."""
     target = Path(out).resolve()
-    if (target / "DATA_DESCRIPTION").exists() or any(target.is_relative_to(path.resolve()) for path in inputs):
+    if holds_visibilities(target) or any(target.is_relative_to(path.resolve()) for path in inputs):
         raise UsageError(f"{out} is, or lies in, a set of visibilities, which is never replaced. Choose another --out.")
     check_output(out, overwrite=overwrite)
     if Path(out).suffix.lower() != ".h5":

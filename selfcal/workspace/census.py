@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from selfcal._words import listed as listed
 from selfcal.errors import DataError
 from selfcal.gains.timeline import pair_codes
 from selfcal.graph.tree import on_loop, spanning_forest
@@ -73,12 +74,6 @@ def check(workspace: Workspace) -> Census:
         if problem.severity == "warning":
             log.warning("%s", problem)
     return census
-
-
-def listed(names: Iterable[str], limit: int = 8) -> str:
-    """Join some names, cutting a long list short."""
-    names = list(names)
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
 def _count(chunks: Iterable[Chunk], antennas: int) -> tuple[Counter[str], np.ndarray]:

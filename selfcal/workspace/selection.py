@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from copy import copy
 from datetime import date, timedelta
 from fnmatch import fnmatchcase
 
@@ -13,6 +14,7 @@ from selfcal import units
 from selfcal.errors import DataError, UsageError
 from selfcal.options.data import Selection as Selection
 from selfcal.visibilities import SPEED_OF_LIGHT, Metadata, Rows
+from selfcal.workspace.intents import selected_states
 
 Span = tuple[float, float]
 
@@ -25,17 +27,20 @@ class Filter:
 
     def __init__(self, selection: Selection, metadata: Metadata, start: float) -> None:
         asked = {name: units.as_text(value) for name, value in vars(selection).items()}
-        self.description = " ".join(f"--{name} {text}" for name, text in asked.items() if text)
+        self.description = " ".join(f"--{name} {text}" for name, text in asked.items() if text not in ("", "*"))
         self.fields = _mask(asked["field"], [field.name for field in metadata.fields], "field")
         self.channels = _channels(asked["spw"], metadata)
         self.scans = [_integer_span(item, "--scan") for item in _items(asked["scan"])]
         self.times = [_time_span(item, start) for item in _items(asked["timerange"])]
         self.baselines = _baselines(asked["antenna"], metadata.antenna_names) if asked["antenna"] else None
+        self.intents = tuple(_items(asked["intent"]))
         self.uv = [_uv_span(item) for item in _items(asked["uvrange"])]
 
     def rows(self, rows: Rows, window: int) -> np.ndarray:
         """Mark the selected rows of a window."""
         chosen = self.fields[rows.field] & self.channels[window].any()
+        if rows.state is not None or self.intents:
+            chosen &= selected_states(rows.intents, self.intents)[-1 if rows.state is None else rows.state]
         if self.scans:
             chosen &= _inside(rows.scan, self.scans)
         if self.times:
@@ -43,6 +48,12 @@ class Filter:
         if self.baselines is not None:
             chosen &= self.baselines[rows.antenna1, rows.antenna2]
         return chosen
+
+    def for_correcting(self) -> Filter:
+        """Take in the baselines and off-source scans that were left out of solving: they get a gain or a flag too."""
+        wider = copy(self)
+        wider.baselines, wider.intents = None, self.intents or ("*",)
+        return wider
 
     def excluded(self, rows: Rows, window: int, frequency: np.ndarray) -> np.ndarray | None:
         """Mark the (row, channel) samples outside the channel and uv ranges, or give None if there are none."""

@@ -21,7 +21,9 @@ from selfcal.io.reading import open_dataset, samples_per_row
 from selfcal.progress import progress
 from selfcal.visibilities import Chunk, Columns, Dataset, parallel_hands
 from selfcal.workspace.cluster import Cluster, on_partition
+from selfcal.workspace.intents import selected_states
 from selfcal.workspace.partition import Partition, Source
+from selfcal.workspace.remarks import remarks
 from selfcal.workspace.selection import Filter, Selection
 
 log = logging.getLogger("selfcal")
@@ -143,6 +145,10 @@ class Workspace:
             for source in self.sources
             for setup in sorted({setup for found in surveys[source.path] for setup in found.setups})
         ]
+        intents = (getattr(self.dataset(source.path), "intents", ()) for source in self.sources)
+        if not setups and not self.filter.intents and not all(selected_states(each).all() for each in intents):
+            asked = f" within {self.filter.description}" if self.filter.description else ""
+            raise DataError(f"{self.name} has no data on source{asked}. --intent '*' takes off-source scans too.")
         if not setups and self.filter.description:
             raise DataError(f"{self.filter.description} selects no data in {self.name}. See `selfcal inspect`.")
         if not setups:
@@ -191,6 +197,8 @@ class Workspace:
             log.info("Reading %s of %s, with %s.", columns.data, source.path.name, self.weight_names(source))
             if columns.data == "DATA" and columns.weights == "auto" and dataset.weights_look_calibrated():
                 log.warning("The weights were scaled for CORRECTED_DATA and may not suit DATA. See --weights sigma.")
+            for level, text in remarks(dataset, source, self.filter):
+                log.log(level, "%s", text)
 
     def weight_names(self, source: Source) -> str:
         """Say where the weights of a source come from."""

@@ -1,0 +1,85 @@
+"""Writing a workspace's gains so that CASA and DP3 apply them rightly to each of its files."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from selfcal._files import PathLike
+from selfcal._words import listed
+from selfcal.gains.intervals import nearest
+from selfcal.gains.renumbering import renumbered
+from selfcal.gains.table import Gains
+from selfcal.gains.window_matching import Band
+from selfcal.io.gain_files import is_h5parm_name, write_gains
+from selfcal.visibilities import Metadata, receptors
+from selfcal.workspace.partition import Source
+from selfcal.workspace.workspace import Workspace
+
+log = logging.getLogger("selfcal")
+
+
+def own_tables(workspace: Workspace, path: PathLike) -> list[Path]:
+    """Name the table of each file, beside `path`, if one table cannot serve them all in another program."""
+    path, sources = Path(path), workspace.sources
+    if is_h5parm_name(path):
+        shared = len(sources) == 1 or _one_frequency_axis_serves(workspace)
+    else:
+        shared = all(_numbered_alike(source, workspace.metadata) for source in sources)
+    stems = [source.path.stem for source in sources]
+    if len(set(stems)) < len(stems):
+        stems = [f"{number}-{stem}" for number, stem in enumerate(stems, start=1)]
+    return [] if shared else [path.with_name(f"{path.stem}.{stem}{path.suffix}") for stem in stems]
+
+
+def write_tables(gains: Gains, workspace: Workspace, path: PathLike) -> list[Path]:
+    """Write the gains at `path`, and for each file where that is needed. Say what other programs must be told."""
+    write_gains(gains, path)
+    written = []
+    for source, own in zip(workspace.sources, own_tables(workspace, path), strict=False):
+        if times := workspace.timeline.extents[workspace.sources.index(source)]:
+            part = renumbered(gains, source.metadata, source.antennas, source.fields, source.windows, times)
+            if part.solutions:
+                write_gains(part, own)
+                written.append((source.path, own))
+    program = "DP3" if is_h5parm_name(path) else "CASA's applycal"
+    if written:
+        why = "takes the nearest frequency, and the sets' windows overlap"
+        why = (
+            why
+            if is_h5parm_name(path)
+            else "goes by number, and the sets number their antennas, windows or hands apart"
+        )
+        pairs = listed(f"{own.name} for {data.name}" for data, own in written)
+        log.warning("%s %s. Give it %s. selfcal applies %s to any of them.", program, why, pairs, Path(path).name)
+    if columns := sorted({source.columns.data for source in workspace.sources} - {"DATA"}):
+        log.info(
+            "%s holds only what %s still lacks. %s starts from DATA, so give it the tables that made that column "
+            "as well, or solve with --data-column DATA.",
+            Path(path).name,
+            columns[0],
+            program,
+        )
+    return [Path(path), *(own for _, own in written)]
+
+
+def _numbered_alike(source: Source, whole: Metadata) -> bool:
+    """Fields may differ: applycal takes the solutions of every field unless it is told otherwise."""
+    maps = (source.antennas, whole.antenna_names), (source.windows, whole.windows)
+    if not all(np.array_equal(own, np.arange(len(known))) for own, known in maps):
+        return False
+    return source.metadata.antenna_rows == whole.antenna_rows and _first_hands(source.metadata) == _first_hands(whole)
+
+
+def _first_hands(metadata: Metadata) -> set[tuple[int, int]]:
+    return {(setup.window, int(receptors(setup.correlations)[0, 0])) for setup in metadata.setups if setup.correlations}
+
+
+def _one_frequency_axis_serves(workspace: Workspace) -> bool:
+    """Whether each window lies nearer to its own centre than to another's, edge channels included."""
+    windows = [workspace.metadata.windows[index] for index in workspace.timeline.windows]
+    centres = np.array([Band.of(window).centre for window in windows])
+    order = np.argsort(centres)
+    return all((order[nearest(centres[order], window.frequency)] == own).all() for own, window in enumerate(windows))

@@ -1,0 +1,54 @@
+"""What a user should be told about a Measurement Set as CASA left it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from selfcal._words import listed
+from selfcal.io.ms import MeasurementSet
+from selfcal.visibilities import parallel_hands
+from selfcal.workspace.intents import selected_states
+from selfcal.workspace.partition import Source
+from selfcal.workspace.selection import Filter
+
+_SAMPLED_ROWS = 4096
+_MODEL_ROWS = 8
+
+
+def remarks(dataset: MeasurementSet, source: Source, chosen: Filter) -> Iterator[tuple[int, str]]:
+    """Give a logging level and a message for each oddity of the selected data, judged from evenly spread rows."""
+    name, off_source = source.path.name, set()
+    fields: set[int] = set()
+    placeholders: set[int] = set()
+    for rows in dataset.sample(_SAMPLED_ROWS):
+        if rows.state is not None and not chosen.intents:
+            away = ~selected_states(rows.intents)[rows.state] & chosen.fields[source.fields[rows.field]]
+            off_source |= {rows.intents[state] for state in np.unique(rows.state[away])}
+        rows = rows[chosen.rows(source.renumber(rows), source.window(rows)) & (rows.antenna1 != rows.antenna2)]
+        hands = list(parallel_hands(source.metadata.setups[rows.setup].correlations).values())
+        for field in np.unique(rows.field).tolist():
+            fields.add(field)
+            own = rows[rows.field == field]
+            own = own[:: -(-len(own) // _MODEL_ROWS)]
+            if source.columns.model and hands and dataset.is_filled(source.columns.model, own):
+                placeholders |= (
+                    {field}
+                    if (dataset.cells(source.columns.model, own, np.complex64)[..., hands] == 1).all()
+                    else set()
+                )
+
+    def named(indices: set[int]) -> str:
+        return listed(source.metadata.fields[index].name or str(index) for index in sorted(indices))
+
+    if off_source:
+        intents = listed(sorted({text.partition(",")[0] for text in off_source}), limit=3)
+        yield logging.INFO, f"Left out the off-source scans of {name}, of intent {intents}. --intent '*' keeps them."
+    if placeholders:
+        cause = f"MODEL_DATA of {name} is exactly 1 Jy at the centre of {named(placeholders)}, as CASA first fills it."
+        yield logging.WARNING, f"{cause} Predict a model into it, or pass --model point if a point is meant."
+    if moving := {index for index in fields if source.metadata.fields[index].moving}:
+        cause = f"Field {named(moving)} moves, along an ephemeris or a polynomial."
+        yield logging.INFO, f"{cause} An image follows it, and is labelled with its first position."
