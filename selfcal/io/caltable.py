@@ -47,17 +47,11 @@ def read_caltable(path: Path) -> Gains:
                 parts.append(_with_extras(part, extras.get(f"window{window}")))
     except RuntimeError as error:
         raise DataError(f"{path} is damaged ({first_line(error)}). Restore it from a complete copy.") from error
-    if "setups" in extras:
-        setups = gain_extras.read_setups(json.loads(extras["setups"]))
-    else:  # a table of selfcal's that lists none has R or X first
-        setups = () if extras else _setups_beside(path, source, metadata)
-    gains = Gains(
-        replace(metadata, setups=setups),
-        tuple(parts),
-        settings=json.loads(extras.get("settings", "{}")),
-        hands_by_place=bool(extras.get("hands_by_place", not extras and not setups)),
-    )
-    return _hands_reordered(gains)
+    gains = Gains(metadata, tuple(parts), settings=json.loads(extras.get("settings", "{}")))
+    if extras:
+        return _hands_reordered(gain_extras.unpack_hands(gains, json.loads(extras.get("correlations", "{}"))))
+    setups = _setups_beside(path, source, metadata)
+    return _hands_reordered(replace(gains, metadata=replace(metadata, setups=setups), hands_by_place=not setups))
 
 
 def _setups_beside(path: Path, name: str, metadata: Metadata) -> tuple[Setup, ...]:
@@ -162,7 +156,8 @@ def write_caltable(gains: Gains, path: Path) -> None:
     with casacore().table(os.fspath(path), description, dminfo=managers, ack=False) as table:
         table.putinfo({"type": "Calibration", "subType": kind, "readme": ""})
         extras: dict[str, Any] = {"format_version": gain_extras.FORMAT_VERSION, "settings": to_json(gains.settings)}
-        extras |= {"setups": to_json(gain_extras.list_setups(gains)), "hands_by_place": gains.hands_by_place}
+        if hands := gain_extras.pack_hands(gains):
+            extras["correlations"] = to_json(hands)
         for part in _hands_reordered(gains).solutions:
             _write_window(table, part, hands=1 if gains.kind == "T" else 2)
             # Reading sorts by time, then by these labels.

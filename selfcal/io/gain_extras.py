@@ -47,13 +47,16 @@ def unpack(part: Solutions, arrays: Mapping[str, np.ndarray]) -> Solutions:
     return replace(part, span=arrays.get("span"), group=group, quality=quality)
 
 
-def list_setups(gains: Gains) -> list[Any]:
-    """Give the window and correlations of each setup that was solved, as plain JSON values."""
-    return [[int(setup.window), list(setup.correlations)] for setup in gains.metadata.setups]
+def pack_hands(gains: Gains) -> dict[str, Any]:
+    """Describe, as plain JSON values, what is known of the correlations that were solved."""
+    setups = [[int(setup.window), list(setup.correlations)] for setup in gains.metadata.setups]
+    return {"setups": setups, "by_place": gains.hands_by_place} if setups or gains.hands_by_place else {}
 
 
-def read_setups(listed: list[Any]) -> tuple[Setup, ...]:
-    return tuple(Setup(window, tuple(names)) for window, names in listed)
+def unpack_hands(gains: Gains, packed: Mapping[str, Any]) -> Gains:
+    """Give back what `pack_hands` took."""
+    setups = tuple(Setup(window, tuple(names)) for window, names in packed.get("setups", ()))
+    return replace(gains, metadata=replace(gains.metadata, setups=setups), hands_by_place=packed.get("by_place", False))
 
 
 def solved_windows(gains: Gains) -> list[Window]:

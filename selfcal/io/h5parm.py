@@ -170,9 +170,7 @@ def _with_extras(gains: Gains, solset: Any, extras: dict[str, Any]) -> Gains:
         dish_diameters=np.array(extras["dish_diameters"], dtype=float),
         fields=tuple(Field(**field) for field in extras["fields"]),
         windows=tuple(Window(np.array(w["frequency"]), np.array(w["width"]), w["frame"]) for w in extras["windows"]),
-        setups=gain_extras.read_setups(extras.get("setups", [])),
     )
     by_name = extras["antenna_labels"] == extras["antenna_names"]
-    return Gains(
-        metadata, tuple(parts), by_name, extras["settings"], hands_by_place=extras.get("hands_by_place", False)
-    )
+    gains = Gains(metadata, tuple(parts), by_name=by_name, settings=extras["settings"])
+    return gain_extras.unpack_hands(gains, extras.get("correlations", {}))

@@ -20,6 +20,10 @@ _DIRECTION = "Dir00"
 _SAME_TIME = 1e-3  # seconds
 
 
+class SharedFrequencyError(DataError):
+    """Gains that only a CASA table can hold."""
+
+
 def write_h5parm(gains: Gains, path: Path) -> None:
     """Create an H5parm at `path`, with the tables sol000/phase000 and sol000/amplitude000."""
     import h5py
@@ -27,7 +31,9 @@ def write_h5parm(gains: Gains, path: Path) -> None:
     parts = gains.solutions
     frequency = np.unique(np.concatenate([part.frequency for part in parts]))
     if len(frequency) < sum(len(part.frequency) for part in parts):
-        raise DataError("Two windows have solutions at one frequency, which an H5parm cannot hold. Write a CASA table.")
+        raise SharedFrequencyError(
+            "Two windows have solutions at one frequency, which an H5parm cannot hold. Write a CASA table."
+        )
     time, slots = _common_times(parts)
     channels = [np.searchsorted(frequency, part.frequency) for part in parts]
     labels = _labels(gains.metadata.antenna_names)
@@ -133,10 +139,9 @@ def _description(gains: Gains, labels: list[str], hands: int) -> dict[str, Any]:
         "antenna_labels": labels,
         "antenna_positions": metadata.antenna_positions,
         "dish_diameters": metadata.dish_diameters,
-        "fields": [asdict(field) for field in metadata.fields],
+        "fields": [{k: v for k, v in asdict(field).items() if v is not False} for field in metadata.fields],
         "windows": [asdict(window) for window in gain_extras.solved_windows(gains)],
         "solved_windows": [part.window for part in gains.solutions],
         "hands": hands,
-        "setups": gain_extras.list_setups(gains),
-        "hands_by_place": gains.hands_by_place,
+        **({"correlations": packed} if (packed := gain_extras.pack_hands(gains)) else {}),
     }

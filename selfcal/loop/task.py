@@ -14,7 +14,6 @@ from selfcal.errors import UsageError
 from selfcal.gains.assemble import merge
 from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
-from selfcal.io.gain_files import write_gains
 from selfcal.io.reading import is_measurement_set
 from selfcal.loop.external import UserImager
 from selfcal.loop.job import Job
@@ -31,6 +30,7 @@ from selfcal.synthesis.options import ImagingOptions
 from selfcal.tasks.apply import plan_outputs, write_corrected
 from selfcal.tasks.inputs import sky_model
 from selfcal.tasks.solve import reference_antennas
+from selfcal.tasks.tables import write_both_formats
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
 
 log = logging.getLogger("selfcal")
@@ -99,7 +99,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         job = Job(workspace, selection, reading, Plan(loop, imaging, start, imager, call), folder)
         job.run_fields()
         gains = merge(job.tables)
-        write_gains(gains, folder.path / GAINS)
+        write_both_formats(gains, workspace, folder.path / GAINS)
         calibration = Calibration([gains], workspace.metadata, flag_failed=loop.failed == "flag")
         written = write_corrected(workspace, calibration, outputs)
     summary = job.summary() | {"files": [vars(each) for each in written]}

@@ -22,6 +22,7 @@ from selfcal.gains.solution import Problem
 from selfcal.gains.sums import TALLIES, Sums
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Chain
+from selfcal.io.gain_files import is_h5parm_name
 from selfcal.io.reading import holds_visibilities
 from selfcal.io.tables import casacore
 from selfcal.options.commands import SOLVE
@@ -61,6 +62,8 @@ def solve(data: Paths, *, out: PathLike | None = None, **options: Any) -> Gains:
     solving, earlier = pick(SolveOptions, options), pick(EarlierTables, options)
     if out is not None:
         check_table_output(out, as_paths(data), overwrite=pick(Replacing, options).overwrite)
+        if not is_h5parm_name(out):
+            casacore()  # refuse before solving, if it is missing
     sky = sky_model(pick(Model, options).model)
     reading = vars(pick(Reading, options))
     with Workspace(data, pick(Selection, options), model_column=sky is None, **reading) as workspace:
@@ -81,8 +84,6 @@ def check_table_output(out: PathLike, inputs: Sequence[Path], *, overwrite: bool
     if holds_visibilities(target) or any(target.is_relative_to(path.resolve()) for path in inputs):
         raise UsageError(f"{out} is, or lies in, a set of visibilities, which is never replaced. Choose another --out.")
     check_output(out, overwrite=overwrite)
-    if Path(out).suffix.lower() != ".h5":
-        casacore()  # refuse before solving, if it is missing
 
 
 def reference_antennas(workspace: Workspace, refant: Any) -> list[int]:

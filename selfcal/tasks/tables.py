@@ -14,6 +14,8 @@ from selfcal.gains.renumbering import renumbered
 from selfcal.gains.table import Gains
 from selfcal.gains.window_matching import Band
 from selfcal.io.gain_files import is_h5parm_name, write_gains
+from selfcal.io.h5parm_writer import SharedFrequencyError
+from selfcal.io.tables import has_casacore
 from selfcal.visibilities import Metadata, receptors
 from selfcal.workspace.partition import Source
 from selfcal.workspace.workspace import Workspace
@@ -36,33 +38,50 @@ def own_tables(workspace: Workspace, path: PathLike) -> list[Path]:
 
 def write_tables(gains: Gains, workspace: Workspace, path: PathLike) -> list[Path]:
     """Write the gains at `path`, and for each file where that is needed. Say what other programs must be told."""
+    written = _write(gains, workspace, Path(path))
+    _note_input(workspace, Path(path))
+    return written
+
+
+def write_both_formats(gains: Gains, workspace: Workspace, path: Path) -> list[Path]:
+    """As `write_tables`, as a CASA table and as an H5parm with the stem of `path`, as far as each can be written."""
+    written = _write(gains, workspace, path.with_suffix(".tbl")) if has_casacore() else []
+    try:
+        written += _write(gains, workspace, path.with_suffix(".h5"))
+    except SharedFrequencyError:
+        if not written:
+            raise
+        log.info("Two windows have the same frequency, so there is no H5parm beside %s.", path.name)
+    _note_input(workspace, written[0])
+    return written
+
+
+def _write(gains: Gains, workspace: Workspace, path: Path) -> list[Path]:
     write_gains(gains, path)
-    written = []
-    for source, own in zip(workspace.sources, own_tables(workspace, path), strict=False):
-        if times := workspace.timeline.extents[workspace.sources.index(source)]:
-            part = renumbered(gains, source.metadata, source.antennas, source.fields, source.windows, times)
-            if part.solutions:
-                write_gains(part, own)
-                written.append((source.path, own))
-    program = "DP3" if is_h5parm_name(path) else "CASA's applycal"
+    written = {}
+    for source, times, own in zip(
+        workspace.sources, workspace.timeline.extents, own_tables(workspace, path), strict=False
+    ):
+        part = times and renumbered(gains, source.metadata, source.antennas, source.fields, source.windows, times)
+        if part and part.solutions:
+            write_gains(part, own)
+            written[own] = source.path
     if written:
-        why = "takes the nearest frequency, and the sets' windows overlap"
-        why = (
-            why
-            if is_h5parm_name(path)
-            else "goes by number, and the sets number their antennas, windows or hands apart"
-        )
-        pairs = listed(f"{own.name} for {data.name}" for data, own in written)
-        log.warning("%s %s. Give it %s. selfcal applies %s to any of them.", program, why, pairs, Path(path).name)
+        why = "CASA's applycal goes by number, and the sets differ in their antennas, windows or hands"
+        why = "DP3 takes the nearest frequency, and the sets' windows overlap" if is_h5parm_name(path) else why
+        pairs = listed(f"{own.name} for {data.name}" for own, data in written.items())
+        log.warning("%s. Give it %s. selfcal applies %s to any of them.", why, pairs, path.name)
+    return [path, *written]
+
+
+def _note_input(workspace: Workspace, path: Path) -> None:
     if columns := sorted({source.columns.data for source in workspace.sources} - {"DATA"}):
         log.info(
-            "%s holds only what %s still lacks. %s starts from DATA, so give it the tables that made that column "
-            "as well, or solve with --data-column DATA.",
-            Path(path).name,
+            "%s holds only what %s still lacks. CASA's applycal starts from DATA, so give it the tables that made "
+            "that column as well, or solve with --data-column DATA.",
+            path.name,
             columns[0],
-            program,
         )
-    return [Path(path), *(own for _, own in written)]
 
 
 def _numbered_alike(source: Source, whole: Metadata) -> bool:

@@ -217,7 +217,7 @@ def test_version_1_of_the_h5parm(tmp_path):
         stored = {name: solset[name].dtype.str for name in solset if name.startswith("selfcal_")}
         expected = {f"selfcal_window2_{name}": kind for name, kind in arrays.items()}
         assert stored == expected | {"selfcal_time": "<f8", "selfcal_freq": "<f8"}
-        assert [solset[f"phase000/{axis}"].dtype.str for axis in ("ant", "dir", "pol")] == ["|S4", "|S5", "|S2"]
+        assert [solset[f"phase000/{axis}"].dtype.str for axis in ("ant", "dir", "pol")] == ["|S5", "|S6", "|S3"]
         assert solset["phase000/val"].attrs["AXES"] == b"time,freq,ant,dir,pol"
         extras = json.loads(solset["selfcal"][()])
         del solset["selfcal"]

@@ -16,7 +16,8 @@ STATE = ".selfcal"
 """The hidden subfolder for the note of the call and the checkpoints."""
 GAINS = "gains.tbl" if has_casacore() else "gains.h5"
 SUMMARY, REPORT, CALIBRATED = "summary.json", "report.html", "calibrated.uvfits"
-RESULTS = (SUMMARY, REPORT, GAINS, CALIBRATED, *FILES)
+RESULTS = (SUMMARY, REPORT, "gains.tbl", "gains.h5", CALIBRATED, *FILES)
+_OF_EACH_SET = ("gains.*.tbl", "gains.*.h5")
 FORMAT_VERSION = 1
 
 
@@ -42,7 +43,7 @@ class Folder:
 
     def check(self, folders: Iterable[Path]) -> None:
         """Refuse now what could not be written later."""
-        for path in (folder / name for folder in folders for name in RESULTS):
+        for path in self._results(folders):
             if any(source.is_relative_to(path.resolve()) for source in self._inputs):
                 raise UsageError(f"{path} is an input of this run, and would be replaced. Choose another --out.")
             if path.exists() and not self._replace:
@@ -54,12 +55,16 @@ class Folder:
         """Start writing. An earlier run's results go, summary.json first: a folder that has one is complete."""
         names = [str(folder.relative_to(self.path)) for folder in folders]
         stale = [name for name in self._earlier.get("folders", []) if Path(name).name == name and name != ".."]
-        for path in (self.path / folder / name for folder in (".", *names, *stale) for name in RESULTS):
+        for path in self._results(self.path / folder for folder in (".", *names, *stale)):
             if not any(source.is_relative_to(path.resolve()) for source in self._inputs):
                 remove(path)
         write_json(
             self.path / STATE / "call.json", {"format_version": FORMAT_VERSION, "call": self._call, "folders": names}
         )
+
+    def _results(self, folders: Iterable[Path]) -> list[Path]:
+        of_each_set = [path for pattern in _OF_EACH_SET for path in sorted(self.path.glob(pattern))]
+        return [*(folder / name for folder in folders for name in RESULTS), *of_each_set]
 
     def _read_note(self) -> dict[str, Any]:
         try:
