@@ -17,7 +17,7 @@ from selfcal.gains.intervals import nearest
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions, hands_exchanged
 from selfcal.gains.timeline import Timeline
 from selfcal.gains.window_matching import Band, WindowMatcher, reaches, time_range
-from selfcal.visibilities import Metadata, parallel_hands, receptors
+from selfcal.visibilities import Field, Metadata, parallel_hands, receptors
 
 _HOUR = 3600.0
 _FAR = _HOUR
@@ -72,7 +72,7 @@ class Match:
         self.parts = [
             part and self._match_hands(part, window) for window, part in enumerate(self._match_windows(spwmap))
         ]
-        self.fields = positions(metadata.fields, gains.metadata.fields, same_field)
+        self.fields = positions(metadata.fields, gains.metadata.fields, _serves)
         if present:
             self._compare_fields(present)
             self._compare_times(present, any_time)
@@ -177,8 +177,8 @@ class Match:
                 pairs.append((index, row, asked >= 0))
         if any(index != row for index, row, _ in pairs):
             how = "was combined over windows, and " if matcher.combined else ""
-            text = listed(f"{index} from {row}" for index, row, _ in pairs)
-            self.notes.append(f"{how}serves the data's windows from its own thus: {text}.")
+            text = listed(f"{index} gets {row}" for index, row, _ in pairs)
+            self.notes.append(f"{how}gives the data's windows the solutions of its own: {text}.")
         for index, row, told in pairs:
             known, wanted = matcher.known[row], matcher.wanted[index]
             if (
@@ -260,6 +260,11 @@ class Match:
                 f"has no solution near in time to {share:.0%} of the data: the nearest is up to "
                 f"{_in_words(gaps.max())} away."
             )
+
+
+def _serves(data: Field, table: Field) -> bool:
+    """A CASA table holds a moving field at rest, so there the name decides."""
+    return data.name == table.name if data.moving else same_field(data, table)
 
 
 def _gaps(part: Solutions, time: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from selfcal.errors import DataError, UsageError, first_line
 from selfcal.gains.identity import same_field
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions, hands_exchanged
 from selfcal.io import gain_extras, subtables
-from selfcal.io.ms_fields import EPHEMERIDES
 from selfcal.io.tables import casacore, open_table, read_metadata, read_setups
 from selfcal.visibilities import Metadata, Setup, receptors
 
@@ -229,13 +227,13 @@ def _write_subtables(gains: Gains, path: Path) -> None:
         if source and name in builders and _can_copy(source / name):
             with open_table(source / name) as table:
                 table.copy(os.fspath(path / name), deep=True, valuecopy=True).close()
-            for ephemeris in (source / name).glob(EPHEMERIDES):  # CASA looks for them by name; no keyword links them
-                if not (path / name / ephemeris.name).exists():
-                    shutil.copytree(ephemeris, path / name / ephemeris.name)
         else:
             with casacore().default_ms_subtable(name, os.fspath(path / name)) as table:
                 if name in builders:
                     builders[name](table)
+    if any(field.moving for field in metadata.fields):
+        with open_table(path / "FIELD", write=True) as table:
+            subtables.fix_moving_fields(table, metadata.fields)
     with open_table(path / "SPECTRAL_WINDOW", write=True) as table:
         for row, window in enumerate(windows):
             if len(window.frequency):

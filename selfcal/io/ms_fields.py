@@ -11,8 +11,6 @@ import numpy as np
 from selfcal.errors import DataError
 from selfcal.visibilities import Field
 
-EPHEMERIDES = "EPHEM*_*.tab"
-
 _FRAME_CODES = {0: "J2000", 3: "APP", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 10: "AZEL", 12: "AZELGEO", 21: "ICRS"}
 _ALIASES = {"B1950_VLA": "B1950"}  # the same equinox; only the epoch assumed on conversion to J2000 differs
 _EPHEMERIS_FRAMES = ("J2000", "B1950", "APP", "ICRS", "TOPO")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from selfcal.io.tables import SPECTRAL_FRAMES
-from selfcal.visibilities import Metadata, Window
+from selfcal.visibilities import Field, Metadata, Window
 
 _DIRECTIONS = ("DELAY_DIR", "PHASE_DIR", "REFERENCE_DIR")
 _DIRECTION_CODES = {"J2000": 0, "B1950": 4, "GALACTIC": 8, "AZEL": 10, "ICRS": 20}
@@ -54,6 +54,18 @@ def fill_fields(table: Any, metadata: Metadata, time: float) -> None:
         measure["TabRefCodes"] = codes
     for column in _DIRECTIONS:
         table.putcolkeyword(column, "MEASINFO", measure)
+
+
+def fix_moving_fields(table: Any, fields: Sequence[Field]) -> None:
+    """Put the moving fields of a FIELD table at rest: CASA cannot open a gain table that refers to an ephemeris."""
+    for row in (row for row, field in enumerate(fields) if field.moving):
+        table.putcell("NUM_POLY", row, 0)
+        if "EPHEMERIS_ID" in table.colnames():
+            table.putcell("EPHEMERIS_ID", row, -1)
+        for column in _DIRECTIONS:
+            terms = np.zeros_like(table.getcell(column, row))
+            terms[0] = fields[row].ra, fields[row].dec
+            table.putcell(column, row, terms)
 
 
 def fill_windows(table: Any, windows: Sequence[Window]) -> None:
