@@ -57,7 +57,7 @@ MOST_ARCS = 3000
 FAILURE_RATE, MAX_RATIO, LARGEST_ERROR = 0.001, 1 / 3, 0.05
 #: The most precise integers are searched: as many as have the first of these success rates that leaves such an error.
 SUCCESS_RATES = 1 - FAILURE_RATE, 0.9, 0.3
-#: When a fix fails, the arc that fits worst is left out, up to this many times.
+#: When a fix fails, the satellite with the worst arc is left out, up to this many times.
 MOST_EXCLUDED = 4
 
 
@@ -299,6 +299,11 @@ def float_model(blocks, phase_sigma, code_sigma):
     arcs, reduced = np.concatenate(arcs), block_diag(*(part.expansion.astype(float) for part in parts))
     expansion, whole, rows = np.zeros((arcs.max() + 1, reduced.shape[1])), {}, []
     expansion[arcs] = reduced
+    times = np.unique([seconds(block.time) for block in blocks])
+    alike = np.count_nonzero(np.abs(times - times[:, None]) <= CORRELATION_TIME / 2) / len(times)
+    # The mean of a short arc is no worse than one epoch of it, so phases count as one over a typical arc at most.
+    phase_sigma *= np.sqrt(min(alike, sum(block.arcs.size for block in blocks) / len(arcs)))
+    code_sigma *= np.sqrt(alike)
     for block in blocks:
         # Whole cycles that bring each arc's phase near its code keep the numbers small.
         rough = np.rint((block.phases - block.codes) / block.wavelength)
@@ -306,10 +311,8 @@ def float_model(blocks, phase_sigma, code_sigma):
         phases = block.phase_residuals.ravel() - block.wavelength * cycles
         rows.append(without_biases(block, block.wavelength * expansion[block.arcs.ravel()], phases, phase_sigma))
         rows.append(code_rows(block, code_sigma, expansion.shape[1]))
-    times = np.unique([seconds(block.time) for block in blocks])
-    alike = np.count_nonzero(np.abs(times - times[:, None]) <= CORRELATION_TIME / 2) / len(times)
     table = np.vstack(rows)
-    model = ambiguity.float_solution(table[:, -1], table[:, :-4], table[:, -4:-1], np.full(len(table), alike))
+    model = ambiguity.float_solution(table[:, -1], table[:, :-4], table[:, -4:-1], np.ones(len(table)))
     return model, block_diag(*(part.functions.astype(float) for part in parts)), arcs
 
 
@@ -347,11 +350,14 @@ def fix(blocks, *sigmas):
                 break
             print(f"Fixed and validated, with a formal error of {error:.4f} m")
             return fixed.parameters, True
-        if rate != SUCCESS_RATES[0]:  # more tries at a weak model would only raise the chance of a wrong fix
+        if rate == SUCCESS_RATES[-1]:  # more tries at a weak model would only raise the chance of a wrong fix
             break
         worst = worst_arc(model, functions, arcs, solution.values)
-        print("  refused: leaving out the arc that fits worst")
-        blocks = selected(blocks, lambda block, worst=worst: (block.arcs != worst).all(axis=0))
+        satellite = next(each for block in blocks for each in block.satellites[block.arcs == worst])
+        print("  refused: leaving out the satellite that fits worst")
+        blocks = selected(blocks, lambda block, satellite=satellite: block.satellites[0] != satellite)
+        if len({each for block in blocks for each in block.satellites[0]}) < 5:  # too few to check one another
+            break
     print(f"Float solution, with a formal error of {np.sqrt(np.trace(first.parameter_covariance)):.4f} m")
     return first.parameters, False
 

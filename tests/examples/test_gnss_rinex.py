@@ -49,6 +49,10 @@ def half_cycle(epoch, satellite, name, value):
     return value + 0.5 * ((satellite, name) == ("G17", "L1C") and epoch >= 30)
 
 
+def one_biased(epoch, satellite, name, value):
+    return only("G", "12")(epoch, satellite, name, value + 0.5 * ((satellite, name) == ("G17", "L1C")))
+
+
 def only(systems, bands):
     return lambda epoch, satellite, name, value: value if satellite[0] in systems and name[1] in bands else None
 
@@ -62,6 +66,7 @@ def only(systems, bands):
         pytest.param(rising_and_setting, slice(0, 60, 5), id="rising and setting"),
         pytest.param(outliers, slice(0, 60, 5), id="outliers"),
         pytest.param(half_cycle, slice(20, 40, 3), id="half a cycle"),
+        pytest.param(one_biased, slice(0, 15, 5), id="a biased satellite"),
         pytest.param(only("E", "157"), slice(0, 60, 20), id="Galileo"),
         pytest.param(only("GEJ", "1"), slice(0, 60, 20), id="one frequency"),
     ],
