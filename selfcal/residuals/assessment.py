@@ -1,0 +1,258 @@
+"""The verdict on a result: how far its residuals are above the thermal noise, and why."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import imaging
+from selfcal.residuals import sky
+from selfcal.residuals.bins import Bins
+from selfcal.residuals.limits import Evidence, Limit, bright_places, diagnose
+from selfcal.residuals.noise import SIGNIFICANT, Noise, estimate
+from selfcal.residuals.profiles import Profiles, averaged_power, profiles
+from selfcal.residuals.samples import Correction, Samples, residuals
+from selfcal.residuals.statistics import Statistics, combine, measure
+from selfcal.residuals.table import Table, join, ratio
+from selfcal.sky.directions import local_axes
+from selfcal.sky.predictor import Predictor
+from selfcal.synthesis import Image, fields
+from selfcal.visibilities import SPEED_OF_LIGHT, Chunk
+from selfcal.workspace.workspace import Workspace
+
+log = logging.getLogger("selfcal")
+
+QUALITIES = ("noise-limited", "limited", "failed")
+
+AT_NOISE = 1.25  # the ratio can be 1.6 times too low, where a model absorbs errors, and 2 must never pass
+AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
+FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
+UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
+STEADY = 0.3  # the log of mean over geometric mean power is 0.58 for noise, and 0 for a source of any phase
+EATEN = 0.7  # residuals under this share of the noise have been fitted away
+CROWDED = 0.25  # a model with flux in this share of the image's beams has fitted much of its noise
+LOST = 1.15  # flags that raise the noise by this factor are worth naming
+SPARSE_ANTENNAS = 16  # with fewer, a model that has flux in as many beams as...
+SPARSE_BEAMS = 1 / 3  # ...this share of the baselines can take up gain errors of a per cent...
+SPARSE_RANGE = 200.0  # ...which matter above this peak over the noise
+WINDOW_PIXELS = 256  # errors are worst about the brightest source, so the image is judged there
+_PRECISION = 1e-7  # of the peak: data without noise are judged against the rounding of single precision
+_BATCH_SAMPLES = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The verdict.
+
+    Attributes
+    ----------
+    thermal_rms : float
+        The noise that the image could reach with its weighting, in Jy/beam. NaN if no two samples are neighbours.
+    noise_ratio : float
+        The rms of the residual image over that.
+    quality : str
+        One of `QUALITIES`.
+    """
+
+    thermal_rms: float
+    noise_ratio: float
+    quality: str
+    limits: tuple[Limit, ...] = ()
+    profiles: Profiles | None = None
+
+    def limited_by(self, limit: Limit, *, quality: str = "limited", first: bool = False) -> Assessment:
+        """Add a limit, in place of any with its cause, and lower the quality to this one if it is better."""
+        others = tuple(each for each in self.limits if each.cause != limit.cause)
+        worst = max(self.quality, quality, key=QUALITIES.index)
+        return replace(self, quality=worst, limits=(limit, *others) if first else (*others, limit))
+
+    def cleared_of(self, cause: str) -> Assessment:
+        """Withdraw a limit that other evidence has ruled out."""
+        limits = tuple(each for each in self.limits if each.cause != cause)
+        clear = self.quality == "limited" and not limits and self.noise_ratio <= AT_NOISE
+        return replace(self, limits=limits, quality=QUALITIES[0] if clear else self.quality)
+
+    def summary(self) -> dict[str, Any]:
+        figures = {"quality": self.quality, "thermal_rms": self.thermal_rms, "noise_ratio": self.noise_ratio}
+        return figures | {"limits": [asdict(limit) for limit in self.limits]}
+
+
+def assess(workspace: Workspace, image: Image) -> Assessment:
+    """Judge an image by the residuals of its calibration and model. It takes one pass over the data."""
+    bins, places = Bins(workspace), bright_places(image, 1)
+    windows = _windows(workspace, bins, image, places[0] if places else (0.0, 0.0))
+    predictor, threads = Predictor(image.model, workspace.metadata.fields), 1 if workspace.cluster else workspace.threads
+    parts, images, subsets = [], {}, []
+    arguments = bins, image._calibration, predictor, windows, threads
+    for part, sums, picked in workspace.map(_examine, *arguments, label="Assessing"):
+        parts.append(part)
+        subsets += picked
+        images = images | {field: images.get(field, 0) + values for field, values in sums.items()}
+    if (statistics := combine(parts)) is None or not math.isfinite((noise := estimate(statistics)).thermal):
+        return _unmeasured(statistics, image)
+
+    lost = math.sqrt(1 + statistics.lost_weight / statistics.given_weight)
+    thermal, noise_ratio = _compare(statistics, noise, image, images)
+    verdict = Assessment(thermal / lost, noise_ratio * lost, QUALITIES[0], (), profiles(statistics, noise))
+    averages = math.sqrt(averaged_power(statistics, noise).mean())
+    unexplained = _unexplained(statistics, noise)
+    log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", noise_ratio, averages, unexplained)
+    failed = unexplained > UNEXPLAINED and max(noise_ratio / FAR_ABOVE, averages / AT_NOISE) > 1
+    failed |= not image.model.flux > 0 and _steady(statistics)
+    if failed or verdict.noise_ratio > AT_NOISE or averages > AVERAGES_AT_NOISE:
+        limits = []
+        if failed or noise_ratio > AT_NOISE / LOST or averages > AVERAGES_AT_NOISE:
+            limits = diagnose(_evidence(workspace, statistics, noise, image, subsets), noise_ratio)
+        if not limits and (failed or lost < LOST):
+            limits = [_NO_MODEL if failed else _UNKNOWN]
+        verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
+    if lost > LOST:
+        text = f"{1 - lost**-2:.0%} of the weight has no gain and was flagged, which raises the noise {lost:.2f} times."
+        limit = Limit("flagged data", text, "Try a longer --solint or a lower --minsnr, or keep them with --failed pass.")
+        verdict = verdict.limited_by(limit, first=lost > noise_ratio)
+    return _doubt_the_model(verdict, statistics, image, noise_ratio)
+
+
+_NO_MODEL = Limit(
+    "phases",
+    "The data hold a signal that the model does not explain, so the phases have not been made coherent.",
+    "Give a start with --model, or try another --solint.",
+)
+_UNKNOWN = Limit(
+    "unexplained residuals",
+    "The residuals are above the noise, but follow no antenna, channel or direction.",
+    "Look at residual.fits for faint sources, and at the report for bad data.",
+)
+
+
+@dataclass(frozen=True)
+class _Window:
+    """A small image about a place in one field, given in direction cosines."""
+
+    grid: imaging.Grid
+    east: float
+    north: float
+
+
+def _windows(workspace: Workspace, bins: Bins, image: Image, place: tuple[float, float]) -> dict[int, _Window]:
+    """Lay out an image for each field: fine enough for the longest baselines, unless most are very much shorter."""
+    lengths = bins.lengths[bins.lengths > 0]
+    coarser = max(1.0, 0.2 * lengths.max() / np.median(lengths)) if len(lengths) else 1.0
+    pixel = max(1.2 * min(image.grid.pixel, image.beam.minor / 3) * coarser, image.beam.minor / 6)
+    grid, found = imaging.Grid(WINDOW_PIXELS, min(pixel, 1 / WINDOW_PIXELS)), {}
+    for index in fields.selected_fields(workspace):
+        field, centre = workspace.metadata.fields[index], image.model.field
+        offset = local_axes(centre.ra, centre.dec, field)[2, :2] + place
+        near = field == centre or np.abs(offset).max() < grid.width / 2
+        found[index] = _Window(grid, *(offset if near else (0.0, 0.0)))
+    return found
+
+
+def _examine(
+    chunks: Iterable[Chunk],
+    bins: Bins,
+    correction: Correction | None,
+    predictor: Predictor,
+    windows: dict[int, _Window],
+    threads: int,
+) -> tuple[Statistics | None, dict[int, np.ndarray], list[Table]]:
+    """Give the statistics, each field's naturally weighted image with its weight appended, and the subset."""
+    images: dict[int, np.ndarray] = {}
+    subsets: list[Table] = []
+    held: dict[tuple[int, bytes], list[tuple[np.ndarray, ...]]] = {}
+
+    def grid_held() -> None:
+        for (field, channels), blocks in held.items():
+            uvw, sums, weight = map(np.concatenate, zip(*blocks, strict=True))
+            window, frequency = windows[field], np.frombuffer(channels)
+            if window.east or window.north:
+                depth = math.sqrt(max(1 - window.east**2 - window.north**2, 0)) - 1
+                sums *= sky.unwind(np.outer(uvw @ [window.east, window.north, depth], frequency / SPEED_OF_LIGHT))
+            values = np.nan_to_num(ratio(sums, weight), posinf=0, neginf=0)
+            settings: dict[str, Any] = {"accuracy": 1e-2, "w_tolerance": math.inf, "threads": threads}
+            picture = imaging.grid_visibilities(window.grid, np.nan_to_num(uvw), frequency, values, weight, **settings)
+            images[field] = images.get(field, 0) + np.append(picture, weight.sum(dtype=np.float64))
+        held.clear()
+
+    def passing() -> Iterator[Samples]:
+        count = 0
+        for samples in residuals(chunks, correction, predictor):
+            rows, (sums, weight) = samples.chunk.rows, samples.stokes()
+            subsets.append(sky.subset(samples, bins))
+            for field in set(np.unique(rows.field).tolist()) & set(windows):
+                own, channels = rows.field == field, np.asarray(samples.chunk.frequency, np.float64).tobytes()
+                held.setdefault((field, channels), []).append((rows.uvw[own], sums[own], weight[own]))
+            if (count := count + sums.size) > _BATCH_SAMPLES:
+                count = 0
+                grid_held()
+            yield samples
+
+    statistics = measure(passing(), bins)
+    grid_held()
+    return statistics, images, subsets
+
+
+def _compare(statistics: Statistics, noise: Noise, image: Image, images: dict[int, np.ndarray]) -> tuple[float, float]:
+    """Give the thermal noise of the image, and the residuals over the noise. A mosaic's is its deepest field's."""
+    sums = np.array([values for values in images.values() if values[-1] > 0])
+    shares = sums[:, -1] / sums[:, -1].sum()
+    natural = np.maximum(noise.thermal / np.sqrt(shares), _PRECISION * abs(image.peak))
+    noise_ratio = math.sqrt(shares @ (np.mean((sums[:, :-1] / sums[:, -1:]) ** 2, axis=1) / natural**2))
+    thermal = float(natural.min() * image.noise_factor)
+    return thermal, max(noise_ratio, image.rms / thermal) if len(sums) == 1 else noise_ratio
+
+
+def _unexplained(statistics: Statistics, noise: Noise) -> float:
+    """Give the power of the residuals above the noise over the model's: of samples, or of averages if that is more."""
+    cells = statistics.cells
+    variance, averages = 2 * noise.continuum[cells["group"]], averaged_power(statistics, noise)
+    doubt = 1.1 + SIGNIFICANT / math.sqrt(len(cells))
+    single = (cells["power"] / variance).sum() - doubt * cells["count"].sum(), (cells["model"] / variance).sum()
+    averaged = averages.sum() - doubt * len(cells), averaged_power(statistics, noise, "model_sum").sum()
+    return max(float(ratio(excess, model, math.inf)) if excess > 0 else 0.0 for excess, model in (single, averaged))
+
+
+def _steady(statistics: Statistics) -> bool:
+    """Whether the residuals' amplitudes are too steady for noise, whatever their phases do."""
+    cells = statistics.cells.where(statistics.cells["count"] >= 8)
+    spread = np.log(cells["power"] / cells["weight"] + 1e-300) - cells["log"] / cells["count"]
+    return len(cells) >= 8 and bool(np.median(spread) < STEADY)
+
+
+def _evidence(
+    workspace: Workspace, statistics: Statistics, noise: Noise, image: Image, subsets: list[Table]
+) -> Evidence:
+    samples, errors, cells = join(subsets), None, statistics.cells
+    if len(samples) and not np.ptp(samples["field"]):
+        total = float((cells["weight"] / noise.continuum[cells["group"]]).sum())
+        errors = sky.SkyErrors(samples, noise, statistics.bins, total, workspace.threads)
+    beam = fields.primary_beam(workspace, image.observation.frequency) or 0.0
+    return Evidence(statistics, noise, image, errors, workspace.metadata.antenna_labels, beam, workspace.average)
+
+
+def _doubt_the_model(verdict: Assessment, statistics: Statistics, image: Image, noise_ratio: float) -> Assessment:
+    """Small residuals prove little if the model was free enough to fit errors, or the noise itself."""
+    side = max(1, round(math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel))
+    edges = np.arange(0, image.grid.size, side)
+    flux = np.add.reduceat(np.add.reduceat(np.abs(image.model.pixels), edges, axis=0), edges, axis=1)
+    beams, cells = int(np.count_nonzero(flux > verdict.thermal_rms)), statistics.cells
+    antennas, baselines = len(np.union1d(cells["low"], cells["high"])), int(cells.index("low", "high").max()) + 1
+    if antennas < SPARSE_ANTENNAS and beams > SPARSE_BEAMS * baselines and image.peak > SPARSE_RANGE * verdict.thermal_rms:
+        text = f"A model of {beams} beams, fitted to {baselines} baselines, can absorb gain errors and hide them."
+        remedy = "Trust faint features only if they survive another start, mask or half of the data."
+        return verdict.limited_by(Limit("a sparse array", text, remedy))
+    if beams > CROWDED * flux.size or (noise_ratio < EATEN and beams > SPARSE_BEAMS * baselines):
+        text = f"The model has flux in {beams} beams, enough to fit noise and errors, so its residuals prove little."
+        return verdict.limited_by(Limit("overfitting", text, "Deconvolve less deeply, or inside a tighter --mask."))
+    return verdict
+
+
+def _unmeasured(statistics: Statistics | None, image: Image) -> Assessment:
+    text = "Too few samples have a neighbour in time, frequency or polarisation to measure the noise by."
+    limit = Limit("unknown noise", text, "Give data that are less averaged.")
+    return Assessment(math.nan, math.nan, "limited" if statistics and image.model.flux > 0 else "failed", (limit,))

@@ -1,0 +1,109 @@
+"""The noise that the differences show, and the weights that would suit it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal.residuals.statistics import LOG_SCATTER, Statistics, log_mean
+from selfcal.residuals.table import Table, join, ratio
+
+SIGNIFICANT = 5.0  # sigma: among thousands of channels or antennas, chance gives 4
+UNEQUAL = 1.5  # weights that are wrong by less than this factor cost under 2% in noise
+AGREEING = 1.3  # two variances this close show that neither holds much signal
+CORRELATED = 0.15  # channels are smoothed if their finest pattern has this much less variance than the next
+FEWEST_DIFFERENCES = 8  # fewer measure a variance no better than to a factor of 1.6
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Variances of one real component times the weight. Arrays by group are NaN where nothing measures them.
+
+    Attributes
+    ----------
+    continuum : (group,)
+        That of a mean over channels, which is above that of a sample if the channels are smoothed.
+    confirmed : (group,) bool
+        Whether it is surely free of signal: from channels, or from hands and times that agree.
+    channels : dict of (channel,)
+        For each group: each channel's variance over that of the typical one, and 1 unless it is significantly higher.
+    antennas : Table
+        By group, time range and antenna: `excess`, the logarithm of the variance over that of the other antennas,
+        `common`, that of those over the group's, and the `error` of the former. They are 0 unless `confirmed`.
+    """
+
+    continuum: np.ndarray
+    confirmed: np.ndarray
+    channels: dict[int, np.ndarray]
+    antennas: Table
+    weights: dict[int, np.ndarray]
+
+    def of_channels(self, group: int) -> np.ndarray:
+        """Give the variance of each channel."""
+        relative = self.channels[group]
+        return self.continuum[group] * relative / np.average(relative, weights=self.weights[group] + 1e-300)
+
+    @property
+    def thermal(self) -> float:
+        """The rms of a naturally weighted image if every set, window and channel had its right weight."""
+        total = sum(float(ratio(self.weights[group], self.of_channels(group)).sum()) for group in self.weights)
+        return total**-0.5 if total > 0 else np.nan
+
+
+def estimate(statistics: Statistics) -> Noise:
+    """Take for each group the least of the variances, since signal can only raise them."""
+    groups = statistics.moments.by("group")
+    hands, times, channels, alternate = (
+        np.where(groups[f"{name}_count"] >= FEWEST_DIFFERENCES, log_mean(groups, name), np.nan)
+        for name in ("hands", "times", "channels", "alternate")
+    )
+    # Smoothing takes from the finest pattern and adds to the mean. This is exact for Hanning's, and close for others.
+    error = LOG_SCATTER * np.sqrt(ratio(2, groups["alternate_count"]))
+    deficit = np.nan_to_num(1 - np.exp(alternate - channels))
+    deficit = np.where(deficit > np.maximum(CORRELATED, 3 * error), deficit, 0)
+    smoothing = np.log(1 + deficit + 2 * deficit**4)
+    least = np.fmin(np.fmin(hands, times), channels + smoothing + np.log(AGREEING))
+    least = np.where(least < channels + smoothing + np.log(AGREEING), least, np.fmin(least, channels + smoothing))
+
+    size = max(statistics.weights) + 1
+    continuum, confirmed, smoothed = np.full(size, np.nan), np.zeros(size, bool), np.zeros(size)
+    continuum[groups["group"]], smoothed[groups["group"]] = np.exp(least), smoothing
+    confirmed[groups["group"]] = np.isfinite(channels) | (np.abs(hands - times) < np.log(AGREEING))
+    if np.isfinite(least).any():
+        continuum[np.isnan(continuum)] = np.exp(np.nanmedian(least))
+    relative = {
+        group: _of_channels(statistics.spectra.get(group), len(weights), continuum[group])
+        for group, weights in statistics.weights.items()
+    }
+    antennas = _of_antennas(statistics.cells, continuum, confirmed, smoothed)
+    return Noise(continuum, confirmed, relative, antennas, statistics.weights)
+
+
+def _of_channels(spectra: Table | None, count: int, continuum: float) -> np.ndarray:
+    """A channel is noisier only if hands and times both say so. Quiet ones are left: they have lost signal as well."""
+    excess = np.full(count, np.nan)
+    for name in ("hands", "times") if spectra is not None else ():
+        assert spectra is not None
+        number = spectra[f"{name}_count"].sum(axis=0)
+        level = ratio(spectra[name].sum(axis=0), number, np.nan) + np.euler_gamma
+        if np.isfinite(level).any() and (typical := np.nanquantile(level, 0.4)) < np.log(2 * continuum):
+            bar = np.maximum(np.log(UNEQUAL), SIGNIFICANT * LOG_SCATTER * np.sqrt(ratio(1, number)))
+            excess = np.fmin(excess, np.where(level - typical <= bar, 0, level - typical))
+    return np.exp(np.nan_to_num(excess))
+
+
+def _of_antennas(cells: Table, continuum: np.ndarray, confirmed: np.ndarray, smoothing: np.ndarray) -> Table:
+    names = ("hands", "times", "channels")
+    sums = cells.having(**{name + end: cells[name + end] for name in names for end in ("", "_count")})
+    table = join([sums.keyed(antenna=cells[end]) for end in ("low", "high")]).by("group", "range", "antenna")
+    group = table["group"]
+    counts = np.stack([table[f"{name}_count"] for name in names])
+    levels = np.stack([log_mean(table, name) + smoothing[group] * (name == "channels") for name in names])
+    errors = LOG_SCATTER / np.sqrt(np.maximum(counts, 1))
+    levels[(counts < FEWEST_DIFFERENCES) | ~confirmed[group]] = np.nan
+    best = np.argmin(np.nan_to_num(levels + errors, nan=np.inf), axis=0), np.arange(len(table))
+    level = levels[best] - np.log(continuum[group])
+    typical = table.quantile(level, 0.5, "group", "range")
+    common = typical - table.quantile(level, 0.5, "group")
+    return table.having(excess=np.nan_to_num(level - typical), common=np.nan_to_num(common), error=errors[best])

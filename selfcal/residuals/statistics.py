@@ -1,0 +1,235 @@
+"""One pass over the data, or over their residuals, into the sums that screening and the verdict rest on.
+
+Noise is measured from differences of neighbours, as a variance of one real component times the weight, which is 1 if
+the weights are true. A squared difference is exponentially distributed, so the mean of its logarithm gives that
+variance, and a few wild samples hardly move it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal.residuals.bins import Bins
+from selfcal.residuals.samples import Samples, power
+from selfcal.residuals.table import Table, join, ratio
+from selfcal.visibilities import SPEED_OF_LIGHT
+
+CELL = ("group", "range", "low", "high")
+DIFFERENCES = ("hands", "times", "channels", "alternate")
+"""Between the hands, between integrations, and across channels with the signs + - - + and with + - + -."""
+LOG_SCATTER = np.pi / np.sqrt(6)  # of the logarithm of an exponential variate
+_FLOOR = np.float32(1e-36)
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Of the residuals r, with weights w and the model m. x is a channel's offset from its window's middle, in Hz.
+
+    Attributes
+    ----------
+    cells : Table
+        By `CELL`. Over its samples: `count`, `weight`, `log` of ``|r|^2``, `power` ``w |r|^2``, `model` ``w |m|^2``,
+        `peak` ``|r|^2``, `peak_power`, `sum` ``w r``, `model_sum` ``w m``, and `length`, w times the uv distance in
+        wavelengths. Over its rows: for each of `DIFFERENCES` the sum of logarithms, and its `_count`.
+    moments : Table
+        By group and integration: `rows`, each row's mean logarithm as `level` and `level_squared`, and the differences.
+    antennas : Table, optional
+        By group, integration and antenna, if there is a model: `lean` ``w r conj(m)`` and `model`, both also times x,
+        the latter times x squared, and `given_model`, with the weights before calibration.
+    places : Table, optional
+        By group and time range: `lean` and `model` times the products of (1, u, v), in wavelengths.
+    spectra : dict of Table
+        For each group, by integration, with a column for each channel: sums over a subset of the samples.
+    weights, frequencies : dict of (channel,)
+        For each group.
+    given_weight, lost_weight : float
+        As in `Samples`.
+    """
+
+    bins: Bins
+    cells: Table
+    moments: Table
+    antennas: Table | None
+    places: Table | None
+    spectra: dict[int, Table]
+    weights: dict[int, np.ndarray]
+    frequencies: dict[int, np.ndarray]
+    given_weight: float
+    lost_weight: float
+
+
+def log_mean(table: Table, name: str) -> np.ndarray:
+    """Give the logarithm of the variance that a column of differences shows, NaN where it has none."""
+    return ratio(table[name], table[f"{name}_count"], np.nan) + np.euler_gamma
+
+
+def measure(samples: Iterable[Samples], bins: Bins) -> Statistics | None:
+    """Sum one partition; None if nothing in it is usable."""
+    rows: list[Table] = []
+    subsets: dict[int, list[Table]] = defaultdict(list)
+    weights: dict[int, np.ndarray] = {}
+    frequencies, lost = {}, 0.0
+    for each in samples:
+        lost += each.lost_weight
+        labels, group = bins.labels(each.chunk), bins.group(each.chunk)
+        table = Table(labels, _row_sums(each))
+        rows.append(table.where(used := table["weight"] > 0))
+        weights[group] = weights.get(group, 0) + np.einsum("hrc->c", each.weight).astype(np.float64)
+        frequencies[group] = each.chunk.frequency
+        if len(each.chunk.frequency) > 1 and (chosen := used & bins.in_spectra(labels)).any():
+            subsets[group].append(_subset(each, Table(labels, {}).where(chosen), chosen))
+    if not rows or not len(table := join(rows)):
+        return None
+    table = _with_time_differences(table)
+    spectra = {group: _spectra(join(parts)) for group, parts in subsets.items()}
+    differences = [name + end for name in DIFFERENCES for end in ("", "_count")]
+    of_cells = "count weight log power model peak peak_power sum model_sum length".split()
+    cells = table.having(**{name: table[name] for name in (*of_cells, *differences)}).by(*CELL)
+    level = table["log"] / table["count"]
+    moments = table.having(
+        rows=np.ones(len(table)), level=level, level_squared=level**2, **{name: table[name] for name in differences}
+    ).by("group", "integration")
+    antennas, places = (_of_antennas(table), _of_places(table)) if "lean" in table.columns else (None, None)
+    given = float(table["given_weight"].sum(dtype=np.float64))
+    return Statistics(bins, cells, moments, antennas, places, spectra, weights, frequencies, given, lost)
+
+
+def combine(found: Sequence[Statistics | None]) -> Statistics | None:
+    """Add the sums of the partitions."""
+    if len(parts := [part for part in found if part is not None]) < 2:
+        return parts[0] if parts else None
+
+    def merged(tables: Iterable[Table | None], *keys: str) -> Table | None:
+        return join(present).by(*keys) if (present := [table for table in tables if table is not None]) else None
+
+    frequencies = {group: values for part in parts for group, values in part.frequencies.items()}
+    spectra = {group: merged((part.spectra.get(group) for part in parts), "integration") for group in frequencies}
+    return Statistics(
+        parts[0].bins,
+        join([part.cells for part in parts]).by(*CELL),
+        join([part.moments for part in parts]).by("group", "integration"),
+        merged((part.antennas for part in parts), "group", "integration", "antenna"),
+        merged((part.places for part in parts), "group", "range"),
+        {group: table for group, table in spectra.items() if table is not None},
+        {group: np.sum([each.weights[group] for each in parts if group in each.weights], 0) for group in frequencies},
+        frequencies,
+        sum(part.given_weight for part in parts),
+        sum(part.lost_weight for part in parts),
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _row_sums(samples: Samples) -> dict[str, np.ndarray]:
+    residual, weight, chunk = samples.residual, samples.weight, samples.chunk
+    channel, squared, usable = np.arange(len(chunk.frequency)), power(residual), weight > 0
+    signs = np.stack([np.ones(len(channel)), np.where((channel + 1) % 4 < 2, 1, -1), 1 - channel % 2 * 2], axis=1)
+    weighted, strength = residual * weight, squared * weight
+    sums, weights = weighted @ signs.astype(np.complex64), weight @ signs.astype(np.float32)
+    total, total_weight = sums.sum(axis=0), weights.sum(axis=0)
+    uv = chunk.rows.uvw[:, :2] * (chunk.frequency.mean() / SPEED_OF_LIGHT)
+    swapped = chunk.rows.antenna1 > chunk.rows.antenna2
+    count = np.count_nonzero(usable, axis=2).sum(axis=0)
+    columns = {
+        "count": count,
+        "weight": total_weight[:, 0],
+        "given_weight": samples.given_weight,
+        "log": np.einsum("hrc,hrc->r", np.log(squared + _FLOOR), usable),
+        "power": np.einsum("hrc->r", strength),
+        "peak": squared.max(axis=0).max(axis=1),
+        "peak_power": strength.max(axis=0).max(axis=1),
+        "sum": total[:, 0],
+        "length": total_weight[:, 0] * np.hypot(*uv.T),
+        "model": np.zeros(len(count), np.float32),
+        "model_sum": np.zeros(len(count), np.complex64),
+    }
+    between = _difference(sums[0, :, 0], weights[0, :, 0], sums[-1, :, 0], weights[-1, :, 0])
+    columns |= _logarithms("hands", np.where(samples.twins, 0, between))
+    for name, pattern, fewest in (("channels", 1, 2), ("alternate", 2, 4)):
+        plus, plus_weight = total[:, 0] + total[:, pattern], total_weight[:, 0] + total_weight[:, pattern]
+        minus, minus_weight = 2 * total[:, 0] - plus, 2 * total_weight[:, 0] - plus_weight
+        both = (np.minimum(plus_weight, minus_weight) > 1e-3 * total_weight[:, 0]) & (len(channel) >= fewest)
+        columns |= _logarithms(name, both * _difference(plus / 2, plus_weight / 2, minus / 2, minus_weight / 2))
+    if (model := samples.model) is not None:
+        offset, stokes_weight = chunk.frequency - chunk.frequency.mean(), weight.sum(axis=0)
+        powers = np.stack([offset**order for order in range(3)], axis=1)
+        lean, strength = (weighted.sum(axis=0) * model.conj()) @ powers[:, :2], (stokes_weight * power(model)) @ powers
+        columns |= {"lean": lean[:, 0], "lean_x": lean[:, 1], "model_sum": np.einsum("rc,rc->r", stokes_weight, model)}
+        columns |= {"model": strength[:, 0], "model_x": strength[:, 1], "model_xx": strength[:, 2]}
+        columns["uv"] = np.where(swapped[:, None], -uv, uv)
+    columns = {name: np.nan_to_num(values, posinf=1e38, neginf=-1e38) for name, values in columns.items()}
+    return {name: np.where(swapped, v.conj(), v) if v.dtype.kind == "c" else v for name, v in columns.items()}
+
+
+def _difference(one: np.ndarray, one_weight: np.ndarray, other: np.ndarray, other_weight: np.ndarray) -> np.ndarray:
+    """Give the variance that two weighted sums show between them, and 0 where either is missing."""
+    step = power(ratio(one, one_weight) - ratio(other, other_weight))
+    with np.errstate(over="ignore"):
+        return np.minimum(step * one_weight * ratio(other_weight, one_weight + other_weight) / 2, np.float32(1e36))
+
+
+def _logarithms(name: str, variance: np.ndarray) -> dict[str, np.ndarray]:
+    known = variance > 0
+    return {name: np.log(np.where(known, variance, 1)), f"{name}_count": known}
+
+
+def _successors(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Pair each row with that of the next integration in its cell."""
+    cell = table.index(*CELL)
+    order = np.lexsort((table["integration"], cell))
+    follows = (np.diff(cell[order]) == 0) & (np.diff(table["integration"][order]) > 0)
+    return order[:-1][follows], order[1:][follows]
+
+
+def _with_time_differences(table: Table) -> Table:
+    (this, later), variance = _successors(table), np.zeros(len(table))
+    variance[this] = _difference(table["sum"][this], table["weight"][this], table["sum"][later], table["weight"][later])
+    return table.having(**table.columns, **_logarithms("times", variance))
+
+
+def _subset(samples: Samples, labels: Table, chosen: np.ndarray) -> Table:
+    """Keep whole spectra, as (row, hand, channel), with a second hand of no weight if there is none of its own."""
+    rows = samples.chunk.rows
+    residual, weight = (np.moveaxis(values[[0, -1]][:, chosen], 0, 1) for values in (samples.residual, samples.weight))
+    weight[samples.twins[chosen] | (len(samples.weight) == 1), 1] = 0
+    swapped = (rows.antenna1 > rows.antenna2)[chosen]
+    residual[swapped] = residual[swapped].conj()
+    return labels.having(residual=residual, weight=weight)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _spectra(subset: Table) -> Table:
+    weight, (this, later) = subset["weight"], _successors(subset)
+    sums = subset["residual"] * weight
+    variances = {"hands": _difference(sums[:, 0], weight[:, 0], sums[:, 1], weight[:, 1])}
+    stokes, stokes_weight = sums[:, 0] + sums[:, 1], weight[:, 0] + weight[:, 1]
+    variances["times"] = np.zeros_like(stokes_weight)
+    variances["times"][this] = _difference(stokes[this], stokes_weight[this], stokes[later], stokes_weight[later])
+    strength = power(subset["residual"]) * weight
+    columns = {
+        "count": (weight[:, 0] > 0).astype(np.uint8) + (weight[:, 1] > 0),
+        "weight": stokes_weight,
+        "power": strength[:, 0] + strength[:, 1],
+    }
+    for name, variance in variances.items():
+        columns |= {f"{name}_sum": variance, **_logarithms(name, variance)}
+    return subset.having(**columns).by("integration")
+
+
+def _of_antennas(rows: Table) -> Table:
+    columns = {name: rows[name] for name in ("lean", "lean_x", "model", "model_x", "model_xx")}
+    columns["given_model"] = rows["model"] * rows["given_weight"] / rows["weight"]
+    ends = (
+        rows.having(**columns).keyed(antenna=rows["low"]),
+        rows.having(**{name: values.conj() for name, values in columns.items()}).keyed(antenna=rows["high"]),
+    )
+    return join([end.by("group", "integration", "antenna") for end in ends]).by("group", "integration", "antenna")
+
+
+def _of_places(rows: Table) -> Table:
+    lean, model, (u, v) = rows["lean"], rows["model"], rows["uv"].T
+    moments = {"uu": model * u * u, "uv": model * u * v, "vv": model * v * v}
+    return rows.having(flux=lean.real, model=model, u=lean.imag * u, v=lean.imag * v, **moments).by("group", "range")
