@@ -124,6 +124,7 @@ class Chunk:
     flag: np.ndarray
     weight: np.ndarray
     model: np.ndarray | None = None
+    source: int = 0  # the place of its file among a workspace's
 
     def usable(self) -> np.ndarray:
         """Mark the samples fit for solving and imaging: unflagged, finite, nonzero, weighted cross-correlations."""

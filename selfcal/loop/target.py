@@ -25,6 +25,8 @@ from selfcal.loop.rounds import Rounds, State, Trials
 from selfcal.loop.start import POINT, Start, choose_start
 from selfcal.loop.summed import SummedData, finest_cells, harmless_average
 from selfcal.loop.variability import spare_the_source
+from selfcal.residuals.assessment import UNASSESSED, Assessment, assess
+from selfcal.residuals.screening import screen
 from selfcal.synthesis import Image
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
@@ -76,6 +78,7 @@ class Outcome:
     gains: Gains
     data: SummedData
     remarks: Remarks = Remarks()  # noqa: RUF009, it is frozen
+    assessment: Assessment = UNASSESSED
 
     @property
     def improved(self) -> bool:
@@ -83,7 +86,12 @@ class Outcome:
 
 
 def prepare(workspace: Workspace, plan: Plan, census: Census, *, in_memory: bool) -> Target:
-    """Fix the grid of a workspace of one target, and average its channels as far as that grid allows."""
+    """Screen a workspace of one target, fix its grid, and average its channels as far as that grid allows."""
+    if (asked := workspace.average) > 1:  # lines and interference are looked for in single channels
+        workspace.keep(memory=plan.loop.data_bytes)
+    screen(workspace, plan.loop)
+    if asked > 1:
+        workspace.keep(average=asked, memory=plan.loop.data_bytes)
     imager, average = Imager(workspace, plan.imaging), plan.loop.average
     free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
     if free and harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
@@ -114,7 +122,8 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
         if _beats(ended := _repeat(second, None, lambda _: None), state):
             rounds, state = second, ended
         log.info("Keeping the result of the start from %s.", rounds.start.name)
-    return _conclude(target, modeller, rounds, state, options)
+    outcome = _conclude(target, modeller, rounds, state, options)
+    return replace(outcome, assessment=assess(imager.workspace, outcome.after))
 
 
 def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) -> State:

@@ -5,6 +5,7 @@ from typing import Any
 
 from selfcal.options.data import Correcting
 from selfcal.options.declaring import option, switch
+from selfcal.options.screening import Screening
 from selfcal.options.solving import Solver
 
 MAX_ROUNDS = 40
@@ -12,7 +13,7 @@ _AUTO = "automatic"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Looping(Correcting, Solver):
+class Looping(Correcting, Screening, Solver):
     model: Any = option("auto", "auto|column|point|FILE", "First model: anything that solve takes.")
     solint: Any = option(None, "int|scan|inf|30s", "Interval of the phases; add a width as in inf,4ch.", shown=_AUTO)
     amplitude_solint: Any = option(None, "int|scan|inf|30s", "Interval of the amplitudes.", shown=_AUTO)

@@ -78,6 +78,16 @@ class Interval:
 
 
 @dataclass(frozen=True, eq=False)
+class Residuals:
+    """Each is (2, point): wavelengths, seconds, Hz or an antenna's index, and the residuals' rms over the noise."""
+
+    distance: np.ndarray
+    time: np.ndarray
+    frequency: np.ndarray
+    antenna: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Content:
     """Everything on the page, in its order. A section with nothing to show is left out.
 
@@ -103,6 +113,9 @@ class Content:
         The least safe first; two or three are enough. `selfcal.report.safety.least_safe` chooses them.
     antenna_names : sequence of str
         By default those of `gains`.
+    quality, verdict : str
+        "noise-limited", "limited" or "failed", and the sentence that heads the page.
+    limits : sequence of (cause, evidence, remedy)
     """
 
     title: str
@@ -119,3 +132,7 @@ class Content:
     flagged_by_antenna: np.ndarray | None = None
     intervals: Sequence[Interval] = ()
     antenna_names: Sequence[str] = ()
+    quality: str = ""
+    verdict: str = ""
+    limits: Sequence[tuple[str, str, str]] = ()
+    residuals: Residuals | None = None

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -79,14 +80,39 @@ class Assessment:
 
     def summary(self) -> dict[str, Any]:
         figures = {"quality": self.quality, "thermal_rms": self.thermal_rms, "noise_ratio": self.noise_ratio}
-        return figures | {"limits": [asdict(limit) for limit in self.limits]}
+        return figures | {"limits": [asdict(limit) for limit in self.limits], "verdict": str(self)}
+
+    def __str__(self) -> str:
+        level = f"The residuals are {self.noise_ratio:.{3 if self.noise_ratio < 1e3 else 2}g} times the thermal noise"
+        figures = f" {level} of {self.thermal_rms:.3g} Jy/beam." if math.isfinite(self.noise_ratio) else ""
+        if self.quality == "failed":
+            return f"Failed: the model does not explain the data, so do not believe the image.{figures}"
+        causes = " and ".join(limit.cause for limit in self.limits[:2])
+        return (f"Limited by {causes}." if causes else f"{self.quality.capitalize()}.") + figures
+
+
+UNASSESSED = Assessment(math.nan, math.nan, "limited")
+
+
+def overall(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Give the verdict on several targets from their summaries: that of the worst, with the limits of all."""
+    worst = max(summaries, key=lambda each: (QUALITIES.index(each["quality"]), np.nan_to_num(each["noise_ratio"])))
+    counts = Counter(each["quality"] for each in summaries)
+    tally = ", ".join(f"{counts[name]} {name}" for name in QUALITIES if counts[name])
+    return {name: worst[name] for name in ("quality", "thermal_rms", "noise_ratio")} | {
+        "limits": [limit | {"field": each["field"]} for each in summaries for limit in each["limits"]],
+        "verdict": f"Of {len(summaries)} targets: {tally}. The worst is {worst['field']}. {worst['verdict']}",
+    }
 
 
 def assess(workspace: Workspace, image: Image) -> Assessment:
     """Judge an image by the residuals of its calibration and model. It takes one pass over the data."""
     bins, places = Bins(workspace), bright_places(image, 1)
     windows = _windows(workspace, bins, image, places[0] if places else (0.0, 0.0))
-    predictor, threads = Predictor(image.model, workspace.metadata.fields), 1 if workspace.cluster else workspace.threads
+    predictor, threads = (
+        Predictor(image.model, workspace.metadata.fields),
+        1 if workspace.cluster else workspace.threads,
+    )
     parts, images, subsets = [], {}, []
     arguments = bins, image._calibration, predictor, windows, threads
     for part, sums, picked in workspace.map(_examine, *arguments, label="Assessing"):
@@ -113,7 +139,9 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
         verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
     if lost > LOST:
         text = f"{1 - lost**-2:.0%} of the weight has no gain and was flagged, which raises the noise {lost:.2f} times."
-        limit = Limit("flagged data", text, "Try a longer --solint or a lower --minsnr, or keep them with --failed pass.")
+        limit = Limit(
+            "flagged data", text, "Try a longer --solint or a lower --minsnr, or keep them with --failed pass."
+        )
         verdict = verdict.limited_by(limit, first=lost > noise_ratio)
     return _doubt_the_model(verdict, statistics, image, noise_ratio)
 
@@ -242,7 +270,11 @@ def _doubt_the_model(verdict: Assessment, statistics: Statistics, image: Image, 
     flux = np.add.reduceat(np.add.reduceat(np.abs(image.model.pixels), edges, axis=0), edges, axis=1)
     beams, cells = int(np.count_nonzero(flux > verdict.thermal_rms)), statistics.cells
     antennas, baselines = len(np.union1d(cells["low"], cells["high"])), int(cells.index("low", "high").max()) + 1
-    if antennas < SPARSE_ANTENNAS and beams > SPARSE_BEAMS * baselines and image.peak > SPARSE_RANGE * verdict.thermal_rms:
+    if (
+        antennas < SPARSE_ANTENNAS
+        and beams > SPARSE_BEAMS * baselines
+        and image.peak > SPARSE_RANGE * verdict.thermal_rms
+    ):
         text = f"A model of {beams} beams, fitted to {baselines} baselines, can absorb gain errors and hide them."
         remedy = "Trust faint features only if they survive another start, mask or half of the data."
         return verdict.limited_by(Limit("a sparse array", text, remedy))

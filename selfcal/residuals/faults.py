@@ -71,7 +71,9 @@ def find_faults(statistics: Statistics, noise: Noise) -> Faults:
         bad |= _discordant_baselines(cells, noise, np.exp(np.maximum(expected, 0)))
     level = np.exp(cells["log"] / cells["count"] + np.euler_gamma + LOG_SCATTER / np.sqrt(cells["count"]))
     extra = np.exp(np.maximum(expected, 0))
-    return Faults(antennas.where(dead), on_dead, bad & crowded[low] & ~on_dead, WILD * level, extra, _flares(statistics))
+    return Faults(
+        antennas.where(dead), on_dead, bad & crowded[low] & ~on_dead, WILD * level, extra, _flares(statistics)
+    )
 
 
 def _place(antennas: Table, table: Table, antenna: np.ndarray, statistics: Statistics) -> np.ndarray:
@@ -97,7 +99,9 @@ def _silent(statistics: Statistics, noise: Noise, length: np.ndarray) -> np.ndar
     measured = np.where(due * SILENT**2 > 2 * count + 2 * SIGNIFICANT * np.sqrt(count), ratio(seen, due), np.nan)
     healthy = antennas.quantile(measured, 0.25, "group", "range") > HEALTHY**2
     reach = antennas.quantile(np.where(measured > HEALTHY**2, length, np.nan), 1.0, "group", "range")
-    incoherent = _signal_share(statistics, noise, variance=np.bincount(place, variance, len(antennas)) / np.maximum(count, 1))
+    incoherent = _signal_share(
+        statistics, noise, variance=np.bincount(place, variance, len(antennas)) / np.maximum(count, 1)
+    )
     return healthy & (measured < SILENT**2) & (length < REMOTE * reach) & (incoherent < HEALTHY**2)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from imaging.grid import format_angle
 from selfcal.residuals.faults import find_faults
-from selfcal.residuals.lines import find_lines
+from selfcal.residuals.lines import channel_text, find_lines
 from selfcal.residuals.noise import Noise
 from selfcal.residuals.patterns import GainErrors
 from selfcal.residuals.sky import Peak, SkyErrors
@@ -17,11 +17,12 @@ from selfcal.residuals.statistics import Statistics
 from selfcal.residuals.weights import reweigh
 from selfcal.synthesis import Image
 from selfcal.workspace.census import listed
-from selfcal.workspace.selection import channel_text
 
 MAIN_SHARE = 0.2  # of the image's excess variance: a fault of the data that adds this much comes first
 NOTABLE = 0.1  # of the thermal variance: one that adds less is not worth naming
-SKY_FIRST = 4.0  # gains, with their many parameters, take up part of any error of the sky, so the sky counts this much more
+SKY_FIRST = (
+    4.0  # gains, with their many parameters, take up part of any error of the sky, so the sky counts this much more
+)
 RUNNER_UP = 0.3  # a further cause is named if it explains this share of what the first does
 MOST_CAUSES = 3
 SOURCES = 5  # whose spectra and gains are examined
@@ -128,7 +129,9 @@ def _of_data(evidence: Evidence) -> Iterator[_Candidate]:
         where = channel_text({group % windows: mask for group, mask in lines.channels.items()}, evidence.average)
         text = f"Channels {where} depart from the continuum, as a spectral line or steady interference does."
         removed = sum(power / noise.continuum[group] for group, power in lines.power.items())
-        limit = Limit("spectral lines", text, f"Leave them out of the continuum with --lines auto or --lines '{where}'.")
+        limit = Limit(
+            "spectral lines", text, f"Leave them out of the continuum with --lines auto or --lines '{where}'."
+        )
         yield _Candidate(limit, removed=SKY_FIRST * removed)
 
 
@@ -147,7 +150,9 @@ def _of_model(evidence: Evidence) -> Iterator[_Candidate]:
 
     spectral = max(spectral, errors.spectrum())
     text = "The residuals at the sources change with frequency, so the model lacks their spectra."
-    yield candidate("spectra", text, "Fit spectra with --slope, or image the bands apart with --spw.", SKY_FIRST * spectral)
+    yield candidate(
+        "spectra", text, "Fit spectra with --slope, or image the bands apart with --spw.", SKY_FIRST * spectral
+    )
     removed, scale, shift = errors.sets()
     text = f"The observations still differ by {scale:.1%} in flux and {format_angle(shift)} in position."
     remedy = "Let selfcal align them, with amplitudes allowed, or run each alone."

@@ -58,6 +58,20 @@ def find_lines(statistics: Statistics) -> Lines:
     return found
 
 
+def channel_text(masks: dict[int, np.ndarray], average: int = 1) -> str:
+    """Write the marked channels of some windows in CASA's syntax. Each stands for `average` channels of the file."""
+    texts = []
+    for window, mask in sorted(masks.items()):
+        runs = (f"{a}~{b - 1}" if b > a + 1 else str(a) for a, b in _runs(mask) * average)
+        texts.append(f"{window}:{';'.join(runs)}")
+    return ",".join(texts)
+
+
+def _runs(mask: np.ndarray) -> np.ndarray:
+    """Give the start and stop of each run of marks."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def _spectrum(spectra: Table) -> np.ndarray:
     """Give each channel's power of signal and its standard error, NaN where there are too few data."""
     count, weight = spectra["count"], spectra["weight"]
@@ -89,7 +103,7 @@ def _departures(frequency: np.ndarray, signal: np.ndarray, error: np.ndarray, sh
     core = np.abs(excess) > np.maximum.reduce([bar, SIGNIFICANT * sigma, WING * np.nan_to_num(error)])
     wide = np.abs(excess) > np.maximum(bar / 2, WING * sigma)
     first, last = np.flatnonzero(known)[[0, -1]]
-    for start, stop in np.flatnonzero(np.diff(wide, prepend=False, append=False)).reshape(-1, 2):
+    for start, stop in _runs(wide):
         emission, at_edge = excess[start:stop].sum() > 0, start == first or stop == last + 1
         # A band's edge rolls off, and it is where phase slopes leave their residuals.
         if core[start:stop].any() and (emission and not at_edge if least else emission or not at_edge):

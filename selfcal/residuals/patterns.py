@@ -71,7 +71,9 @@ class GainErrors:
     def delays(self) -> float:
         """Phases that differ across the band."""
         return max(
-            (slopes(table, time, "antenna", "window", phase=True) - constants(table, time, "antenna", phase=True)).excess
+            (
+                slopes(table, time, "antenna", "window", phase=True) - constants(table, time, "antenna", phase=True)
+            ).excess
             for table, time in self._times
         )
 

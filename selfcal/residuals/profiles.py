@@ -40,7 +40,10 @@ def profiles(statistics: Statistics, noise: Noise) -> Profiles:
     ring = (np.sqrt(ratio(length, length.max())) * UV_BINS).astype(int).clip(max=UV_BINS - 1)
     time = statistics.bins.start[cells["range"]]
     spectra = [
-        (statistics.frequencies[group], ratio(table["power"].sum(0), 2 * table["count"].sum(0) * noise.continuum[group]))
+        (
+            statistics.frequencies[group],
+            ratio(table["power"].sum(0), 2 * table["count"].sum(0) * noise.continuum[group]),
+        )
         for group, table in statistics.spectra.items()
     ]
     whole = cells.by("group")

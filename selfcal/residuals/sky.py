@@ -69,11 +69,15 @@ class Peak:
 
 
 class SkyErrors:
-    """The subset of one field. Chi-squares are scaled to all the data, whose weights over their noise sum to `total`."""
+    """The subset of one field. Chi-squares are scaled to all the data, whose true weights sum to `total`."""
 
     def __init__(self, samples: Table, noise: Noise, bins: Bins, total: float, threads: int) -> None:
         variance = noise.continuum[samples["group"]]
-        self._table, self._uvw, self._threads = samples.keyed(window=samples["group"] % bins.windows), samples["uvw"], threads
+        self._table, self._uvw, self._threads = (
+            samples.keyed(window=samples["group"] % bins.windows),
+            samples["uvw"],
+            threads,
+        )
         self._sum, self._weight = samples["sum"] / variance, samples["weight"] / variance
         self._length = np.hypot(*self._uvw[:, :2].T)
         self._scale = float(ratio(total, self._weight.sum()))
@@ -99,7 +103,8 @@ class SkyErrors:
         ends = np.concatenate([table["range"] * size + table[end] for end in ("antenna1", "antenna2")])
         lean = lean - weight * lean.real.sum() / weight.sum()
         real, imaginary, total = (
-            np.bincount(ends, np.r_[values, sign * values]) for values, sign in ((lean.real, 1), (lean.imag, -1), (weight, 1))
+            np.bincount(ends, np.r_[values, sign * values])
+            for values, sign in ((lean.real, 1), (lean.imag, -1), (weight, 1))
         )
         return spectrum, Fit(float(ratio(real**2 + imaginary**2, total).sum()), 2 * np.count_nonzero(total))
 
@@ -137,9 +142,15 @@ class SkyErrors:
         values = (self._sum[used] / self._weight[used])[:, None]
         where = grid, self._uvw[used], np.array([SPEED_OF_LIGHT])
         settings = {"accuracy": 1e-2, "w_tolerance": w_tolerance}
-        return imaging.grid_visibilities(*where, values, weight[:, None], threads=self._threads, **settings), weight.sum()
+        return imaging.grid_visibilities(
+            *where, values, weight[:, None], threads=self._threads, **settings
+        ), weight.sum()
 
     @staticmethod
     def _peak(grid: imaging.Grid, image: np.ndarray, rms: float) -> Peak:
         (y, x), (east, north) = np.unravel_index(image.argmax(), image.shape), grid.directions()
-        return Peak(0.0, float(image[y, x]), float(east[0, x]), float(north[y, 0])) if image[y, x] > PEAK_SIGMA * rms else Peak()
+        return (
+            Peak(0.0, float(image[y, x]), float(east[0, x]), float(north[y, 0]))
+            if image[y, x] > PEAK_SIGMA * rms
+            else Peak()
+        )

@@ -87,7 +87,7 @@ def measure(samples: Iterable[Samples], bins: Bins) -> Statistics | None:
     table = _with_time_differences(table)
     spectra = {group: _spectra(join(parts)) for group, parts in subsets.items()}
     differences = [name + end for name in DIFFERENCES for end in ("", "_count")]
-    of_cells = "count weight log power model peak peak_power sum model_sum length".split()
+    of_cells = ["count", "weight", "log", "power", "model", "peak", "peak_power", "sum", "model_sum", "length"]
     cells = table.having(**{name: table[name] for name in (*of_cells, *differences)}).by(*CELL)
     level = table["log"] / table["count"]
     moments = table.having(

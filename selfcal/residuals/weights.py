@@ -41,10 +41,14 @@ class Reweighting:
             found.append(f"{where} is {spread**0.5:.2g} times noisier than the best")
         factors = np.concatenate(list(self.channels.values()))
         if (count := np.count_nonzero(factors < 1)) > 0:
-            found.append(f"{count} channel{' is' if count == 1 else 's are'} up to {factors.min() ** -0.5:.2g} times noisier")
+            found.append(
+                f"{count} channel{' is' if count == 1 else 's are'} up to {factors.min() ** -0.5:.2g} times noisier"
+            )
         if (self.antennas < 1).any():
             worst = labels[int(self.antennas.mean(axis=0).argmin())]
-            found.append(f"some antennas or times, {worst} most, are up to {self.antennas.min() ** -0.5:.2g} times noisier")
+            found.append(
+                f"some antennas or times, {worst} most, are up to {self.antennas.min() ** -0.5:.2g} times noisier"
+            )
         return "; ".join(found)
 
 

@@ -16,6 +16,9 @@ from selfcal.workspace.workspace import Workspace
 def lay_out(workspace: Workspace, finest: Term, average: int = 1) -> Cells:
     """Plan the cells into which the selected data are summed."""
     channels = {window: workspace.filter.channels[window] for window in workspace.timeline.windows}
+    for window, lines in workspace.screen.lines.items():  # they take the gains of the nearest continuum
+        if (continuum := channels[window] & ~lines).any():
+            channels[window] = continuum
     return Cells(workspace.timeline, workspace.metadata.windows, channels, finest, average)
 
 

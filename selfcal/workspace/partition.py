@@ -11,6 +11,7 @@ import numpy as np
 from selfcal.gains.correction import Calibration
 from selfcal.io.reading import blocks
 from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, Rows, parallel_hands
+from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter
 
 
@@ -24,6 +25,7 @@ class Source:
     antennas: np.ndarray
     fields: np.ndarray
     windows: np.ndarray
+    index: int = 0
 
     def window(self, rows: Rows) -> int:
         return int(self.windows[self.metadata.setups[rows.setup].window])
@@ -35,7 +37,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Rows `start` up to `stop` of a source, corrected by `earlier`, and condensed if `average` is set."""
+    """Rows `start` up to `stop` of a source, corrected by `earlier`, screened, and condensed if `average` is set."""
 
     source: Source
     start: int
@@ -43,6 +45,7 @@ class Partition:
     filter: Filter
     average: int | None = None
     earlier: Calibration | None = None
+    screen: Screen | None = None
 
     def selects(self, rows: Rows) -> np.ndarray:
         """Mark which of the file's own rows are selected."""
@@ -61,6 +64,9 @@ class Partition:
                 chunk = replace(chunk, flag=chunk.flag | excluded[:, :, None])
             if self.earlier is not None:
                 chunk = self.earlier(chunk)
+            chunk = replace(chunk, source=self.source.index)
+            if self.screen is not None:
+                chunk = self.screen(chunk)
             if self.average is None:
                 yield chunk
             elif parallel_hands(chunk.correlations):

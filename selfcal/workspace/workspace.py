@@ -24,6 +24,7 @@ from selfcal.workspace.cluster import Cluster, on_partition
 from selfcal.workspace.intents import selected_states
 from selfcal.workspace.partition import Partition, Source
 from selfcal.workspace.remarks import remarks
+from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter, Selection
 
 log = logging.getLogger("selfcal")
@@ -87,6 +88,7 @@ class Workspace:
         self._open: dict[Path, Dataset] = {}
         self._kept: list[list[Chunk]] | None = None
         self.cluster: Cluster | None = None
+        self.screen = Screen()
         with ExitStack() as undo:
             undo.callback(self.close)
             paths = as_paths(data)
@@ -98,7 +100,7 @@ class Workspace:
             self.sources = []
             for path, dataset, numbering in zip(paths, sets, maps, strict=True):
                 columns = _columns(path, dataset, data_column, prefer_ours, model_column, weights)
-                self.sources.append(Source(path, dataset.metadata, columns, *numbering))
+                self.sources.append(Source(path, dataset.metadata, columns, *numbering, len(self.sources)))
             start = min(float(next(dataset.index(0, 1)).time[0]) for dataset in sets)
             self.filter = Filter(selection or Selection(), self.metadata, start)
             if scheduler is not None:
@@ -180,6 +182,20 @@ class Workspace:
             return False
         self._kept = list(self.map(list, label="Reading"))
         return True
+
+    @property
+    def average(self) -> int:
+        """How many of the files' channels make one of a chunk's."""
+        return self.partitions[0].average or 1
+
+    def screen_with(self, screen: Screen) -> None:
+        """Apply these flags, weights and lines to all that is read from now on. Data in memory are read again."""
+        self.screen, held, self._kept = screen, self._kept is not None, None
+        self.partitions = [
+            replace(part, screen=screen.within(part.source.index, part.start, part.stop)) for part in self.partitions
+        ]
+        if held:
+            self._kept = list(self.map(list, label="Reading"))
 
     def condensed_bytes(self, average: int = 1) -> int:
         """Bound the memory that `keep` would need."""

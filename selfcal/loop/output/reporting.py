@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -28,10 +28,11 @@ INTERVALS_SHOWN = 3
 def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
     """Write the page of one field from its outcome and its part of summary.json."""
     improved, workspace, before = outcome.improved, outcome.data.workspace, _image(outcome.before)
-    unusable = summary["unusable_fraction"]
+    unusable, assessment = summary["unusable_fraction"], outcome.assessment
     flagged = [
         ("Flagged, unusable or outside the ranges before", unusable),
-        ("Left without a gain", (1 - unusable) * summary["failed_fraction"]),
+        ("Found bad, and flagged", (1 - unusable) * summary["screened_fraction"]),
+        ("Left without a gain", (1 - unusable) * (1 - summary["screened_fraction"]) * summary["failed_fraction"]),
     ]
     columns = ("solint", "mode", "accepted", "reason", "peak", "rms")
     page = content.Content(
@@ -39,7 +40,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         outcome=summary["outcome"],
         before=before,
         after=_image(outcome.after) if improved else before,
-        warnings=summary["warnings"],
+        warnings=[line for line in summary["warnings"] if line not in map(str, assessment.limits)],
         rounds=[content.Round(*(record[name] for name in columns)) for record in summary["rounds"]],
         choices=[content.Choice(**choice) for choice in summary["choices"]],
         gains=outcome.gains if improved else None,
@@ -48,6 +49,10 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         flagged_by_antenna=losses(outcome)[1] if improved else None,
         intervals=_least_safe(outcome),
         antenna_names=workspace.metadata.antenna_names,
+        quality=assessment.quality,
+        verdict=summary["verdict"],
+        limits=[astuple(limit) for limit in assessment.limits],
+        residuals=content.Residuals(**vars(assessment.profiles)) if assessment.profiles else None,
     )
     write_report(path, page)
 

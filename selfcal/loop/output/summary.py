@@ -12,6 +12,7 @@ from selfcal.gains.table import Gains
 from selfcal.loop.modelling import dynamic_range
 from selfcal.loop.policy import POLICY
 from selfcal.loop.target import Outcome, Plan
+from selfcal.residuals import screening
 from selfcal.workspace.census import listed
 
 FORMAT_VERSION = 1
@@ -33,6 +34,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
     lost, weak = losses(outcome)[0], weak_antennas(outcome)
     return {
         "field": outcome.target.imager.field.name,
+        **outcome.assessment.summary(),
         "improved": outcome.improved,
         "outcome": sentence(outcome),
         "stop": outcome.state.stop,
@@ -45,9 +47,13 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         ],
         **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven")},
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
+        "screened_fraction": float(sum(outcome.target.imager.workspace.screen.shares.values())),
         "failed_fraction": lost,
         "weak_antennas": weak,
-        "warnings": warnings(outcome, plan, lost, weak, verdicts) if outcome.improved else [],
+        "warnings": [
+            *map(str, outcome.assessment.limits),
+            *(warnings(outcome, plan, lost, weak, verdicts) if outcome.improved else ()),
+        ],
     }
 
 
@@ -81,6 +87,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
         ("Image size", f"{grid.size} pixels", why(imaging.size, "from the primary beam, within the automatic limits")),
         ("Channels", averaged, why(loop.average, "as many as can be averaged without smearing the image or the model")),
         ("Data", "in memory" if target.in_memory else "streamed", f"{fits} --memory {loop.memory}"),
+        *screening.choices(target.imager.workspace.screen, loop),
         ("Judged on", judged, "all their sums fit" if data.complete else "more sums would not fit, or not matter"),
         ("Start model", outcome.start.name, outcome.start.reason),
         ("Mask", mask if imaging.mask is None else "the user's", why(imaging.mask, "noise seldom peaks so high")),
