@@ -21,4 +21,5 @@ def command(
 
     summary = run(data, out, **given).summary
     where = f"Each has a folder in {out}." if "fields" in summary else f"Open {out / 'report.html'} in a browser."
-    options.emit(summary, f"{summary['verdict']}\n{summary['outcome']}\n{where}", as_json=as_json)
+    lines = summary.get("verdict"), summary["outcome"], where
+    options.emit(summary, "\n".join(filter(None, lines)), as_json=as_json)
