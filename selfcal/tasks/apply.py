@@ -176,10 +176,11 @@ def write_corrected(
     """Correct the selected rows of each source, read afresh, into the outputs that `plan_outputs` named.
 
     Unless `as_selected`, the selection was made for solving, and its other baselines and off-source scans count too.
+    The flags of the workspace's screen are written too.
     """
     chosen = workspace.filter if as_selected else workspace.filter.for_correcting()
     jobs = [
-        (Partition(source, 0, workspace.dataset(source.path).row_count, chosen), output)
+        (Partition(source, 0, workspace.dataset(source.path).row_count, chosen, screen=workspace.screen), output)
         for source, output in zip(workspace.sources, outputs, strict=True)
     ]
     workspace.release()
@@ -253,8 +254,11 @@ def _correct_rows(
             done = calibration.correct(replace(chunk, rows=source.renumber(rows), window=source.window(rows)))
             lost = None if done.failed is None else done.failed & ~chunk.flag
             count = 0 if lost is None else int(np.count_nonzero(lost))
-            own = replace(done, chunk=replace(done.chunk, rows=rows, window=chunk.window))
-            store(own, lost if count and calibration.flag_failed else None)
+            added = lost if count and calibration.flag_failed else None
+            if part.screen is not None:
+                added = part.screen.to_write(replace(chunk, window=source.window(rows), source=source.index), added)
+            flag = chunk.flag if added is None else chunk.flag | added
+            store(replace(done, chunk=replace(done.chunk, rows=rows, window=chunk.window, flag=flag)), added)
             samples += chunk.flag.size - int(np.count_nonzero(chunk.flag))
             failed += count
             seen += len(rows)
