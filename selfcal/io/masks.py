@@ -25,7 +25,7 @@ _CRTF_FRAME = re.compile(r"\bcoord\s*=\s*['\"]?(\w+)", re.IGNORECASE)
 _CRTF_SIZES = {"circle": 1, "annulus": 2, "centerbox": 2, "rotbox": 2, "ellipse": 2}
 """How many lengths follow the centre of a shape."""
 _WITHOUT_AREA = ("line", "vector", "text", "symbol", "point", "ruler", "compass", "projection")
-_EDGE = 1e-6  # pixels by which a shape grows, so that pixels on its edge count as they do in CASA
+_EDGE = 1e-3  # pixels by which a shape grows, so that pixels on its edge count as they do in CASA
 
 
 def read_mask(path: PathLike, grid: imaging.Grid, observation: imaging.Observation) -> np.ndarray:
@@ -72,9 +72,9 @@ def _crtf(text: str, path: PathLike, cards: dict[str, Any]) -> Iterator[tuple[bo
                 f"{'line' if kind == 'box' else kind}[{body[1:-1]}] coord={frame}", "crtf", place, cards
             ):
                 if kind == "box":
-                    (left, bottom), (right, top) = np.rint([shape.start.xy, shape.end.xy])
+                    (left, bottom), (right, top) = shape.start.xy, shape.end.xy
                     middle = type(shape.start)((left + right) / 2, (bottom + top) / 2)
-                    shape = RectanglePixelRegion(middle, abs(right - left) + 1, abs(top - bottom) + 1)
+                    shape = RectanglePixelRegion(middle, abs(right - left) + 2 * _EDGE, abs(top - bottom) + 2 * _EDGE)
                 yield match[1] != "-", shape
 
 

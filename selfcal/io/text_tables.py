@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from selfcal import units
 
@@ -14,6 +14,7 @@ _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|\S)+""")
 _COMMENT = re.compile(r"""^((?:"[^"]*"|[^"#]|(?<=\S)#)*)#.*""")
 _UNIT = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\]|/\s*(\w+)|\sin\s+(\w+))")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _HEADING_WITHIN = 200  # lines from the top
 
 
@@ -60,18 +61,34 @@ def find_heading(
                 found = Heading(number, commented, titles, columns, repeated, unknown)
                 break
         if found and not found.commented:
-            break
+            return _with_units_below(found, lines)
     return found
 
 
+def _with_units_below(heading: Heading, lines: list[str]) -> Heading:
+    """Take in the row of units, and the rule, that catalogues put below their heading."""
+    for line in lines[heading.line : heading.line + 2]:
+        cells = [cell.strip("()[]-= ") for cell in split(line, len(heading.titles))]
+        if any(re.search(r"\d", cell) for cell in cells) or (any(cells) and not any(map(_is_unit, cells))):
+            break
+        below = heading.cells(cells)
+        columns = {role: (place, below[role] or unit) for role, (place, unit) in heading.columns.items()}
+        heading = replace(heading, line=heading.line + 1, columns=columns)
+    return heading
+
+
+def _is_unit(text: str) -> bool:
+    return any(units.factor(text, kind) for kind in units.UNITS)
+
+
 def rows(lines: list[str], heading: Heading | None) -> Iterator[tuple[int, list[str]]]:
-    """Give the number and the cells of each line below the heading, less comments, blank rows and its repeats."""
+    """Give the number and cells of each line below the heading, less comments, blank rows, totals and repeats."""
     start, width = (heading.line, len(heading.titles)) if heading else (0, 0)
     body = [(number, _bare(line)) for number, line in enumerate(lines[start:], start + 1)]
     points = any(re.search(r"\d\.\d", line) for _, line in body)
     for number, line in body:
         cells = split(line, width)
-        if any(cells) and not (heading and cells == heading.titles):
+        if any(cells) and not (heading and cells == heading.titles) and cells[0].lower() not in _SUMMARIES:
             if not points and "," in line and _mark(line, width) != ",":
                 cells = [cell.replace(",", ".") if is_number(cell.replace(",", ".")) else cell for cell in cells]
             yield number, cells
@@ -123,7 +140,7 @@ def _role(title: str, roles: Mapping[str, str]) -> tuple[str, str]:
     readings = [(title, "")]
     if match := _UNIT.fullmatch(title):
         readings.insert(0, (match[1], next((unit for unit in match.groups()[1:] if unit), "").strip()))
-    elif (match := re.fullmatch(r"(.*)[_ ](\S+)", title)) and any(units.factor(match[2], kind) for kind in units.UNITS):
+    elif (match := re.fullmatch(r"(.*)[_ ](\S+)", title)) and _is_unit(match[2]):
         readings.append((match[1], match[2]))
     for name, unit in readings:
         plain = re.sub(r"[^a-z0-9]", "", name.lower())

@@ -19,7 +19,7 @@ REGIONS = [
     f"ellipse[{PLACE}, [20.2arcsec, 5.2arcsec], 30deg]",
     f"rotbox[{PLACE}, [30arcsec, 12arcsec], 30deg]",
     f"centerbox[{PLACE}, [30.4arcsec, 12.4arcsec]]",
-    f"box[{PLACE}, [03:59:58.0, -059.59.40.0]]",
+    f"box[[04:00:01.3, -059.59.56.7], [03:59:57.9, -059.59.40.3]]",
     f"annulus[{PLACE}, [5.5arcsec, 15.5arcsec]]",
     "box[[10pix, 12pix], [40pix, 20pix]]\npoly[[5.2pix, 30.2pix], [50.2pix, 35.2pix], [20.2pix, 60.2pix]]",
 ]
@@ -27,7 +27,9 @@ REGIONS = [
 
 def test_casa_reads_regions_and_simulated_uvfits_as_selfcal_does(casa, tmp_path):
     grid = imaging.Grid(64, np.pi / 648_000)
-    sky = imaging.Observation(right_ascension=np.pi / 3, declination=-np.pi / 3, frequency=1e9, bandwidth=1e6)
+    sky = imaging.Observation(
+        right_ascension=np.pi / 3, declination=-np.pi / 3, frequency=1e9, bandwidth=1e6, telescope="ALMA"
+    )
     imaging.write_fits(tmp_path / "a.fits", np.ones(grid.shape), grid, sky, unit="Jy/pixel")
     for number, text in enumerate(REGIONS):
         (tmp_path / f"{number}.crtf").write_text(f"#CRTFv0\n{text}\n")

@@ -85,6 +85,7 @@ def test_a_bad_line_is_named(tmp_path, line):
         ("Pads of 2020\nNorth (km);East (km)\n0;0\n0,1106;1,1132\n;", "A01"),
         ('"name","east","north"\n"Old Mill",0,0\n"Farm, #2",1113.2,110.6', "Farm, #2"),
         ("Station name\tup\tnorth\teast\nOld Mill\t\t0\t0\nLow Farm\t0\t110.6\t1113.2", "Low Farm"),
+        ("name,east,north\n-,km,m\na,0,0\nb,1.1132,110.6\nTotal,1.1132,110.6", "b"),
         ("# longitude latitude height\n0 0 0\n0.01 0.001 0", "A01"),
         ("# x y z in metres of the pads\n0 0 0 12 P1\n1113.2 110.6 0 12 P2", "P2"),
     ],
@@ -92,7 +93,7 @@ def test_a_bad_line_is_named(tmp_path, line):
 def test_layouts_are_read_by_their_headings(tmp_path, text, name):
     (tmp_path / "a.txt").write_text(text)
     layout = read_layout(tmp_path / "a.txt", site=(0, 0))
-    assert layout.names[1] == name
+    assert layout.names[1] == name and "Total" not in layout.names
     assert layout.positions[1] - layout.positions[0] == pytest.approx([0, 1113.2, 110.6], abs=0.2)
 
 
