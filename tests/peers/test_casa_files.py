@@ -19,7 +19,7 @@ REGIONS = [
     f"ellipse[{PLACE}, [20.2arcsec, 5.2arcsec], 30deg]",
     f"rotbox[{PLACE}, [30arcsec, 12arcsec], 30deg]",
     f"centerbox[{PLACE}, [30.4arcsec, 12.4arcsec]]",
-    f"box[[04:00:01.3, -059.59.56.7], [03:59:57.9, -059.59.40.3]]",
+    "box[[04:00:01.3, -059.59.56.7], [03:59:57.9, -059.59.40.3]]",
     f"annulus[{PLACE}, [5.5arcsec, 15.5arcsec]]",
     "box[[10pix, 12pix], [40pix, 20pix]]\npoly[[5.2pix, 30.2pix], [50.2pix, 35.2pix], [20.2pix, 60.2pix]]",
 ]
