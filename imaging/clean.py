@@ -186,7 +186,9 @@ class Clean:
         if shape is not self._points:
             # Errors on short baselines are large-scale noise. Away from known emission a blob must rise above that too.
             known = np.logical_or.reduce([each.mask for each in self._shapes]).ravel()
-            outstanding &= known | (height > background(view.reshape(shape.mask.shape)).level(settings.mask_sigma))
+            outstanding &= known | (
+                height > background(self._response.blanked(view.reshape(shape.mask.shape))).level(settings.mask_sigma)
+            )
         pixels = np.flatnonzero((outstanding | mask) & shape.allowed.ravel() | (amount > 0))
         value, inside = view[pixels], mask[pixels]
         may_gain = shape.allowed.ravel()[pixels] & (inside | outstanding[pixels] | (shape is self._points))

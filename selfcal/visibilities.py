@@ -126,6 +126,13 @@ class Chunk:
     model: np.ndarray | None = None
     source: int = 0  # the place of its file among a workspace's
 
+    def take(self, chosen: np.ndarray) -> Chunk:
+        """Give the rows that are marked; the chunk itself if all are."""
+        if chosen.all():
+            return self
+        arrays = {name: getattr(self, name) for name in ("rows", "data", "flag", "weight", "model")}
+        return replace(self, **{name: values[chosen] for name, values in arrays.items() if values is not None})
+
     def usable(self) -> np.ndarray:
         """Mark the samples fit for solving and imaging: unflagged, finite, nonzero, weighted cross-correlations."""
         weighted = np.isfinite(self.weight) & (self.weight > 0)

@@ -23,10 +23,16 @@ def command(
 
     result = image(data, out=out, **given)
     figures = [each.summary() for each in (result if isinstance(result, list) else [result])]
+    mosaics = [each.summary() for each in getattr(result, "mosaics", ())]
+    named = [*figures, *(each | {"field": f"The mosaic {each['field']}"} for each in mosaics)]
     lines = [
         "{field}: peak {peak:.4g} Jy/beam, residual rms {rms:.3g} Jy/beam, model flux {model_flux:.4g} Jy.".format(
             **each
         )
-        for each in figures
+        for each in named
     ]
-    options.emit({"out": out, "images": figures}, "\n".join([*lines, f"Wrote the images in {out}."]), as_json=as_json)
+    options.emit(
+        {"out": out, "images": figures, "mosaics": mosaics},
+        "\n".join([*lines, f"Wrote the images in {out}."]),
+        as_json=as_json,
+    )

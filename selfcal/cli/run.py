@@ -20,6 +20,6 @@ def command(
     from selfcal.loop import run
 
     summary = run(data, out, **given).summary
-    where = f"Each has a folder in {out}." if "fields" in summary else f"Open {out / 'report.html'} in a browser."
+    where = f"Open {out / 'report.html'} in a browser." if "after" in summary else f"Each has a folder in {out}."
     lines = summary.get("verdict"), summary["outcome"], where
     options.emit(summary, "\n".join(filter(None, lines)), as_json=as_json)

@@ -3,87 +3,101 @@
 from __future__ import annotations
 
 import logging
-from pathlib import Path
+import shutil
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from selfcal._files import atomic
 from selfcal._version import __version__
 from selfcal.errors import DataError
 from selfcal.gains.chain import ChainSolution
+from selfcal.gains.intervals import nearest
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Term
+from selfcal.loop.modelling import Modeller
 from selfcal.loop.output.folder import REPORT, SUMMARY, Folder, write_json
 from selfcal.loop.output.reporting import report
-from selfcal.loop.output.summary import FORMAT_VERSION, describe
-from selfcal.loop.target import Plan, Target, calibrate, prepare
-from selfcal.options.data import Selection
+from selfcal.loop.output.summary import FORMAT_VERSION, describe, sentence
+from selfcal.loop.remarks import Remarks
+from selfcal.loop.target import Outcome, Plan, Target, calibrate, prepare
 from selfcal.synthesis import Image
-from selfcal.synthesis.fields import field_folders
+from selfcal.synthesis.beamed import beam_in_words, pointing_imager, with_primary_beam
+from selfcal.synthesis.targets import TargetFields, find_targets
 from selfcal.workspace.census import check, find_problems, take_census
 from selfcal.workspace.coherence import lay_out
 from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
 
+_HEAD = {"format_version": FORMAT_VERSION, "selfcal_version": __version__}
+_IN_BRIEF = ("field", "folder", "improved", "outcome", "before", "after")
+
 
 class Job:
-    """The fields of one run, in turn, so that only one is in memory at a time."""
+    """The targets of one run, in turn, so that only one is in memory at a time.
 
-    def __init__(
-        self, workspace: Workspace, selection: Selection, reading: dict[str, Any], plan: Plan, folder: Folder
-    ) -> None:
-        self._workspace, self._selection, self._reading = workspace, selection, reading
-        self._plan, self._folder, self._claimed = plan, folder, False
-        self._folders = field_folders(workspace, folder.path)
+    Attributes
+    ----------
+    tables : list of Gains
+        One for each target.
+    image : Image or None
+        Of the one target, which may be a mosaic.
+    """
+
+    def __init__(self, workspace: Workspace, plan: Plan, folder: Folder) -> None:
+        self._workspace, self._plan, self._folder, self._claimed = workspace, plan, folder, False
+        self._targets, self._warnings = find_targets(
+            workspace, folder.path, plan.imaging, plan.beams, obstacle=_obstacle(plan)
+        )
+        self._folders = [path for each in self._targets for path in (each.folder, *each.folders.values())]
         self._summaries: list[dict[str, Any]] = []
+        self._fields: dict[int, dict[str, Any]] = {}
         self.tables: list[Gains] = []
         self.image: Image | None = None
-        folder.check(self._folders.values())
+        folder.check(self._folders)
 
     def run_fields(self) -> None:
-        if len(self._folders) == 1:
-            self._calibrate(self._prepare(self._workspace, alone=True), self._folder.path)
+        for warning in self._warnings:
+            log.warning("%s", warning)
+        if len(self._targets) == 1:
+            fields, whole = self._targets[0], self._workspace
+            workspace = whole.part(fields.pointings) if any(each[1:] for each in fields.pointings) else whole
+            self._calibrate(self._prepare(workspace, alone=True), fields)
             return
         check(self._workspace)
         skipped = []
-        for index, folder in self._folders.items():
-            with self._one_field(index) as workspace:
-                try:
-                    target = self._prepare(workspace, alone=False)
-                except DataError as error:
-                    skipped.append(error)
-                    name = workspace.metadata.fields[index].name
-                    log.warning("Field %d (%s) is left as it is. %s", index, name, error)
-                    self.tables.append(ChainSolution(lay_out(workspace, Term())).table(workspace.metadata))
-                    self._summaries.append({"field": name, "improved": False, "outcome": str(error), "folder": None})
-                    continue
-                self._calibrate(target, folder)
-        if len(skipped) == len(self._folders):
+        for fields in self._targets:
+            kind = f"the mosaic {fields.name}" if fields.folders else f"field {fields.first}"
+            workspace = self._workspace.part(fields.pointings, f"{kind} of {self._workspace.name}")
+            try:
+                target = self._prepare(workspace, alone=False)
+            except DataError as error:
+                skipped.append(error)
+                nothing = ChainSolution(lay_out(workspace, Term())).table(workspace.metadata)
+                self.tables.append(self._by_true_field(nothing, fields))
+                for first, *_ in fields.pointings:
+                    self._pass_over(first, error)
+                continue
+            self._calibrate(target, fields)
+        if len(skipped) == len(self._targets):
             raise skipped[0]
 
     def summary(self) -> dict[str, Any]:
-        head = {"format_version": FORMAT_VERSION, "selfcal_version": __version__}
-        if len(self._folders) == 1:
-            return head | self._summaries[0] | {"options": self._plan.call}
-        improved = sum(each["improved"] for each in self._summaries)
-        return head | {
+        fields = [_brief(each) for _, each in sorted(self._fields.items())]
+        if len(self._targets) == 1:
+            return _HEAD | self._summaries[0] | {"options": self._plan.call} | ({"fields": fields} if fields else {})
+        improved = sum(each["improved"] for each in fields)
+        return _HEAD | {
             "improved": improved > 0,
-            "outcome": f"Self-calibration improved {improved} of the {len(self._summaries)} fields.",
-            "rounds": [one | {"field": each["field"]} for each in self._summaries for one in each.get("rounds", ())],
-            "fields": [{key: each.get(key) for key in _OF_EACH_FIELD} for each in self._summaries],
+            "outcome": f"Self-calibration improved {improved} of the {len(fields)} fields.",
+            "rounds": [one | {"field": each["field"]} for each in self._summaries for one in each["rounds"]],
+            "fields": fields,
+            "mosaics": [_brief(each) for each in self._summaries if "fields" in each],
+            "warnings": self._warnings,
             "options": self._plan.call,
         }
-
-    def _one_field(self, index: int) -> Workspace:
-        whole = self._workspace
-        paths, client = [source.path for source in whole.sources], whole.cluster and whole.cluster.client
-        reading: dict[str, Any] = self._reading | {"scheduler": client}
-        workspace = Workspace(paths, self._selection, **reading)
-        workspace.name = f"field {index} of {whole.name}"
-        workspace.filter.fields &= np.arange(len(whole.metadata.fields)) == index  # not by text: names can be digits
-        whole.release()
-        return workspace
 
     def _prepare(self, workspace: Workspace, *, alone: bool) -> Target:
         options = self._plan.loop
@@ -93,27 +107,93 @@ class Job:
             raise DataError(str(errors[0]))
         return prepare(workspace, self._plan, census, in_memory=kept)
 
-    def _calibrate(self, target: Target, folder: Path) -> None:
-        def claim() -> None:
-            if not self._claimed:
-                self._folder.claim(self._folders.values())
-                self._claimed = True
+    def _claim(self) -> None:
+        if not self._claimed:
+            self._folder.claim(self._folders)
+            self._claimed = True
 
+    def _calibrate(self, target: Target, fields: TargetFields) -> None:
         if not self._claimed:
             target.imager.workspace.announce()
-        outcome = calibrate(target, self._plan, folder, claim)
+        beam = beam_in_words(target.imager, self._plan.beams)
+        log.info("Primary beam: %s (%s).", *beam)
+        outcome = calibrate(target, self._plan, fields.folder, self._claim)
+        after = with_primary_beam(outcome.after, target.imager, self._plan.beams)
+        before, remarks = replace(outcome.before, _sensitivity=after._sensitivity), Remarks((("Primary beam", *beam),))
+        if fields.folders:
+            remarks += Remarks((("Mosaic", f"{len(fields.folders)} pointings, with one sky", "their beams overlap"),))
+        outcome = replace(outcome, before=before, after=after, remarks=remarks + outcome.remarks)
         summary = describe(outcome, self._plan)
-        outcome.after.write(folder)
-        report(folder / REPORT, outcome, summary)
+        after.write(fields.folder)
+        report(fields.folder / REPORT, outcome, summary)
         for warning in summary["warnings"]:
             log.warning("%s", warning)
-        self.tables.append(outcome.gains)
-        if len(self._folders) == 1:
-            self.image = outcome.after
+        self.tables.append(self._by_true_field(outcome.gains, fields))
+        if fields.folders:
+            self._write_pointings(outcome, fields, summary)
+            summary["fields"] = [_brief(self._fields[index]) for index in fields.folders]
+        if len(self._targets) == 1:
+            self.image = after
+            summary["warnings"] = [*self._warnings, *summary["warnings"]]
         else:
-            write_json(folder / SUMMARY, {"format_version": FORMAT_VERSION, "selfcal_version": __version__} | summary)
-            summary["folder"] = folder.name
+            write_json(fields.folder / SUMMARY, _HEAD | summary)
+            summary["folder"] = fields.folder.name
+            if not fields.folders:
+                self._fields[fields.first] = summary
         self._summaries.append(summary)
 
+    def _write_pointings(self, outcome: Outcome, fields: TargetFields, of_mosaic: dict[str, Any]) -> None:
+        """Image each pointing of a mosaic by itself, with the mosaic's gains. They share its report."""
+        plan, mosaic = self._plan, outcome.target.imager
+        for index, folder in fields.folders.items():
+            try:
+                imager = pointing_imager(mosaic, index)
+                modeller = Modeller(imager, plan.loop, None, outcome.target.antennas)
+                after = imager.deepen(imager.assess(outcome.after._calibration))
+            except DataError as error:
+                self._pass_over(index, error)
+                continue
+            before = modeller.of_input if outcome.improved else after
+            after = with_primary_beam(after, imager, plan.beams)
+            summary = of_mosaic | {
+                "field": imager.field.name,
+                "outcome": sentence(replace(outcome, before=before, after=after)),
+                "before": before.summary(),
+                "after": after.summary(),
+                "mosaic": fields.name,
+            }
+            after.write(folder)
+            with atomic(folder / REPORT) as partial:
+                shutil.copyfile(fields.folder / REPORT, partial)
+            write_json(folder / SUMMARY, _HEAD | summary)
+            self._fields[index] = summary | {"folder": folder.name}
 
-_OF_EACH_FIELD = ("field", "folder", "improved", "outcome", "before", "after")
+    def _pass_over(self, index: int, error: DataError) -> None:
+        name = self._workspace.metadata.fields[index].name
+        log.warning("Field %d (%s) is left as it is. %s", index, name, error)
+        self._fields[index] = {"field": name, "improved": False, "outcome": str(error), "folder": None}
+
+    def _by_true_field(self, gains: Gains, fields: TargetFields) -> Gains:
+        """File the solutions of fields that were read as one under the fields that the files give them."""
+        if not any(pointing[1:] for pointing in fields.pointings):
+            return gains
+        timeline = self._workspace.timeline
+        own = np.flatnonzero(np.isin(timeline.field, np.concatenate(fields.pointings)))
+        parts = (
+            replace(each, field=timeline.field[own[nearest(timeline.time[own], each.time)]]) for each in gains.solutions
+        )
+        return replace(gains, solutions=tuple(parts))
+
+
+def _obstacle(plan: Plan) -> str:
+    """Name what the user gave that describes one pointing, and no mosaic."""
+    if plan.external:
+        return "your imager makes one field at a time"
+    given = plan.start and plan.start.model
+    if given and not plan.beams.mosaic and not hasattr(given, "predict_rows"):
+        return "--model is not predicted through their beams. Leave it out, or give --mosaic to start from it as it is"
+    return ""
+
+
+def _brief(summary: dict[str, Any]) -> dict[str, Any]:
+    return {key: summary.get(key) for key in _IN_BRIEF}

@@ -28,8 +28,10 @@ from selfcal.loop.variability import spare_the_source
 from selfcal.residuals.assessment import UNASSESSED, Assessment, assess
 from selfcal.residuals.screening import screen
 from selfcal.synthesis import Image
+from selfcal.synthesis.beamed import make_imager
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
+from selfcal.synthesis.primary import BeamOptions
 from selfcal.workspace.census import Census
 from selfcal.workspace.workspace import Workspace
 
@@ -45,6 +47,7 @@ class Plan:
     start: Start | None
     external: UserImager | None
     call: dict[str, Any]
+    beams: BeamOptions = BeamOptions()  # noqa: RUF009, it is frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,8 @@ def prepare(workspace: Workspace, plan: Plan, census: Census, *, in_memory: bool
     screen(workspace, plan.loop)
     if asked > 1:
         workspace.keep(average=asked, memory=plan.loop.data_bytes)
-    imager, average = Imager(workspace, plan.imaging), plan.loop.average
+    imager = make_imager(workspace, plan.imaging, plan.beams, plain=plan.external is not None)
+    average = plan.loop.average
     free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
     if free and harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
         average = harmless_average(workspace, imager.grid, imager.longest)

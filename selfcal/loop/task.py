@@ -27,6 +27,7 @@ from selfcal.options.data import Reading, Replacing, Selection
 from selfcal.options.declaring import pick, plain, takes
 from selfcal.synthesis import Image
 from selfcal.synthesis.options import ImagingOptions
+from selfcal.synthesis.primary import BeamOptions
 from selfcal.tasks.apply import plan_outputs, write_corrected
 from selfcal.tasks.inputs import sky_model
 from selfcal.tasks.solve import reference_antennas
@@ -48,7 +49,7 @@ class Result:
     gains : Gains
         As in gains.tbl.
     image : selfcal.synthesis.Image or None
-        None if there were several fields, whose images are in their subfolders.
+        Of the field or the mosaic. None if there were several targets, whose images are in their subfolders.
     """
 
     out: Path
@@ -78,7 +79,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         Makes the models in place of selfcal's deconvolution: see `selfcal.loop.ImagingRequest`.
     """
     loop, imaging, selection = pick(LoopOptions, options), pick(ImagingOptions, options), pick(Selection, options)
-    reading = vars(pick(Reading, options))
+    reading, beams = vars(pick(Reading, options)), pick(BeamOptions, options)
     if imager is not None and not callable(imager):
         raise UsageError("imager must be a function that takes an ImagingRequest and returns a model image.")
     paths, start, overwrite = as_paths(data), _start(loop.model), pick(Replacing, options).overwrite
@@ -89,6 +90,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         **{name: reading[name] for name in ("data_column", "weights")},
         **plain(replace(loop, model=start.name if start else "auto")),
         **imaging.settings(),
+        **plain(beams),
     }
     folder = Folder(out, call, paths, overwrite=overwrite)
     reading["model_column"] = start is not None and start.model is None
@@ -96,7 +98,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         copy = None if is_measurement_set(paths[0]) else folder.path / CALIBRATED
         outputs = plan_outputs(workspace, out=copy, out_column=loop.out_column, overwrite=overwrite or copy is not None)
         reference_antennas(workspace, loop.refant)
-        job = Job(workspace, selection, reading, Plan(loop, imaging, start, imager, call), folder)
+        job = Job(workspace, Plan(loop, imaging, start, imager, call, beams), folder)
         job.run_fields()
         gains = merge(job.tables)
         write_both_formats(gains, workspace, folder.path / GAINS)

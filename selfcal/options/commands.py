@@ -1,11 +1,12 @@
 """The groups of options that each command, and the function of its name, takes."""
 
+from selfcal.options.beams import Beams
 from selfcal.options.data import Correcting, EarlierTables, Reading, ReadingCalibrated, Replacing, Selection
 from selfcal.options.images import Imaging
 from selfcal.options.loop import Looping
 from selfcal.options.solving import Model, Solving
 
-RUN = (Looping, Imaging, EarlierTables, Selection, Reading, Replacing)
+RUN = (Looping, Imaging, Beams, EarlierTables, Selection, Reading, Replacing)
 SOLVE = (Model, Solving, EarlierTables, Selection, Reading, Replacing)
-IMAGE = (Imaging, EarlierTables, Selection, ReadingCalibrated, Replacing)
+IMAGE = (Imaging, Beams, EarlierTables, Selection, ReadingCalibrated, Replacing)
 APPLY = (Correcting, EarlierTables, Selection, Reading, Replacing)

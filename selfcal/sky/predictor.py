@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfcal.visibilities import Chunk, Field, SkyModel
+from selfcal.visibilities import Chunk, Field, Rows, SkyModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,18 @@ class Predictor:
             return chunk.model
         rows = chunk.rows
         if (rows.field == rows.field[0]).all():
-            values = self.model.predict(rows.uvw, chunk.frequency, self.fields[rows.field[0]])
-            return np.ascontiguousarray(values, np.complex64)[:, :, None]
+            return np.ascontiguousarray(self._of_one_field(rows, chunk.frequency), np.complex64)[:, :, None]
         values = np.empty(chunk.data.shape[:2], dtype=np.complex64)
         for field in np.unique(rows.field):
             own = rows.field == field
-            values[own] = self.model.predict(rows.uvw[own], chunk.frequency, self.fields[field])
+            values[own] = self._of_one_field(rows[own], chunk.frequency)
         return values[:, :, None]
+
+    def _of_one_field(self, rows: Rows, frequency: np.ndarray) -> np.ndarray:
+        assert self.model is not None
+        if hasattr(self.model, "predict_rows"):  # it is seen through each baseline's own beam
+            return self.model.predict_rows(rows, frequency, self.fields[rows.field[0]])
+        return self.model.predict(rows.uvw, frequency, self.fields[rows.field[0]])
 
     def __call__(self, chunk: Chunk) -> Chunk:
         """Give the chunk with its model."""

@@ -1,15 +1,12 @@
-"""The fields of a workspace: which there are, where their results go, and what their headers say."""
+"""The fields of a workspace: which there are, and what their headers say."""
 
 from __future__ import annotations
 
 import logging
-import re
-from pathlib import Path
 
 import numpy as np
 
 import imaging
-from selfcal._files import PathLike
 from selfcal.synthesis.passes import Coverage
 from selfcal.visibilities import SPEED_OF_LIGHT
 from selfcal.workspace.workspace import Workspace
@@ -18,21 +15,11 @@ log = logging.getLogger("selfcal")
 
 _EQUATORIAL = ("J2000", "ICRS", "B1950")
 _SPECTRAL_FRAMES = {"LSRK": "LSRK", "LSRD": "LSRD", "BARY": "BARYCENT", "GEO": "GEOCENTR", "REST": "SOURCE"}
-_NAME_LENGTH = 60
 
 
 def selected_fields(workspace: Workspace) -> list[int]:
     """List the fields that have selected cross-correlations."""
     return np.unique(workspace.timeline.field).tolist()
-
-
-def field_folders(workspace: Workspace, out: PathLike) -> dict[int, Path]:
-    """Map each selected field to its folder: `out` itself for one, and ``out/field-INDEX-NAME`` for several."""
-    fields = selected_fields(workspace)
-    if len(fields) == 1:
-        return {fields[0]: Path(out)}
-    names = {index: re.sub(r"[^A-Za-z0-9+.-]+", "_", workspace.metadata.fields[index].name) for index in fields}
-    return {index: Path(out, f"field-{index}-{name[:_NAME_LENGTH]}".rstrip("-.")) for index, name in names.items()}
 
 
 def primary_beam(workspace: Workspace, frequency: float) -> float | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,8 +16,10 @@ from imaging.grid import ARCSECOND
 from selfcal._files import PathLike, atomic
 from selfcal.gains.correction import Calibration
 from selfcal.synthesis.model import ImageModel
+from selfcal.synthesis.primary import Sensitivity
 
 FILES = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
+FILES += ("image.pbcor.fits", "pb.fits")
 INDEX_SIGMA = 10.0  # a spectral index is given where the image is this many times its rms
 
 
@@ -50,6 +53,7 @@ class Image:
     mask: np.ndarray | None = None
     converged: bool = False
     iterations: int = 0
+    _sensitivity: Sensitivity | None = field(default=None, repr=False)
 
     @property
     def grid(self) -> imaging.Grid:
@@ -64,6 +68,18 @@ class Image:
     def restored(self) -> np.ndarray:
         """The model convolved with the beam, plus the residual, in Jy/beam."""
         return imaging.restore(self.grid, self.model.pixels, self.beam, self.residual)
+
+    @property
+    def primary_beam(self) -> np.ndarray | None:
+        """The share of a source's flux that each pixel shows, or None if no beam is known."""
+        return self._sensitivity.response if self._sensitivity else None
+
+    @property
+    def pbcor(self) -> np.ndarray | None:
+        """The restored image over the primary beam, in Jy/beam, and NaN where the beam is under the limit."""
+        if (beam := self._sensitivity) is None:
+            return None
+        return np.divide(self.restored, beam.response, out=np.full(self.grid.shape, np.nan), where=beam.trusted)
 
     @property
     def psf(self) -> np.ndarray:
@@ -106,19 +122,30 @@ class Image:
             "model_flux": self.model.flux,
             "iterations": self.iterations,
             "converged": self.converged,
+            "primary_beam": self._sensitivity.model if self._sensitivity else None,
         }
 
     def write(self, folder: PathLike) -> None:
         """Write image, model, residual and psf.fits; with a slope also slope and spectral_index.fits.
 
+        With a primary beam there are image.pbcor.fits and pb.fits too.
         Files of those names are replaced. Each appears once complete, and image.fits appears last.
         """
         planes = self.restored, self.model.pixels, self.residual, self.psf, self.model.slope, self.spectral_index
         units = "Jy/beam", "Jy/pixel", "Jy/beam", "Jy/beam", "Jy/pixel", ""
-        for name, plane, unit in reversed(list(zip(FILES, planes, units, strict=True))):
+        files = zip(FILES, (*planes, self.pbcor, self.primary_beam), (*units, "Jy/beam", ""), strict=True)
+        for name, plane, unit in reversed(list(files)):
             if plane is None:
                 Path(folder, name).unlink(missing_ok=True)  # it would belong to an earlier image
                 continue
             with atomic(Path(folder, name)) as partial:
-                beam = None if unit == "Jy/pixel" else self.beam
+                beam = None if unit == "Jy/pixel" or name == "pb.fits" else self.beam
                 imaging.write_fits(partial, plane, self.grid, self.observation, beam=beam, unit=unit)
+
+
+class Images(list[Image]):
+    """The images of several fields, each by itself. `mosaics` has one for each group of them that overlap."""
+
+    def __init__(self, fields: Iterable[Image] = (), mosaics: Iterable[Image] = ()) -> None:
+        super().__init__(fields)
+        self.mosaics = list(mosaics)

@@ -61,6 +61,9 @@ class Imager:
         How far the last minor cycles strayed from the data. It decides how soon the next ones stop.
     """
 
+    covered: np.ndarray | None = None
+    """Where the images have data, if not everywhere."""
+
     def __init__(
         self, workspace: Workspace, options: ImagingOptions | None = None, *, field: int | None = None
     ) -> None:
@@ -117,7 +120,7 @@ class Imager:
         if self._response is None or not np.allclose(sums.weights[:2], self._psf_weights, SAME_WEIGHTS, 0):
             psf = self._sum(calibration, None, ("psf",)).psf if self._response else sums.psf
             with reported_as(DataError):
-                self._response = imaging.Response(np.asarray(psf), threads=self.workspace.threads)
+                self._response = imaging.Response(np.asarray(psf), threads=self.workspace.threads, covered=self.covered)
             self._psf_weights = sums.weights[:2]
         beam, pixel = self._response.beam, self.grid.pixel
         return Image(

@@ -9,14 +9,18 @@ from typing import Any
 from imaging.grid import format_angle
 from selfcal._files import PathLike, check_output
 from selfcal.errors import DataError
+from selfcal.gains.correction import Calibration
 from selfcal.options.commands import IMAGE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
 from selfcal.synthesis import Image, ImageModel
-from selfcal.synthesis.fields import field_folders
-from selfcal.synthesis.image import FILES
+from selfcal.synthesis.beamed import beam_in_words, make_imager, pointing_imager, with_primary_beam
+from selfcal.synthesis.image import FILES, Images
 from selfcal.synthesis.imager import Imager, NoDataError
+from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.synthesis.options import ImagingOptions
+from selfcal.synthesis.primary import BeamOptions
+from selfcal.synthesis.targets import TargetFields, find_targets
 from selfcal.tasks.earlier import earlier_calibration
 from selfcal.tasks.inputs import as_tables
 from selfcal.workspace.census import check
@@ -28,7 +32,7 @@ log = logging.getLogger("selfcal")
 @takes(*IMAGE)
 def image(
     data: Paths, *, out: PathLike | None = None, start: ImageModel | None = None, **options: Any
-) -> Image | list[Image]:
+) -> Image | Images:
     """Make and deconvolve a Stokes I image. The data are only read.
 
     Parameters
@@ -36,44 +40,91 @@ def image(
     data : path or paths
         Measurement Sets, or a UVFITS file.
     out : path, optional
-        A folder for image.fits, model.fits, residual.fits and psf.fits. Several fields get a subfolder each.
+        A folder for image.fits, model.fits, residual.fits, psf.fits, image.pbcor.fits and pb.fits. Several fields get a
+        subfolder each, and if they overlap, the folder itself has their mosaic.
     start : ImageModel, optional
         The model of an earlier image on the same grid, to deconvolve further.
 
     Returns
     -------
     Image, or a list of them if several fields are selected
-        Its `model` can be given to `solve`.
+        Its `model` can be given to `solve`. The list's `mosaics` holds the joint images of overlapping fields.
     """
     settings, earlier = pick(ImagingOptions, options), pick(EarlierTables, options)
     tables, overwrite = as_tables(earlier.gaintable), pick(Replacing, options).overwrite
     with Workspace(data, pick(Selection, options), prefer_ours=not tables, **vars(pick(Reading, options))) as workspace:
-        folders = field_folders(workspace, out or "")
-        for path in [folder / name for folder in folders.values() for name in FILES] if out is not None else []:
+        beams, of_one = pick(BeamOptions, options), start is not None and not isinstance(start, MosaicModel)
+        obstacle = "the start model is of one field" * of_one
+        targets, warnings = find_targets(workspace, out or "", settings, beams, obstacle=obstacle)
+        folders = [folder for target in targets for folder in (target.folder, *target.folders.values())]
+        for path in [folder / name for folder in folders for name in FILES] if out is not None else []:
             check_output(path, overwrite=overwrite)
         calibration = earlier_calibration(earlier, workspace)
-        workspace.keep()
-        images: list[Image] = []
-        empty: list[DataError] = []
-        for index, folder in folders.items():
-            try:
-                imager = Imager(workspace, settings, field=index)
-                dirty = imager.assess(calibration, start)
-            except NoDataError as error:
-                empty.append(error)
-                continue
-            if not images:
-                workspace.announce()
-            images.append(_finish(imager, dirty, None if out is None else folder))
-        if not images:
+        work = _Work(workspace, settings, beams, calibration, writing=out is not None)
+        for warning in warnings:
+            log.warning("%s", warning)
+        for target in targets:
+            work.image(target, start)
+        if not (work.fields or work.mosaics):
             check(workspace)
-            raise empty[0]
-    for problem in empty:
+            raise work.empty[0]
+    for problem in work.empty:
         log.warning("%s", problem)
-    return images if len(folders) > 1 else images[0]
+    if len(targets) == 1 and not targets[0].folders:
+        return work.fields[targets[0].first]
+    return Images((each for _, each in sorted(work.fields.items())), work.mosaics)
 
 
-def _finish(imager: Imager, dirty: Image, folder: Path | None) -> Image:
+class _Work:
+    """Images targets in turn, so that only one is in memory at a time. `empty` has the errors of those with no data."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        options: ImagingOptions,
+        beams: BeamOptions,
+        calibration: Calibration | None,
+        *,
+        writing: bool,
+    ) -> None:
+        self._workspace, self._options, self._beams = workspace, options, beams
+        self._calibration, self._writing = calibration, writing
+        self.fields: dict[int, Image] = {}
+        self.mosaics: list[Image] = []
+        self.empty: list[DataError] = []
+
+    def image(self, target: TargetFields, start: ImageModel | None) -> None:
+        workspace = self._workspace.part(target.pointings)
+        workspace.keep()
+        try:
+            imager = make_imager(workspace, self._options, self._beams)
+            dirty = imager.assess(self._calibration, start)
+        except NoDataError as error:
+            self.empty.append(error)
+            return
+        if not (self.fields or self.mosaics):
+            workspace.announce()
+        log.info("Primary beam: %s (%s).", *beam_in_words(imager, self._beams))
+        whole = self._kept(_deconvolve(imager, dirty), imager, target.folder)
+        if not target.folders:
+            self.fields[target.first] = whole
+            return
+        self.mosaics.append(whole)
+        for index, folder in target.folders.items():
+            try:
+                one = pointing_imager(imager, index)
+                self.fields[index] = self._kept(one.deepen(one.assess(self._calibration)), one, folder)
+            except NoDataError as error:
+                self.empty.append(error)
+
+    def _kept(self, result: Image, imager: Imager, folder: Path) -> Image:
+        result = with_primary_beam(result, imager, self._beams)
+        if self._writing:
+            result.write(folder)
+        return result
+
+
+def _deconvolve(imager: Imager, dirty: Image) -> Image:
     name, grid = imager.field.name, imager.grid
     log.info("Imaging %s on %d pixels of %s; the beam is %s.", name, grid.size, format_angle(grid.pixel), dirty.beam)
     result = imager.deepen(dirty)
@@ -87,6 +138,4 @@ def _finish(imager: Imager, dirty: Image, folder: Path | None) -> Image:
             "If the data are uncalibrated, try `selfcal run`; otherwise --mask or a lower --mask-sigma.",
             name,
         )
-    if folder is not None:
-        result.write(folder)
     return result

@@ -166,7 +166,7 @@ def _of_array(workspace: Workspace, census: Census) -> list[Problem]:
         problems.append(Problem("warning", cause, "Each is solved and referenced alone."))
     if len(fields := np.unique(workspace.timeline.field)) > 1:
         problems.append(
-            Problem("note", f"There are {len(fields)} fields.", "Each is treated alone; --field picks one.")
+            Problem("note", f"There are {len(fields)} fields.", "Overlapping ones are a mosaic; --field picks some.")
         )
     return problems
 

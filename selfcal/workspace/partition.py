@@ -11,6 +11,7 @@ import numpy as np
 from selfcal.gains.correction import Calibration
 from selfcal.io.reading import blocks
 from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, Rows, parallel_hands
+from selfcal.workspace.joining import Joining
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter
 
@@ -46,6 +47,7 @@ class Partition:
     average: int | None = None
     earlier: Calibration | None = None
     screen: Screen | None = None
+    joining: Joining | None = None
 
     def selects(self, rows: Rows) -> np.ndarray:
         """Mark which of the file's own rows are selected."""
@@ -53,7 +55,8 @@ class Partition:
 
     def rows(self, data: Dataset) -> Iterator[Rows]:
         """Give the selected rows in blocks, numbered as in the workspace."""
-        return map(self.source.renumber, blocks(data, self.start, self.stop, self.selects))
+        rows = map(self.source.renumber, blocks(data, self.start, self.stop, self.selects))
+        return map(self.joining.rows, rows) if self.joining else rows
 
     def chunks(self, data: Dataset) -> Iterator[Chunk]:
         """Read the selected rows. Samples outside the channel and uv ranges come flagged."""
@@ -67,10 +70,11 @@ class Partition:
             chunk = replace(chunk, source=self.source.index)
             if self.screen is not None:
                 chunk = self.screen(chunk)
-            if self.average is None:
-                yield chunk
-            elif parallel_hands(chunk.correlations):
-                yield condense(chunk, self.average)
+            for part in self.joining.chunks(chunk) if self.joining else [chunk]:
+                if self.average is None:
+                    yield part
+                elif parallel_hands(part.correlations):
+                    yield condense(part, self.average)
 
 
 def condense(chunk: Chunk, channels: int) -> Chunk:

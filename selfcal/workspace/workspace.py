@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,8 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
+
+import numpy as np
 
 from selfcal._files import PathLike
 from selfcal.errors import DataError, UsageError
@@ -22,6 +25,7 @@ from selfcal.progress import progress
 from selfcal.visibilities import Chunk, Columns, Dataset, parallel_hands
 from selfcal.workspace.cluster import Cluster, on_partition
 from selfcal.workspace.intents import selected_states
+from selfcal.workspace.joining import Joining
 from selfcal.workspace.partition import Partition, Source
 from selfcal.workspace.remarks import remarks
 from selfcal.workspace.screen import Screen
@@ -170,6 +174,39 @@ class Workspace:
             for result in self._map(False, function, arguments):
                 yield result
                 advance()
+
+    def map_rows(self, function: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
+        """Do as `map` does, with blocks of rows in place of chunks. No visibility is read."""
+        return self._map(True, function, arguments)
+
+    def part(self, pointings: Sequence[Sequence[int]], name: str | None = None) -> Workspace:
+        """Give the workspace of some fields. Each group of them is read as its first, moved to that phase centre.
+
+        It shares this one's files and cluster, and is not to be closed.
+        """
+        part = self._narrowed({field for group in pointings for field in group})
+        joining = Joining.of(self.metadata.fields, pointings)
+        part.name, part.partitions = name or self.name, [replace(each, joining=joining) for each in part.partitions]
+        return part
+
+    def view(self, field: int) -> Workspace:
+        """Give one field as this workspace reads it, from memory if it is there. It is not to be closed."""
+        joining = self.partitions[0].joining
+        view = self._narrowed(set(np.flatnonzero(joining.into == field).tolist()) if joining else {field})
+        if self._kept is not None:
+            view._kept = [
+                [chunk.take(own) for chunk in chunks if (own := chunk.rows.field == field).any()]
+                for chunks in self._kept
+            ]
+        return view
+
+    def _narrowed(self, fields: set[int]) -> Workspace:
+        part = copy.copy(self)
+        vars(part).pop("timeline", None)
+        part.filter, part._kept = copy.copy(self.filter), None
+        part.filter.fields = self.filter.fields & [field in fields for field in range(len(self.metadata.fields))]
+        part.partitions = [replace(each, filter=part.filter) for each in self.partitions]
+        return part
 
     def keep(self, *, average: int = 1, memory: float = MEMORY_BYTES) -> bool:
         """Prepare for many passes: drop the cross hands, average channels, and hold the result if it fits in `memory`.

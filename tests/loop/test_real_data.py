@@ -71,7 +71,7 @@ def test_a_vlba_image_is_rebuilt_from_random_phases(data_dir, tmp_path, name, si
 @study
 def test_fields_of_a_mosaic_find_the_same_atmosphere(real, tmp_path):
     """Fields 7 and 11 are solved apart, on different skies. Field 0 has no source."""
-    result = selfcal.run(real("alma_antennae_mosaic.ms"), tmp_path / "out", field="0,7,11")
+    result = selfcal.run(real("alma_antennae_mosaic.ms"), tmp_path / "out", field="0,7,11", mosaic=False)
     fields = result.summary["fields"]
     assert [each["improved"] for each in fields] == [False, True, True]
     assert all(each["after"]["rms"] < 0.6 * each["before"]["rms"] for each in fields[1:])

@@ -43,8 +43,14 @@ def data(original, tmp_path):
 
 def test_the_folder_holds_what_is_promised(whole):
     result, _ = whole
-    images = {"image.fits", "model.fits", "residual.fits", "psf.fits"}
-    assert {path.name for path in result.out.glob("[!.]*")} == {*images, "gains.tbl", "summary.json", "report.html"}
+    images = {"image.fits", "model.fits", "residual.fits", "psf.fits", "image.pbcor.fits", "pb.fits"}
+    assert {path.name for path in result.out.glob("[!.]*")} == {
+        *images,
+        "gains.tbl",
+        "gains.h5",
+        "summary.json",
+        "report.html",
+    }
     summary = json.loads((result.out / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["format_version"] == 1
     assert all({"solint", "mode", "accepted", "reason", "peak", "rms"} <= set(each) for each in summary["rounds"])

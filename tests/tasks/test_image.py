@@ -27,7 +27,8 @@ def test_the_command_writes_images_with_the_sources_in_place(calibrated, command
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["images"][0]["model_flux"] == pytest.approx(1.3, rel=0.01)
     assert "DATA" in done.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["image.fits", "model.fits", "psf.fits", "residual.fits"]
+    names = {"image", "model", "psf", "residual", "image.pbcor", "pb"}
+    assert {path.stem for path in tmp_path.iterdir()} == names
     pixels, header = fits.getdata(tmp_path / "image.fits", header=True)
     world = WCS(header, fix=False).celestial
     centre, source = world.pixel_to_world(48, 48), world.pixel_to_world(48 - 40, 48 - 26)

@@ -1,0 +1,233 @@
+"""The imager of overlapping pointings, and of dishes whose beams differ.
+
+Each pointing's residual is imaged on its own part of one grid, multiplied by its beam, and added in. The sum is
+divided by the root of the weight in each pixel, which makes the noise alike everywhere, so it can be deconvolved like
+a single field. The PSF is only an average, and the major cycles make up for that.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import imaging
+from imaging.cycles import UNKNOWN_PSF_ERROR
+from imaging.grid import MAX_SIZE
+from imaging.gridding import corner_phase
+from selfcal.errors import DataError
+from selfcal.gains.correction import Calibration
+from selfcal.sky.beams import PrimaryBeam
+from selfcal.sky.rephasing import Rephasing
+from selfcal.synthesis import fields, passes, pointings
+from selfcal.synthesis.imager import FLAT_PHASE, Imager, NoDataError
+from selfcal.synthesis.mosaic_model import MosaicModel
+from selfcal.synthesis.options import ImagingOptions, reported_as
+from selfcal.synthesis.pointings import Key, Pointing
+from selfcal.synthesis.primary import BeamOptions, Dishes, Sensitivity
+from selfcal.visibilities import Chunk, Field, SkyModel
+from selfcal.workspace.workspace import Workspace
+
+log = logging.getLogger("selfcal")
+
+EDGE = 0.1  # the image reaches to where the outermost beams fall to this
+DENSITY_CELLS = 2**26  # each field has its own uv density while they all fit in this many cells; beyond it they share
+LEAST_WEIGHT = 0.25  # where gains flag more of a pixel's weight than leaves this, its noise is not let rise further
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """What a worker needs to image the pointings. `factors` weight the uv cells of each field."""
+
+    grid: imaging.Grid
+    dishes: Dishes
+    fields: tuple[Field, ...]
+    pointings: dict[Key, Pointing]
+    factors: dict[int, np.ndarray]
+
+    def grouped(self, chunks: Iterable[Chunk]) -> dict[Key, list[Chunk]]:
+        found: dict[Key, list[Chunk]] = {}
+        for key, chunk in pointings.split(chunks, self.dishes):
+            if key in self.pointings:
+                found.setdefault(key, []).append(self.pointings[key].facet.rephasing(chunk))
+        return found
+
+
+class Mosaic(Imager):
+    """Stokes I images of all the selected fields of a workspace. `field` is the middle of the mosaic.
+
+    Attributes
+    ----------
+    sensitivity : Sensitivity
+    indices : list of int
+        The fields that have usable data.
+    """
+
+    def __init__(self, workspace: Workspace, options: ImagingOptions, beams: BeamOptions, dishes: Dishes) -> None:
+        self.workspace, self.options, known = workspace, options, workspace.metadata.fields
+        if not (spectra := pointings.measure_spectra(workspace, dishes)):
+            raise NoDataError(
+                f"There is nothing to image in {workspace.name}: every sample is flagged, zero, NaN or without "
+                "weight. See `selfcal inspect`."
+            )
+        self.indices = sorted({index for index, _ in spectra})
+        self.field, span = pointings.middle_of([known[index] for index in self.indices])
+        coverage = sum(workspace.map(_cover, dishes), passes.Coverage())
+        if options.slope and coverage.lowest == coverage.highest:
+            raise DataError(
+                f"There is one frequency in {workspace.name}, so no slope can be fitted. Leave out --slope."
+            )
+        self.grid, self.longest = self._choose_grid(coverage), coverage.longest
+        if options.size is None:
+            beam = 2 * max(dishes.beam(pair).radius(EDGE, coverage.frequency) for pair in {key[1] for key in spectra})
+            margin = beam if beam < 2 * self.grid.width else self.grid.width  # a single field would not reach so far
+            size = min(
+                pointings.even_size((span + margin) / self.grid.pixel),
+                MAX_SIZE if beams.mosaic else pointings.LARGEST_AUTOMATIC,
+            )
+            with reported_as(DataError):
+                self.grid = imaging.Grid(size, self.grid.pixel)
+        start, place = (
+            float(workspace.timeline.time.min()),
+            {"right_ascension": self.field.ra, "declination": self.field.dec},
+        )
+        self.observation = replace(
+            fields.describe(workspace, self.indices[0], coverage), target=self.field.name, time=start, **place
+        )
+        self.settings = options.deconvolution(self.grid.pixel)
+
+        placed = pointings.place_pointings(spectra, dishes, known, self.grid, self.field)
+        facet, weighting = next(iter(placed.values())).facet.grid, options.weights()
+        self._layout = _Layout(self.grid, dishes, known, placed, {})
+        if weighting.needs_density:
+            self._layout = replace(self._layout, factors=self._cell_factors(weighting, facet))
+        threads = 1 if workspace.cluster else workspace.threads
+        terms, with_w = 1 + options.slope, corner_phase(facet, coverage.rms_w) > FLAT_PHASE / 2
+        self._plan = passes.Plan(0, self.field, facet, weighting, None, coverage.frequency, terms, with_w, threads)
+
+        weights = self._mosaic_pass(self._plan, None, None, ())[1]
+        self._expected = pointings.summed_squares(placed, weights, self.grid)
+        if not self._expected.any():
+            raise DataError("No baseline is short enough for these pixels and this taper. Reduce --scale or --taper.")
+        best = pointings.best_beam((placed[key] for key in weights), self.grid)
+        self.covered = covered = best >= min(pointings.COVERED, beams.pb_limit)
+        response = (np.sqrt(self._expected / self._expected.max()) * covered).astype(np.float32)
+        circles = np.array([placed[key].circle for key in weights])
+        self.sensitivity = Sensitivity(response, best >= beams.pb_limit, dishes.name, circles)
+        self._decay = pointings.sidelobe_decay(placed, weights, best >= 0.5 * best.max())
+        self._scale: tuple[dict[Key, float], np.ndarray] = {}, response
+
+        mask = options.support(self.grid, self.observation)
+        self.mask = covered if mask is None else covered & mask
+        if not self.mask.any():
+            raise DataError("The mask lies outside the beams of all the pointings. Check its position.")
+        zeros = np.zeros(self.grid.shape, np.float32)
+        self.blank = MosaicModel(
+            self.grid, self.field, zeros, None, coverage.frequency, threads, dishes=dishes, response=response
+        )
+        self._response = None
+        self._psf_weights = np.zeros(2)
+        self.psf_error = UNKNOWN_PSF_ERROR
+
+    def _cell_factors(self, weighting: imaging.Weighting, facet: imaging.Grid) -> dict[int, np.ndarray]:
+        """Weight each field by its own uv coverage, as CASA's mosweight does, so that each has a good PSF."""
+        shared = len(self.indices) * (facet.size + 1) ** 2 > DENSITY_CELLS
+        owner = {index: self.indices[0] if shared else index for index in self.indices}
+        totals: dict[int, np.ndarray] = {}
+        for part in self.workspace.map(_densities, self._layout, owner):
+            totals |= {index: totals.get(index, 0) + density for index, density in part.items()}
+        factors = {index: weighting.cell_factors(totals.pop(index)) for index in list(totals)}
+        return {index: factors[owner[index]] for index in self.indices}
+
+    def _pass(
+        self, plan: passes.Plan, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...]
+    ) -> passes.Sums:
+        total, weights = self._mosaic_pass(plan, calibration, model, wanted)
+        if not weights:
+            return total
+        if "residual" in wanted:
+            if weights != self._scale[0]:
+                squares = pointings.summed_squares(self._layout.pointings, weights, self.grid)
+                squares = np.maximum(squares, LEAST_WEIGHT * self._expected * (squares.max() / self._expected.max()))
+                response = self.sensitivity.response
+                self._scale = weights, np.divide(response, squares, out=np.zeros(self.grid.shape), where=response > 0)
+            total.residual *= self._scale[1] * total.weights[0]
+        if "psf" in wanted:
+            size, half = 2 * plan.grid.size, self.grid.size - plan.grid.size
+            fading = np.exp(-self._decay * (np.arange(size) - size // 2) ** 2.0)
+            total.psf = np.pad(total.psf * np.outer(fading, fading), [(0, 0), (half, half), (half, half)])
+        return total
+
+    def _mosaic_pass(
+        self, plan: passes.Plan, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...]
+    ) -> tuple[passes.Sums, dict[Key, float]]:
+        """Give the sums over all pointings, and the imaging weight of each that has any."""
+        total, weights = passes.Sums(np.zeros(4)), dict.fromkeys(self._layout.pointings, 0.0)
+        for sums, own in self.workspace.map(
+            _transform, self._layout, plan, calibration, model, wanted, label="Imaging"
+        ):
+            total += sums
+            weights |= {key: weights[key] + weight for key, weight in own.items()}
+        return total, {key: weight for key, weight in weights.items() if weight > 0}
+
+    def _dimmed(self, sums: passes.Sums) -> bool:
+        """The beams fade where the w term grows, and it is left out only at half the phase that a field allows."""
+        return False
+
+
+def _cover(chunks: Iterable[Chunk], dishes: Dishes) -> passes.Coverage:
+    return sum(
+        (passes.cover([chunk], index) for (index, _), chunk in pointings.split(chunks, dishes)), passes.Coverage()
+    )
+
+
+def _densities(chunks: Iterable[Chunk], layout: _Layout, owner: dict[int, int]) -> dict[int, np.ndarray]:
+    found: dict[int, np.ndarray] = {}
+    for key, own in layout.grouped(chunks).items():
+        density = passes.density(own, key[0], layout.pointings[key].facet.grid)
+        if np.ndim(density):
+            found[owner[key[0]]] = found.get(owner[key[0]], 0) + np.asarray(density)
+    return found
+
+
+def _transform(
+    chunks: Iterable[Chunk],
+    layout: _Layout,
+    plan: passes.Plan,
+    calibration: Calibration | None,
+    model: SkyModel | None,
+    wanted: tuple[str, ...],
+) -> tuple[passes.Sums, dict[Key, float]]:
+    total, weights = passes.Sums(np.zeros(4)), {}
+    for key, own in layout.grouped(chunks if calibration is None else map(calibration, chunks)).items():
+        pointing, index = layout.pointings[key], key[0]
+        seen = model and _OnFacet(model, layout.dishes.beam(key[1]), layout.fields[index], pointing.facet.rephasing)
+        sums = passes.transform(own, replace(plan, index=index, factors=layout.factors.get(index)), None, seen, wanted)
+        weights[key] = float(sums.weights[0])
+        if np.ndim(sums.residual):
+            if not np.ndim(total.residual):
+                total.residual = np.zeros((len(sums.residual), *layout.grid.shape))
+            total.residual[:, *pointing.facet.window] += sums.residual * pointing.image.pixels()
+        total.weights += sums.weights
+        total.psf += sums.psf
+    return total, weights
+
+
+@dataclass(frozen=True, eq=False)
+class _OnFacet:
+    """A model as one pointing sees it, for data that have been moved to the middle of its facet."""
+
+    model: SkyModel
+    beam: PrimaryBeam
+    field: Field
+    rephasing: Rephasing
+
+    def predict(self, uvw: np.ndarray, frequency: np.ndarray, field: Field) -> np.ndarray:
+        stored = uvw @ np.linalg.inv(self.rephasing.matrix).T
+        if isinstance(self.model, MosaicModel):
+            vis = self.model.predict_through(self.beam, stored, frequency, self.field)
+        else:
+            vis = self.model.predict(stored, frequency, self.field)
+        return vis * self.rephasing.phase(stored, frequency).conj()
