@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from selfcal import units
 from selfcal._files import PathLike
 from selfcal.errors import DataError
 from selfcal.sky.components import Components, Spectra
+
+log = logging.getLogger("selfcal")
 
 _FORMAT = re.compile(r"\s*(?:#\s*)?format\s*=(.*)|\s*#\s*\((.*)\)\s*=\s*format\b.*", re.IGNORECASE)
 _COMMENT = re.compile(r"(?:^|\s)#.*")
@@ -87,6 +90,11 @@ def gather(sources: list[Source], path: PathLike) -> Components:
     if old.any():
         from astropy.coordinates import SkyCoord
 
+        log.warning(
+            "The B1950 positions in %s are precessed to J2000. Such positions can be arcseconds out, and the "
+            "calibrated image will follow them.",
+            path,
+        )
         moved = SkyCoord(*position[old].T, unit="rad", frame="fk4").fk5
         position[old] = np.column_stack([moved.ra.rad, moved.dec.rad])
     return Components(
