@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -53,6 +54,9 @@ class LoopOptions(Looping):
             if not isinstance(value, Integral) or value < 1:
                 raise UsageError(f"--{name} {value} is not usable. Give a whole number, 1 or more.")
         _ = self.solver, self.combined, self.steps, self.depths, self.memory_bytes, self.shortest
+        _ = self.extent_radians, self.flux_jansky
+        if self.error_floor is not None and not 0 <= self.error_floor < 1:
+            raise UsageError(f"--error-floor {self.error_floor} is out of range. Give a share such as 0.02.")
         if contradiction := next(self._contradictions(), None):
             raise UsageError(contradiction)
 
@@ -96,6 +100,14 @@ class LoopOptions(Looping):
         if self.combine is None:
             return None
         return frozenset() if units.as_text(self.combine).lower() == "none" else parse_combine(self.combine)
+
+    @property
+    def extent_radians(self) -> float | None:
+        return _positive(self.extent, "angle", "--extent")
+
+    @property
+    def flux_jansky(self) -> float | None:
+        return _positive(self.flux, "flux", "--flux")
 
     @property
     def asks_for_amplitudes(self) -> bool:
@@ -172,3 +184,11 @@ class LoopOptions(Looping):
             self.step(amplitudes=amplitudes).solint if solint.lower() == "auto" else Solint.parse(solint),
             choose(gaintype, ("G", "T"), "--gaintype") if gaintype else self.gaintype,
         )
+
+
+def _positive(value: object, kind: str, flag: str) -> float | None:
+    if value is None:
+        return None
+    if not 0 < (size := units.quantity(value, kind, flag)) < math.inf:
+        raise UsageError(f"{flag} {value} is not positive. Give the source's, or leave it out.")
+    return size

@@ -91,6 +91,28 @@ class Policy:
     least_image_progress: float = 0.02
     """...and raises the dynamic range by less than this. Errors far under a sample's noise still add up in an image."""
 
+    # Sparse arrays
+    sparse_antennas: int = 20
+    """With more, the gains take under a tenth of what each integration measures, and alternating converges quickly."""
+    sparse_dishes: float = 3000.0
+    """An array this many dishes across has a primary beam far wider than any image, and one compact source in it."""
+    usual_dish: float = 25.0
+    """Metres, for files that state no diameters."""
+    sparse_bandwidth: float = 0.25
+    """The joint fit's sky has no spectrum. Over this share of the frequency, a jet changes against its core by 10%."""
+    sparse_signal: float = 5.0
+    """Below this signal-to-noise ratio of a station's phase, averages hold the noise that the phases were fitted to."""
+    sparse_seconds: float = 300.0
+    """In this time a baseline turns by 2% of its length, and a station's amplitude changes by a few percent."""
+    sparse_gains: int = 400
+    """The joint fit's time grows as the cube of its gains. Longer observations get longer averages, or are sampled."""
+    calm_input: float = 5.0
+    """Stations whose changes within a scan have under this many times the variance of the noise were calibrated..."""
+    explained_input: float = 0.1
+    """...and are taken to be self-calibrated if a positive sky then fits the data as they stand to this share..."""
+    overruling: float = 0.05
+    """...and a calibration like that is changed by more than this share only if the user asks."""
+
     # Memory and time
     data_share: float = 0.4
     """Of the memory, for the visibilities. The two latest models' predictions take about half as much again."""

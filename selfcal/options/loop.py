@@ -30,6 +30,11 @@ class Looping(Correcting, Screening, Solver):
     variability: str = option(
         "auto", "auto|keep|absorb", "Whether amplitudes that all antennas share stay in the data, as the source's."
     )
+    extent: Any = option(None, "ANGLE", "Sparse arrays: the diameter that holds the compact emission, such as 100uas.")
+    flux: Any = option(None, "FLUX", "Sparse arrays: the total of the compact emission, such as 0.6Jy.")
+    error_floor: float | None = option(
+        None, "SHARE", "Sparse arrays: the errors that no gain explains, such as 0.02.", kind=float, shown=_AUTO
+    )
     minsnr: float = option(0.0, "SNR", "Flag weaker gains; 0 flags nothing for weakness.", kind=float)
     normalise: bool = switch("Scale the amplitudes to a mean of 1, so that the data keep their flux.", default=True)
     baseline_threshold: float = option(

@@ -1,0 +1,72 @@
+"""What the joint fit has to tell: its choices, its starts and its measures of fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from imaging.grid import format_angle
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.remarks import ASKED, Remarks
+from selfcal.sparse.closures import ClosureFit, closure_fit
+from selfcal.sparse.joint import Fit
+from selfcal.sparse.judging import Judgement
+from selfcal.sparse.search import Search
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """`fit` is the one behind the image: the judgement's choice, or its fit to the data as they stand.
+
+    The image has that fit's sky moved by `shift` fringes, with `jansky` for its unit of flux.
+    """
+
+    search: Search
+    judgement: Judgement
+    fit: Fit
+    shift: np.ndarray
+    jansky: float
+
+    @cached_property
+    def closures(self) -> ClosureFit:
+        """Against the thermal noise alone."""
+        return closure_fit(self.fit.data, self.fit.model, self.fit.data.variance)
+
+    def summary(self, names: list[str]) -> dict[str, Any]:
+        """Give the `joint_fit` of summary.json."""
+        fit, judgement = self.fit, self.judgement
+        chosen = {"start": judgement.chosen.start, "error_ratio": 1.0, "correlation": 1.0}
+        others = [{"start": each.candidate.start, "error_ratio": each.errors, "correlation": each.correlation} for each in judgement.rivals]
+        return {
+            "closure_phase_ratio": self.closures.phase,
+            "closure_amplitude_ratio": self.closures.amplitude,
+            "error_floor": fit.floor.share,
+            "error_floor_flux": fit.floor.flux * self.jansky,
+            "amplitude_scatter": {names[index]: float(fit.prior.scatter[index]) for index in self._antennas},
+            "outer_flux": fit.outer_flux * self.jansky * bool(fit.outer.any()),
+            "starts": [chosen, *others],
+        }
+
+    def remarks(self, options: LoopOptions) -> Remarks:
+        fit, count = self.fit, len(self.fit.sky.gaussians)
+        smooth = fit is self.judgement.chosen.fit and self.judgement.chosen.smooth
+        sky = "of maximum entropy" if smooth else f"{count} Gaussian{'s' * (count > 1)}"
+        scatter, measured = fit.prior.scatter[self._antennas], "the data are likeliest with it"
+        closures = f"{self.closures.phase:.2f} times the noise in phase, {self.closures.amplitude:.2f} in amplitude"
+        choices = [
+            ("Sky", f"positive, {sky}", "on a sparse array it is fitted together with the gains"),
+            ("Error floor", f"{fit.floor.share:.1%} and {1e3 * fit.floor.flux * self.jansky:.2g} mJy", measured if options.error_floor is None else ASKED),
+            ("Amplitude prior", f"{scatter.min():.1%} to {scatter.max():.1%}", measured if options.amplitude_prior is None else ASKED),
+            ("Closure residuals", closures, "no gain can change them"),
+        ]
+        if fit.outer.any():
+            larger = format_angle(1 / (self.search.shortest * self.search.longest))
+            choices.append(("Outer flux", f"{fit.outer_flux * self.jansky:.3g} Jy, not in the image", f"only baselines with fringes wider than {larger} see it"))
+        return Remarks(tuple(choices))
+
+    @property
+    def _antennas(self) -> np.ndarray:
+        return np.union1d(self.fit.data.antenna1, self.fit.data.antenna2)

@@ -1,0 +1,127 @@
+"""Which start to believe, whether others with a different image do as well, and how far above the noise it is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal.sparse.joint import Fit
+from selfcal.sparse.likeness import aligned, best_shift
+from selfcal.sparse.search import SHAPES, SMOOTH_FLOOR, Candidate, Search
+from selfcal.sparse.sky import Gaussians
+
+LARGEST_LATTICE = 6.0
+"""The radius in fringes up to which a lattice can resolve what the array does."""
+PROBES = (2.0, 3.5)
+"""With no extent given, lattices of these radii test whether a small smooth source would do as well."""
+AS_GOOD = 1.25
+"""Errors of prediction that differ by less than this factor decide nothing: some errors last for hours."""
+GOOD_ENOUGH = 1.5
+"""The smooth image assumes less than the Gaussians do, so it is kept unless its errors are this many times theirs."""
+HOPELESS = 2.5
+"""A lattice whose errors are this many times the best is not tried in other sizes."""
+ALIKE = 0.9
+"""Images that correlate less than this show different structures."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """Another start's result, shifted onto the chosen one, with its errors of prediction over the chosen one's."""
+
+    candidate: Candidate
+    sky: Gaussians
+    errors: float
+    correlation: float
+
+    @property
+    def as_good(self) -> bool:
+        return self.errors < AS_GOOD
+
+    @property
+    def differs(self) -> bool:
+        return self.correlation < ALIKE
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """The chosen fit and the others, best first. `standing` is the fit without gains, if the data are coherent."""
+
+    chosen: Candidate
+    rivals: tuple[Rival, ...]
+    standing: Fit | None
+
+    @property
+    def ambiguous(self) -> bool:
+        """Whether a different image predicts as well."""
+        return any(each.as_good and each.differs for each in self.rivals)
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether a second start has found the same image."""
+        return any(not each.differs and each.errors < HOPELESS for each in self.rivals)
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the visibilities that the predictions miss, beyond the noise."""
+        fit = self.chosen.fit
+        excess = (self.chosen.errors**2).sum(axis=0) - 2 * fit.data.variance
+        return math.sqrt(max(float(np.median(excess / np.abs(fit.data.vis) ** 2)), 0))
+
+    @property
+    def noise_ratio(self) -> float:
+        """The errors over the thermal noise: those of the predictions, and those that equally good starts reveal.
+
+        An error that the sky and the gains share leaves no residual, but is not the same from one start to the next.
+        """
+        fit = self.chosen.fit
+        expected = self.chosen.variances * fit.data.variance / fit.variance
+        power = float(np.mean(self.chosen.errors**2 / expected))
+        apart = [np.mean(np.abs(difference(fit, each.candidate.fit)) ** 2 / fit.data.variance) / 4 for each in self.rivals if each.as_good]
+        return math.sqrt(power + (float(np.mean(apart)) if apart else 0.0))
+
+
+def judge(search: Search) -> Judgement:
+    """Run the starts, and choose among them."""
+    standing = search.as_they_stand()
+    grown = sorted(search.grown(standing), key=lambda each: each.surprise().sum())
+    best, smooth, bounded = grown[0], [], search.extent / 2 <= LARGEST_LATTICE
+    if bounded:
+        smooth = list(search.smooth(search.extent / 2))
+    elif math.isinf(search.extent):
+        for radius in PROBES:
+            smooth += search.smooth(radius, list(SHAPES)[:1])
+            if error_ratio(smooth[-1], best) > HOPELESS:
+                break
+    smooth.sort(key=lambda each: each.surprise().sum())
+    judgement = _compared(best, [*grown, *smooth], standing)
+    if smooth and error_ratio(smooth[0], best) < GOOD_ENOUGH and (bounded or judgement.ambiguous):
+        # Only a lattice keeps within a stated extent, so Gaussians are then no rivals.
+        return _compared(smooth[0], smooth if bounded else [*grown, *smooth], standing)
+    return judgement
+
+
+def error_ratio(one: Candidate, other: Candidate) -> float:
+    """Give the typical error of one's predictions over the other's."""
+    floor = SMOOTH_FLOOR if one.smooth and not other.smooth or other.smooth and not one.smooth else 0.0
+    return math.exp(float(np.mean(one.surprise(floor) - other.surprise(floor))) / 4)
+
+
+def difference(one: Fit, other: Fit) -> np.ndarray:
+    """Give the difference between two calibrations of the same data, once a shift and a flux scale are taken out."""
+    data = one.data
+    ours, theirs, weight = data.vis / one.product, data.vis / other.product, 1 / (data.variance + np.median(data.variance))
+    theirs = theirs * np.exp(2j * np.pi * data.uv @ (one.sky.gaussians.centroid - other.sky.gaussians.centroid))
+    shift, match = best_shift(data.uv, weight * ours * theirs.conj(), 8)
+    scale = match / (weight @ np.abs(theirs) ** 2)
+    return (ours - scale * theirs * np.exp(2j * np.pi * data.uv @ shift)) * np.abs(one.product)
+
+
+def _compared(chosen: Candidate, candidates: list[Candidate], standing: Fit | None) -> Judgement:
+    rivals = []
+    for each in candidates:
+        if each is not chosen:
+            sky, correlation = aligned(each.sky, chosen.sky)
+            rivals.append(Rival(each, sky, error_ratio(each, chosen), correlation))
+    return Judgement(chosen, tuple(sorted(rivals, key=lambda each: each.errors)), standing)
