@@ -106,6 +106,8 @@ class Policy:
     """In this time a baseline turns by 2% of its length, and a station's amplitude changes by a few percent."""
     sparse_gains: int = 400
     """The joint fit's time grows as the cube of its gains. Longer observations get longer averages, or are sampled."""
+    sparse_unexplained: float = 0.2
+    """A sky that misses unseen visibilities by this share does no better than an uncalibrated array would."""
     calm_input: float = 5.0
     """Stations whose changes within a scan have under this many times the variance of the noise were calibrated..."""
     explained_input: float = 0.1

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.remarks import ASKED, Remarks
 from selfcal.loop.rounds import Rounds, State, Trials
+from selfcal.loop.sparse.route import is_sparse
 from selfcal.loop.start import POINT, Start, choose_start
 from selfcal.loop.summed import SummedData, finest_cells, harmless_average
 from selfcal.loop.variability import spare_the_source
@@ -34,6 +35,9 @@ from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.workspace.census import Census
 from selfcal.workspace.workspace import Workspace
+
+if TYPE_CHECKING:
+    from selfcal.loop.sparse.findings import Findings
 
 log = logging.getLogger("selfcal")
 
@@ -82,6 +86,7 @@ class Outcome:
     data: SummedData
     remarks: Remarks = Remarks()  # noqa: RUF009, it is frozen
     assessment: Assessment = UNASSESSED
+    findings: Findings | None = None
 
     @property
     def improved(self) -> bool:
@@ -107,6 +112,11 @@ def prepare(workspace: Workspace, plan: Plan, census: Census, *, in_memory: bool
 
 def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None]) -> Outcome:
     """Run the loop, from the checkpoint in `folder` if there is one. `claim` is called before anything is written."""
+    if is_sparse(target, plan):
+        from selfcal.loop.sparse.calibrating import calibrate_jointly
+
+        if outcome := calibrate_jointly(target, plan, claim):
+            return outcome
     imager, options = target.imager, plan.loop
     modeller = Modeller(imager, options, plan.external, target.antennas)
     text = "Imaging %s on %d pixels of %s; the beam is %s."

@@ -34,9 +34,14 @@ def closure_fit(data: Averages, model: np.ndarray, variance: np.ndarray) -> Clos
     usable = (signal > LEAST_SIGNAL) & (model != 0)
     for interval in np.unique(data.interval[usable]):
         own = np.flatnonzero(usable & (data.interval == interval))
-        ratio, (first, second) = data.vis[own] / model[own], (np.eye(data.antennas)[each[own]] for each in (data.antenna1, data.antenna2))
+        ratio, (first, second) = (
+            data.vis[own] / model[own],
+            (np.eye(data.antennas)[each[own]] for each in (data.antenna1, data.antenna2)),
+        )
         phase = np.angle(ratio * np.exp(-1j * (first - second) @ _tree_phases(ratio, signal[own], first - second)))
-        for total, values, design in zip(totals, (phase, np.log(np.abs(ratio))), (first - second, first + second), strict=True):
+        for total, values, design in zip(
+            totals, (phase, np.log(np.abs(ratio))), (first - second, first + second), strict=True
+        ):
             loops = linalg.null_space((design * signal[own, None]).T, rcond=1e-9)
             total += np.sum(((values * signal[own]) @ loops) ** 2), loops.shape[1]
     return ClosureFit(*(math.sqrt(squares / count) if count else math.nan for squares, count in totals))

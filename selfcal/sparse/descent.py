@@ -54,7 +54,9 @@ def smooth(fit: Fit, unsmear: Callable[[Fit], Fit], first: int = 0) -> Fit:
         sky = replace(sky, weight=sky.weight * float(np.clip(linear.measured() / max(sky.prior()[0], 1e-9), 0.5, 2)))
         fit = fit.reweighted(prior=number >= EARLY_ROUNDS, linear=linear)
         share, flux = max(fit.floor.share, COOLING * last.share), max(fit.floor.flux, COOLING * last.flux)
-        fit = replace(fit, floor=replace(last, share=share, flux=flux), sky=sky.refocused() if number >= EARLY_ROUNDS else sky)
+        fit = replace(
+            fit, floor=replace(last, share=share, flux=flux), sky=sky.refocused() if number >= EARLY_ROUNDS else sky
+        )
         if number == EARLY_ROUNDS:
             fit = unsmear(fit)
     return fit.improved(2 * STEPS)

@@ -11,7 +11,7 @@ from selfcal.sparse.averages import Averages
 DRIFT_SECONDS = 7200.0
 """Elevation and weather change a station's amplitude over hours."""
 KINDS = np.array([0.3, 0.6, 0.1])
-"""The first guess at the shares of an amplitude's variance that are constant, that drift, and that are new each time."""
+"""A first guess at the shares of an amplitude's variance that are constant, drift, and are new each time."""
 LIKE_THE_OTHERS = 3.0
 """A station is taken to be like the others with the weight of this many measurements of its own."""
 LEAST_SCATTER = 0.003
@@ -56,7 +56,9 @@ class AmplitudePrior:
         precision, kernels = self.precision(time), _kernels(time)
         pull, share = np.einsum("ast,at->as", precision, logarithm), self.stations * self.variances
         seen = share * np.einsum("as,kst,at->ak", pull, kernels, pull)
-        expected = share * np.maximum(np.einsum("ast,kst->ak", precision - precision @ covariance @ precision, kernels), 0)
+        expected = share * np.maximum(
+            np.einsum("ast,kst->ak", precision - precision @ covariance @ precision, kernels), 0
+        )
         overall = (seen.sum(axis=0) + 0.1) / (expected.sum(axis=0) + 0.1)
         stations = (self.stations * seen / overall + LIKE_THE_OTHERS) / (expected + LIKE_THE_OTHERS)
         return AmplitudePrior(np.maximum(self.variances * np.clip(overall, 0.1, 4), KINDS * LEAST_SCATTER**2), stations)
@@ -88,7 +90,9 @@ class Floor:
             for part in (np.abs(data.vis) ** 2 / variance, 1 / variance)
         )
         least = LEAST_FLOOR * float(np.median(np.abs(data.vis)))
-        return replace(self, share=float(np.clip(self.share * share, *self.limits)), flux=max(self.flux * float(flux), least))
+        return replace(
+            self, share=float(np.clip(self.share * share, *self.limits)), flux=max(self.flux * float(flux), least)
+        )
 
 
 def student_weights(squares: np.ndarray) -> np.ndarray:

@@ -84,7 +84,11 @@ def pruned(fit: Fit, linear: Linear) -> Fit:
         if loss[worst := int(loss.argmin())] > WORTH / 2:
             break
         lean = covariance[worst] / covariance[worst, worst]
-        share, covariance, kept[worst] = share - lean * share[worst], covariance - np.outer(lean, covariance[worst]), False
+        share, covariance, kept[worst] = (
+            share - lean * share[worst],
+            covariance - np.outer(lean, covariance[worst]),
+            False,
+        )
     if kept.all():
         return fit
     table = sky.table.copy()

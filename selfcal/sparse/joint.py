@@ -1,8 +1,8 @@
 """Least squares for a sky and the gains together, by damped Gauss-Newton steps with the gains eliminated.
 
-The cost is ``sum w |V - g_p conj(g_q) M|^2``, plus the priors on the sky and on ``ln |g|``. Once each residual is turned
-by the phase of its prediction, its real part depends on the amplitudes and its imaginary part on the phases, so the
-two are eliminated apart. What is left for the sky is what closure quantities would tell, with the right covariance.
+The cost is ``sum w |V - g_p conj(g_q) M|^2``, plus the priors on the sky and on ``ln |g|``. Once each residual is
+turned by the phase of its prediction, its real part depends on the amplitudes and its imaginary part on the phases, so
+they are eliminated apart. What is left for the sky is what closure quantities would tell, with the right covariance.
 """
 
 from __future__ import annotations
@@ -167,7 +167,9 @@ class Linear:
 
     def cost(self, fit: Fit) -> float:
         logarithm = fit.gain.real
-        total = fit.trust @ fit.squares + np.einsum("as,ast,at->", logarithm, self._precision, logarithm, optimize=False)
+        total = fit.trust @ fit.squares + np.einsum(
+            "as,ast,at->", logarithm, self._precision, logarithm, optimize=False
+        )
         return float(total + self._hold * fit.missing**2 + fit.sky.prior()[0])
 
     def factor(self, damping: float) -> np.ndarray:
@@ -217,7 +219,7 @@ class Linear:
         return self._residual(self.fit)
 
     def unseen(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the residuals of predictions that have not seen them, and their variances: (along or across, visibility).
+        """Give the errors of predicting each visibility without it, and their variances, shaped like `residual`.
 
         For what is held back this is exact. The rest are each taken out of the sky and the gains to first order.
         """
@@ -242,7 +244,9 @@ class Linear:
         weighted = design * self.fit.trust[:, None]
         own, rows = self._whitened(weighted), ((0, 1), (0, 1))
         shared = np.tensordot(self._design, weighted, rows) + self._hold * np.outer(self._total, compact)
-        shared = self.inverse_root @ (shared - sum(one.T @ other for one, other in zip(self._coupling, own, strict=True)))
+        shared = self.inverse_root @ (
+            shared - sum(one.T @ other for one, other in zip(self._coupling, own, strict=True))
+        )
         normal = np.tensordot(design, weighted, rows) + self._hold * np.outer(compact, compact)
         slope = np.tensordot(self.residual, weighted, 2) + self._hold * self.fit.missing * compact
         slope -= sum(pull @ each for pull, each in zip(pulls, own, strict=True)) + (self.inverse_root @ of_sky) @ shared

@@ -78,7 +78,11 @@ class Judgement:
         fit = self.chosen.fit
         expected = self.chosen.variances * fit.data.variance / fit.variance
         power = float(np.mean(self.chosen.errors**2 / expected))
-        apart = [np.mean(np.abs(difference(fit, each.candidate.fit)) ** 2 / fit.data.variance) / 4 for each in self.rivals if each.as_good]
+        apart = [
+            np.mean(np.abs(difference(fit, each.candidate.fit)) ** 2 / fit.data.variance) / 4
+            for each in self.rivals
+            if each.as_good
+        ]
         return math.sqrt(power + (float(np.mean(apart)) if apart else 0.0))
 
 
@@ -104,14 +108,18 @@ def judge(search: Search) -> Judgement:
 
 def error_ratio(one: Candidate, other: Candidate) -> float:
     """Give the typical error of one's predictions over the other's."""
-    floor = SMOOTH_FLOOR if one.smooth and not other.smooth or other.smooth and not one.smooth else 0.0
+    floor = SMOOTH_FLOOR if one.smooth != other.smooth else 0.0
     return math.exp(float(np.mean(one.surprise(floor) - other.surprise(floor))) / 4)
 
 
 def difference(one: Fit, other: Fit) -> np.ndarray:
     """Give the difference between two calibrations of the same data, once a shift and a flux scale are taken out."""
     data = one.data
-    ours, theirs, weight = data.vis / one.product, data.vis / other.product, 1 / (data.variance + np.median(data.variance))
+    ours, theirs, weight = (
+        data.vis / one.product,
+        data.vis / other.product,
+        1 / (data.variance + np.median(data.variance)),
+    )
     theirs = theirs * np.exp(2j * np.pi * data.uv @ (one.sky.gaussians.centroid - other.sky.gaussians.centroid))
     shift, match = best_shift(data.uv, weight * ours * theirs.conj(), 8)
     scale = match / (weight @ np.abs(theirs) ** 2)

@@ -29,7 +29,9 @@ def best_shift(uv: np.ndarray, product: np.ndarray, reach: float) -> tuple[np.nd
 def picture(sky: Gaussians, centre: np.ndarray, half: float, size: int, blur: float) -> np.ndarray:
     """Sample a blurred sky on a square, [north, west], in flux per square fringe."""
     steps, image = np.linspace(-half, half, size), np.zeros((size, size))
-    for flux, place, covariance in zip(sky.flux, sky.position - centre, sky.covariance + blur**2 * np.eye(2), strict=True):
+    for flux, place, covariance in zip(
+        sky.flux, sky.position - centre, sky.covariance + blur**2 * np.eye(2), strict=True
+    ):
         east, north, inverse = -steps - place[0], steps[:, None] - place[1], np.linalg.inv(covariance)
         exponent = inverse[0, 0] * east**2 + 2 * inverse[0, 1] * east * north + inverse[1, 1] * north**2
         image += flux / (2 * np.pi * np.sqrt(np.linalg.det(covariance))) * np.exp(-exponent / 2)
@@ -39,7 +41,10 @@ def picture(sky: Gaussians, centre: np.ndarray, half: float, size: int, blur: fl
 def overlap(one: Gaussians, other: Gaussians) -> float:
     """Give the integral of the product of two skies, each seen with the beam."""
     covariance = one.covariance[:, None] + other.covariance + 2 * RESOLUTION**2 * np.eye(2)
-    (east, north), a, b, c = (one.position[:, None] - other.position).transpose(2, 0, 1), *(covariance[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1)))
+    (east, north), a, b, c = (
+        (one.position[:, None] - other.position).transpose(2, 0, 1),
+        *(covariance[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1))),
+    )
     determinant = a * c - b**2
     exponent = (c * east**2 - 2 * b * east * north + a * north**2) / determinant
     return float(one.flux @ (np.exp(-exponent / 2) / (2 * np.pi * np.sqrt(determinant))) @ other.flux)
@@ -48,7 +53,10 @@ def overlap(one: Gaussians, other: Gaussians) -> float:
 def aligned(sky: Gaussians, reference: Gaussians) -> tuple[Gaussians, float]:
     """Shift a sky onto another, and give the correlation of their images."""
     apart = reference.centroid - sky.centroid
-    spread = max(np.sqrt(each.flux @ ((each.position - each.centroid) ** 2).sum(axis=1) / each.flux.sum()) for each in (sky, reference))
+    spread = max(
+        np.sqrt(each.flux @ ((each.position - each.centroid) ** 2).sum(axis=1) / each.flux.sum())
+        for each in (sky, reference)
+    )
     reach = float(np.clip(2 * spread, 2, 12))
     steps = np.arange(-1.1, 1.1, 1 / (3 * reach))
     uv = np.stack(np.meshgrid(steps[steps >= 0], steps), axis=-1).reshape(-1, 2)

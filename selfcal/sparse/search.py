@@ -121,7 +121,10 @@ class Search:
         """Yield skies of free Gaussians."""
         if standing:
             first = self._first(standing.sky)
-            yield self._finish("the data's own phases", replace(first, floor=replace(first.floor, share=standing.floor.share, flux=standing.floor.flux)))
+            yield self._finish(
+                "the data's own phases",
+                replace(first, floor=replace(first.floor, share=standing.floor.share, flux=standing.floor.flux)),
+            )
         for name, width in (("a point", 0.1), ("a Gaussian of one beam", 0.4), ("a Gaussian of three beams", 1.2)):
             yield self._finish(name, self._first(self._gaussian(width)))
 
@@ -137,7 +140,9 @@ class Search:
         return replace(data, vis=data.vis / self.unit, variance=data.variance / self.unit**2, uv=data.uv / self.longest)
 
     def _gaussian(self, width: float) -> Gaussians:
-        return replace(Gaussians.round(self._flux or 1.0, 0.0, 0.0, min(width, self.extent / 2 / FWHM)), extent=self.extent)
+        return replace(
+            Gaussians.round(self._flux or 1.0, 0.0, 0.0, min(width, self.extent / 2 / FWHM)), extent=self.extent
+        )
 
     def _first(self, sky: Gaussians | Lattice) -> Fit:
         data, scatter, floor = self.data, self._known.amplitude_scatter, self._known.floor

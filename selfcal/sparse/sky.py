@@ -1,6 +1,6 @@
 """Positive skies made of Gaussians.
 
-Angles are in fringes of the longest baseline, so that no uv exceeds 1, and fluxes in units of the brightest visibilities.
+Angles are in fringes of the longest baseline, so that no uv exceeds 1, and the brightest visibilities are about 1.
 """
 
 from __future__ import annotations
@@ -68,8 +68,12 @@ class Gaussians:
     extent: float = math.inf
 
     @classmethod
-    def round(cls, flux: np.ndarray | float, east: np.ndarray | float, north: np.ndarray | float, width: np.ndarray | float) -> Gaussians:
-        return cls(np.column_stack(np.broadcast_arrays(*np.atleast_1d(np.log(flux), east, north, np.log(width), 0.0, 0.0))))
+    def round(
+        cls, flux: np.ndarray | float, east: np.ndarray | float, north: np.ndarray | float, width: np.ndarray | float
+    ) -> Gaussians:
+        return cls(
+            np.column_stack(np.broadcast_arrays(*np.atleast_1d(np.log(flux), east, north, np.log(width), 0.0, 0.0)))
+        )
 
     def __len__(self) -> int:
         return len(self.table)
@@ -220,7 +224,11 @@ class Lattice:
         total = float(self.root @ self.root)
         ratio = np.log(self.root**2 / (total * self.default))
         divergence, scale = float(self.root**2 @ ratio) / total, self.weight / total
-        return 2 * self.weight * divergence, 2 * scale * self.root * (ratio - divergence), np.full(len(ratio), 4 * scale)
+        return (
+            2 * self.weight * divergence,
+            2 * scale * self.root * (ratio - divergence),
+            np.full(len(ratio), 4 * scale),
+        )
 
     def stiffness(self) -> np.ndarray:
         return 4 / (self.root**2 + 1e-3 * np.mean(self.root**2))

@@ -26,11 +26,13 @@ from selfcal.loop.sparse.findings import Findings
 from selfcal.loop.sparse.model import GaussianModel, as_model
 from selfcal.loop.sparse.reading import read_samples
 from selfcal.loop.sparse.route import asked
+from selfcal.loop.sparse.verdict import judged
 from selfcal.loop.start import Start
 from selfcal.loop.summed import SummedData, finest_cells, time_ranges
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.variability import spare_the_source
+from selfcal.residuals.assessment import assess
 from selfcal.sparse.averages import Averager
 from selfcal.sparse.errors import LEAST_SCATTER
 from selfcal.sparse.joint import Fit
@@ -52,11 +54,15 @@ def calibrate_jointly(target: Target, plan: Plan, claim: Callable[[], None]) -> 
     averager = Averager(read_samples(workspace, cells))
     if not averager.signal >= POLICY.sparse_signal or not averager.closes:
         if asked(plan):
-            raise DataError(f"The source is too weak for {asked(plan)}, or too few stations see it at once. Drop the option.")
+            raise DataError(
+                f"The source is too weak for {asked(plan)}, or too few stations see it at once. Drop the option."
+            )
         return None
     target = _zoomed(target, plan)
     scatter = LEAST_SCATTER if options.mode == "phase" else options.amplitude_prior
-    known = Knowledge(target.imager.grid.width / 2, options.extent_radians, options.flux_jansky, scatter, options.error_floor)
+    known = Knowledge(
+        target.imager.grid.width / 2, options.extent_radians, options.flux_jansky, scatter, options.error_floor
+    )
     log.info("The array is sparse, so the sky and the gains are fitted together, from several starts.")
     with threadpool_limits(1):  # the matrices are too small to share, and one thread gives the same bits every time
         search = Search(averager, known)
@@ -66,10 +72,16 @@ def calibrate_jointly(target: Target, plan: Plan, claim: Callable[[], None]) -> 
         log.info(text, each.candidate.start, each.errors, each.correlation)
 
     change = _overruled(judgement, averager, plan)
-    outcome = _left_alone(target, plan, cells, search, judgement, change) if change else _solved(target, plan, cells, search, judgement)
-    if outcome:
-        claim()
-    return outcome
+    outcome = (
+        _left_alone(target, plan, cells, search, judgement, change)
+        if change
+        else _solved(target, plan, cells, search, judgement)
+    )
+    if outcome is None:
+        return None
+    claim()
+    assert outcome.findings
+    return replace(outcome, assessment=judged(assess(workspace, outcome.after), outcome.findings, options))
 
 
 def _zoomed(target: Target, plan: Plan) -> Target:
@@ -92,7 +104,9 @@ def _overruled(judgement: Judgement, averager: Averager, plan: Plan) -> float:
     return change if calibrated and change > POLICY.overruling else 0.0
 
 
-def _left_alone(target: Target, plan: Plan, cells: Cells, search: Search, judgement: Judgement, change: float) -> Outcome:
+def _left_alone(
+    target: Target, plan: Plan, cells: Cells, search: Search, judgement: Judgement, change: float
+) -> Outcome:
     assert judgement.standing
     findings = Findings(search, judgement, judgement.standing, np.zeros(2), search.unit)
     model, nothing = _model(target, findings), ChainSolution(cells)
@@ -103,7 +117,10 @@ def _left_alone(target: Target, plan: Plan, cells: Cells, search: Search, judgem
     )
     image, remarks = target.imager.assess(None, model), findings.remarks(plan.loop) + Remarks(warnings=(text,))
     start = Start(model, "the data as they stand", "they look self-calibrated")
-    state, gains = State(model=model, stop="the data are self-calibrated already"), nothing.table(data.workspace.metadata)
+    state, gains = (
+        State(model=model, stop="the data are self-calibrated already"),
+        nothing.table(data.workspace.metadata),
+    )
     return Outcome(target, start, state, image, image, nothing, gains, data, remarks, findings=findings)
 
 
@@ -133,12 +150,16 @@ def _solved(target: Target, plan: Plan, cells: Cells, search: Search, judgement:
     if placed:
         remarks += remark_on_position(offsets(data, solution), target.antennas, after.beam.minor, placed=True)
     else:
-        remarks += Remarks(warnings=("The input phases do not place the source, so the image has no absolute position.",))
+        remarks += Remarks(
+            warnings=("The input phases do not place the source, so the image has no absolute position.",)
+        )
     start = Start(model, judgement.chosen.start, f"of {1 + len(judgement.rivals)} starts it predicted unseen data best")
     state = State((facts,), model, chain, model, decision.misfit, full_depth=True, stop="the joint fit has converged")
     before = imager.assess()
     if judgement.standing and placed:
-        before = imager.assess(None, _model(target, Findings(search, judgement, judgement.standing, np.zeros(2), search.unit)))
+        before = imager.assess(
+            None, _model(target, Findings(search, judgement, judgement.standing, np.zeros(2), search.unit))
+        )
     return Outcome(target, start, state, before, after, solution, gains, data, remarks, findings=findings)
 
 

@@ -39,7 +39,10 @@ class Findings:
         """Give the `joint_fit` of summary.json."""
         fit, judgement = self.fit, self.judgement
         chosen = {"start": judgement.chosen.start, "error_ratio": 1.0, "correlation": 1.0}
-        others = [{"start": each.candidate.start, "error_ratio": each.errors, "correlation": each.correlation} for each in judgement.rivals]
+        others = [
+            {"start": each.candidate.start, "error_ratio": each.errors, "correlation": each.correlation}
+            for each in judgement.rivals
+        ]
         return {
             "closure_phase_ratio": self.closures.phase,
             "closure_amplitude_ratio": self.closures.amplitude,
@@ -58,13 +61,27 @@ class Findings:
         closures = f"{self.closures.phase:.2f} times the noise in phase, {self.closures.amplitude:.2f} in amplitude"
         choices = [
             ("Sky", f"positive, {sky}", "on a sparse array it is fitted together with the gains"),
-            ("Error floor", f"{fit.floor.share:.1%} and {1e3 * fit.floor.flux * self.jansky:.2g} mJy", measured if options.error_floor is None else ASKED),
-            ("Amplitude prior", f"{scatter.min():.1%} to {scatter.max():.1%}", measured if options.amplitude_prior is None else ASKED),
+            (
+                "Error floor",
+                f"{fit.floor.share:.1%} and {1e3 * fit.floor.flux * self.jansky:.2g} mJy",
+                measured if options.error_floor is None else ASKED,
+            ),
+            (
+                "Amplitude prior",
+                f"{scatter.min():.1%} to {scatter.max():.1%}",
+                measured if options.amplitude_prior is None else ASKED,
+            ),
             ("Closure residuals", closures, "no gain can change them"),
         ]
         if fit.outer.any():
             larger = format_angle(1 / (self.search.shortest * self.search.longest))
-            choices.append(("Outer flux", f"{fit.outer_flux * self.jansky:.3g} Jy, not in the image", f"only baselines with fringes wider than {larger} see it"))
+            choices.append(
+                (
+                    "Outer flux",
+                    f"{fit.outer_flux * self.jansky:.3g} Jy, not in the image",
+                    f"only baselines with fringes wider than {larger} see it",
+                )
+            )
         return Remarks(tuple(choices))
 
     @property

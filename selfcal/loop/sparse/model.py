@@ -29,7 +29,9 @@ class GaussianModel(ImageModel):
     shortest: float = 0.0
 
     def with_pixels(self, pixels: np.ndarray, slope: np.ndarray | None = None) -> ImageModel:
-        return ImageModel(**{each.name: getattr(self, each.name) for each in fields(ImageModel)}).with_pixels(pixels, slope)
+        return ImageModel(**{each.name: getattr(self, each.name) for each in fields(ImageModel)}).with_pixels(
+            pixels, slope
+        )
 
     def predict_blocks(self, blocks: Sequence[np.ndarray], frequency: np.ndarray, field: Field) -> np.ndarray:
         assert self.components

@@ -9,31 +9,52 @@ from selfcal.loop.policy import POLICY
 from selfcal.options.declaring import declared
 from selfcal.options.images import Imaging
 from selfcal.options.loop import Looping
-from selfcal.synthesis.fields import primary_beam
+from selfcal.synthesis.fields import primary_beam, selected_fields
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 if TYPE_CHECKING:
     from selfcal.loop.target import Plan, Target
 
 _OF_ROUNDS = ("schedule", "rounds", "depth", "accept", "uvcut")
-_OF_DECONVOLVERS = ("mask", "deconvolver", "threshold", "threshold_sigma", "mask_sigma", "positivity", "iterations", "slope")
+_OF_DECONVOLVERS = (
+    "mask",
+    "deconvolver",
+    "threshold",
+    "threshold_sigma",
+    "mask_sigma",
+    "positivity",
+    "iterations",
+    "slope",
+)
 
 
 def asked(plan: Plan) -> str:
     """Give an option that only the joint fit has, if the user gave one."""
-    return next((f"--{name.replace('_', '-')}" for name in ("extent", "flux", "error_floor") if getattr(plan.loop, name) is not None), "")
+    return next(
+        (
+            f"--{name.replace('_', '-')}"
+            for name in ("extent", "flux", "error_floor")
+            if getattr(plan.loop, name) is not None
+        ),
+        "",
+    )
 
 
 def is_sparse(target: Target, plan: Plan) -> bool:
     """Decide from the array and the options. Options that steer the rounds or the deconvolution ask for those."""
-    if other := _steering(plan):
+    if other := _steering(plan) or "a mosaic" * (len(selected_fields(target.imager.workspace)) > 1):
         if asked(plan):
-            raise UsageError(f"{asked(plan)} is for the joint fit of sky and gains, and {other} rules that out. Drop one of them.")
+            raise UsageError(
+                f"{asked(plan)} is for the joint fit of sky and gains, and {other} rules that out. Drop one of them."
+            )
         return False
     imager, band = target.imager, target.imager.observation
     if not 4 <= target.antennas <= POLICY.sparse_antennas:
         if asked(plan):
-            raise DataError(f"{asked(plan)} needs 4 to {POLICY.sparse_antennas} antennas, and the data have {target.antennas}. Use --model and --mask instead.")
+            raise DataError(
+                f"{asked(plan)} needs 4 to {POLICY.sparse_antennas} antennas, and the data have {target.antennas}. "
+                "Use --model and --mask instead."
+            )
         return False
     beam = primary_beam(imager.workspace, band.frequency) or SPEED_OF_LIGHT / band.frequency / POLICY.usual_dish
     narrow = band.bandwidth < POLICY.sparse_bandwidth * band.frequency

@@ -1,0 +1,52 @@
+"""The quality of a joint fit. Its own residuals flatter it, so unseen data and the other starts decide."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.policy import POLICY
+from selfcal.loop.sparse.findings import Findings
+from selfcal.residuals.assessment import AT_NOISE, Assessment
+from selfcal.residuals.limits import Limit
+
+_OVERRULED = ("a sparse array", "overfitting", "unexplained residuals")
+"""Doubts that an image's residuals raise, and that the held-back data settle."""
+
+
+def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Assessment:
+    """Amend the verdict that the final residuals gave."""
+    judgement, fit = findings.judgement, findings.fit
+    ratio = judgement.noise_ratio if fit is judgement.chosen.fit else general.noise_ratio
+    verdict = replace(
+        general, noise_ratio=ratio if math.isnan(general.noise_ratio) else max(general.noise_ratio, ratio)
+    )
+    if verdict.noise_ratio > AT_NOISE:
+        text = (
+            f"Data that the fit had not seen are predicted to {ratio:.3g} times their noise. Errors that no gain "
+            f"explains are {fit.floor.share:.1%} of each visibility and {1e3 * fit.floor.flux * findings.jansky:.2g} mJy."
+        )
+        remedy = (
+            "Look for bad baselines in the report, and correct leakage and bandpasses. Doubt the faintest features."
+        )
+        verdict = verdict.limited_by(Limit("errors that do not close", text, remedy), first=True)
+    for cause in _OVERRULED:
+        verdict = verdict.cleared_of(cause)
+
+    unknown = [flag for flag, value in (("--extent", options.extent), ("--flux", options.flux)) if value is None]
+    remedy = f"Give {' and '.join(unknown)}, or add data." if unknown else "Check --extent and --flux, or add data."
+    if judgement.ambiguous:
+        rival = next(each for each in judgement.rivals if each.as_good and each.differs)
+        text = (
+            f"The start from {rival.candidate.start} predicts unseen data as well, with an image that correlates only "
+            f"{rival.correlation:.2f} with this one. The report shows both."
+        )
+        return verdict.limited_by(Limit("rival images", text, remedy), quality="failed", first=True)
+    if judgement.unexplained > POLICY.sparse_unexplained:
+        text = f"The fit misses data that it had not seen by {judgement.unexplained:.0%}."
+        return verdict.limited_by(Limit("the sky model", text, remedy), quality="failed", first=True)
+    if not judgement.confirmed:
+        text = "No second start found this image, so a better one may have been missed."
+        return verdict.limited_by(Limit("the start", text, remedy), quality="failed", first=True)
+    return verdict
