@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,3 +94,46 @@ def gain_of(gains, window=0):
 
 def referenced(gains, antenna=0):
     return gains * np.exp(-1j * np.angle(gains[:, antenna, None]))
+
+
+def reorder_hands(path, order):
+    """Keep the correlations at the places `order`, in that order, in a set whose cells have no fixed shape."""
+    with opened(path, write=True) as table:
+        for name in {"DATA", "MODEL_DATA", "FLAG", "WEIGHT", "SIGMA"} & set(table.colnames()):
+            values, description = table.getcol(name)[..., order], table.getcoldesc(name)
+            table.removecols(name)
+            table.addcols(tables.makearrcoldesc(name, 0, description["ndim"], valuetype=description["valueType"]))
+            table.putcol(name, np.ascontiguousarray(values))
+    with opened(path / "POLARIZATION", write=True) as table:
+        table.putcell("NUM_CORR", 0, len(order))
+        for name in ("CORR_TYPE", "CORR_PRODUCT"):
+            table.putcell(name, 0, table.getcell(name, 0)[order])
+
+
+def attach_ephemeris(path, ra, dec):
+    """Make the first field follow a body that is at `ra` and `dec`, in degrees, at the first row, and drifts on."""
+    day = get(path, "TIME").min() / 86_400
+    with opened(path / "FIELD", write=True) as field:
+        field.addcols(tables.makescacoldesc("EPHEMERIS_ID", 0))
+        for name in ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"):
+            field.putcol(name, field.getcol(name) * 0)
+    days = 0.25 * np.arange(-8, 12)
+    columns = {"MJD": ("d", day + days), "RA": ("deg", (ra + days) % 360), "DEC": ("deg", dec + days / 2)}
+    columns |= {"Rho": ("AU", 5), "RadVel": ("AU/d", 0), "DiskLong": ("deg", 0), "DiskLat": ("deg", 0)}
+    layout = [tables.makescacoldesc(n, 0.0, keywords={"UNIT": u, "QuantumUnits": [u]}) for n, (u, _) in columns.items()]
+    with tables.table(f"{path}/FIELD/EPHEM0_body_0.tab", tables.maketabdesc(layout), nrow=20, ack=False) as track:
+        for name, (_, values) in columns.items():
+            track.putcol(name, values + np.zeros(20))
+        track.putkeywords(
+            dict.fromkeys(["GeoLong", "GeoLat", "GeoDist"], 0.0)
+            | dict.fromkeys(["VS_CREATE", "VS_DATE"], "2020/05/01/00:00")
+            | {"VS_VERSION": "0001.0001", "VS_TYPE": "Table of comet/planetary positions", "NAME": "body"}
+            | {"MJD0": day - 2.25, "dMJD": 0.25, "obsloc": "GEOCENTRIC", "posrefsys": "ICRF/ICRS"}
+        )
+        track.putinfo({"type": "IERS", "subType": "Comet", "readme": ""})
+
+
+def without_antenna(gains, antenna):
+    """Flag every gain of one antenna."""
+    lost = (np.arange(len(gains.metadata.antenna_names)) == antenna)[:, None]
+    return replace(gains, solutions=tuple(replace(part, flag=part.flag | lost) for part in gains.solutions))

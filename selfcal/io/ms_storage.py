@@ -60,8 +60,17 @@ class Storage:
 
 
 def member_paths(path: Path) -> list[Path]:
-    """List the members of a Multi-MS without opening it."""
-    return sorted(part.parent for part in path.glob("SUBMSS/*/table.dat"))
+    """List the members of a Multi-MS or another concatenation without opening it: table.info names them."""
+    try:
+        listing = (
+            (path / "table.info").read_text(errors="replace").partition("concatenation of the following tables:")[2]
+        )
+    except OSError:
+        listing = ""
+    # A selection inherits the listing of its parent, and CASA lists members relative to the set.
+    named = [path / line.strip() for line in listing.splitlines() if line.strip()]
+    found = [part.parent for part in path.glob("SUBMSS/*/table.dat")] or named
+    return sorted(member for member in found if (member / "table.dat").is_file())
 
 
 def _open_joined(path: Path, write: bool) -> Any:

@@ -1,6 +1,7 @@
 """Finding and running the programs that selfcal is compared with. One that is absent skips the test.
 
 SELFCAL_CASA_PYTHON   a Python with casatools, casatasks and casadata
+SELFCAL_DP3           DP3, if it is not on PATH; from pip it is called DP3.py
 SELFCAL_PEERS_PYTHON  a Python with pyuvdata and losoto
 SELFCAL_QUARTICAL     QuartiCal's goquartical, if it is not on PATH
 SELFCAL_WSCLEAN       wsclean, if it is not on PATH
@@ -84,6 +85,10 @@ def casa(folder):
     (home / ".casa").mkdir(parents=True, exist_ok=True)
     (home / ".casa" / "config.py").write_text(_CASA_CONFIG.format(log=str(home / "casa.log")))
     return Program(path, Path(folder), {"HOME": str(home)})
+
+
+def dp3(folder):
+    return Program(_find("SELFCAL_DP3", "DP3", "DP3"), Path(folder), {"OPENBLAS_NUM_THREADS": "1"})
 
 
 def peers_python(folder):
