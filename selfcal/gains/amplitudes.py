@@ -24,7 +24,13 @@ class Incidence:
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum over each antenna's baselines, giving (problem, antenna)."""
         totals = np.zeros((len(values), self.antennas))
-        _add_to_antennas(np.ascontiguousarray(values, np.float64), self.antenna1, self.antenna2, totals)
+        _add_to_antennas(np.ascontiguousarray(values, np.float64), self.antenna1, self.antenna2, 1.0, totals)
+        return totals
+
+    def difference(self, values: np.ndarray) -> np.ndarray:
+        """The same, but taken from the second antenna, as a phase is."""
+        totals = np.zeros((len(values), self.antennas))
+        _add_to_antennas(np.ascontiguousarray(values, np.float64), self.antenna1, self.antenna2, -1.0, totals)
         return totals
 
     def product(self, gains: np.ndarray, baselines: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -87,11 +93,13 @@ def normalised(gain: np.ndarray, good: np.ndarray, bands: Bands) -> np.ndarray:
 
 
 @kernel
-def _add_to_antennas(values: np.ndarray, antenna1: np.ndarray, antenna2: np.ndarray, totals: np.ndarray) -> None:
+def _add_to_antennas(
+    values: np.ndarray, antenna1: np.ndarray, antenna2: np.ndarray, sign: float, totals: np.ndarray
+) -> None:
     for problem in range(values.shape[0]):
         for baseline in range(values.shape[1]):
             totals[problem, antenna1[baseline]] += values[problem, baseline]
-            totals[problem, antenna2[baseline]] += values[problem, baseline]
+            totals[problem, antenna2[baseline]] += sign * values[problem, baseline]
 
 
 def _normal(graph: Incidence, information: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,8 @@ from selfcal.gains.amplitudes import normalised
 from selfcal.gains.assemble import assemble
 from selfcal.gains.intervals import Bands, Intervals, Layout, Solint, nearest
 from selfcal.gains.referencing import referenced
+from selfcal.gains.slopes.basis import KINDS as SLOPES
+from selfcal.gains.slopes.term import fit_slopes
 from selfcal.gains.solution import GainSolution, Problem, Solution, Track, evaluate
 from selfcal.gains.sums import Sums, join
 from selfcal.gains.table import Gains, Quality
@@ -109,7 +111,16 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
         whole = replace(whole, gain=np.clip(whole.gain.real, *AMPLITUDE_RANGE) * np.sqrt(scale) + 0j)
     if options.normalise and term.kind != "phase":
         whole = replace(whole, gain=normalised(whole.gain, ~whole.flag, layout.bands))
-    return GainSolution(term, problem.cells, whole, refining, lost)
+    after_rates = any("rate" in each.term.kind for each in problem.earlier)  # which already lead from one to the next
+    stepwise = term.solint.time == "int" or (after_rates and not refining)
+    return GainSolution(term, problem.cells, whole, refining, lost, stepwise)
+
+
+def fit_bandpass(term: Term, problem: Problem) -> GainSolution:
+    """Fit free phases across the band, more slowly than the phase term, which alone decides what is flagged."""
+    options = replace(problem.options, minsnr=0, ambiguous="keep", closure_average=None)
+    found = fit_gains(replace(term, kind="phase"), replace(problem, options=options, rivals=False))
+    return replace(found, term=term, optional=True, samples_lost=0.0)
 
 
 def fit_offsets(term: Term, problem: Problem) -> GainSolution:
@@ -162,6 +173,8 @@ FITS: dict[str, Callable[[Term, Problem], Solution]] = {
     "amplitude": fit_gains,
     "both": fit_gains,
     "offset": fit_offsets,
+    "bandpass": fit_bandpass,
+    **dict.fromkeys(SLOPES, fit_slopes),
 }
 """How each kind of term is fitted."""
 

@@ -120,6 +120,8 @@ class GainSolution:
         Whether data that the term could not solve pass with a gain of 1, as when it only refines earlier terms.
     samples_lost : float
         Those that it cannot calibrate.
+    stepwise : bool
+        Whether each gain holds throughout its interval, and is not interpolated.
     """
 
     term: Term
@@ -127,6 +129,7 @@ class GainSolution:
     estimate: Estimate
     optional: bool = False
     samples_lost: float = 0.0
+    stepwise: bool = False
 
     @property
     def layout(self) -> Layout:
@@ -147,7 +150,7 @@ class GainSolution:
             shape = len(cells), 1, 1, layout.timeline.antennas
             return Track(np.ones(shape, np.complex64), np.full(shape, 0 if self.optional else -1, np.int16))
         field = layout.intervals.field[self.cells.interval_of(layout)[cells]]
-        values = sample(self._solutions, self.cells.time[cells], field, "auto", stepwise=self.term.solint.time == "int")
+        values = sample(self._solutions, self.cells.time[cells], field, "auto", stepwise=self.stepwise)
         own = bands.within(layout.bands) if len(layout.bands) > 1 else slice(None)
         return Track(values.gain.swapaxes(2, 3)[:, own], values.group.swapaxes(2, 3)[:, own])
 

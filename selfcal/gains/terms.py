@@ -27,6 +27,11 @@ class Term:
     combine: frozenset[str] = frozenset()
     even: bool = True
 
+    def lasting(self, other: Term) -> Term:
+        """Give the same term with the interval in time of another."""
+        solint, combine = replace(self.solint, time=other.solint.time), self.combine & {"spw"} | other.combine - {"spw"}
+        return replace(self, solint=solint, combine=combine, even=other.even)
+
     def __str__(self) -> str:
         combined = f", {' and '.join(sorted(self.combine))} combined" if self.combine else ""
         return f"{self.solint}, {self.gaintype}{combined}"

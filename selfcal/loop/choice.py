@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from selfcal.gains.intervals import Solint
 from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.options import LoopOptions, Step
 from selfcal.loop.policy import POLICY
+from selfcal.loop.slopes import SlopeSearch, Space
 from selfcal.loop.validation import CrossValidation, Score
 
 Scorer = Callable[[Chain], Score]
@@ -26,6 +26,7 @@ class Chooser:
 
     def __init__(self, cells: Cells, options: LoopOptions, longest: int) -> None:
         self._cells, self._options = cells, options
+        self._sloping = Chain()  # found against one start model, and so the first guess against the next
         self._crossed = (options.combined or frozenset()) - _WINDOWS
         self._ladder = self._lengths((*POLICY.doublings, *POLICY.half_steps))
         doubled = self._lengths(POLICY.doublings)
@@ -36,20 +37,40 @@ class Chooser:
         """Give the chain of a round. Under amplitudes the phases keep their last terms, if they have any."""
         phases, score = last.without("amplitude"), trials.score
         if not step.amplitudes:
-            return self._best(score, step, self._sharings(Chain(), "phase", step), phases)
+            return self._phases(trials, step, phases)
         if not phases and self._options.mode != "amplitude":
             phases = self.choose(trials, self._options.step(amplitudes=False), last)
         return self._best(score, step, self._sharings(phases, "amplitude", step), last)
 
+    def _phases(self, trials: CrossValidation, step: Step, last: Chain) -> Chain:
+        """Find the best constant phases, unless the last round has outgrown them, and then how they vary."""
+        sharings = self._sharings(Chain(), "phase", step)
+        if self._options.width != Solint("int"):
+            return self._best(trials.score, step, sharings, last)
+        lengths = [self._fixed(step.solint)] if step.solint else self._seen(self._ladder)
+        space = Space(sharings, lengths, self._seen(self._coarse))
+        search = SlopeSearch(trials, space, thorough=not (last or self._sloping))
+        known = search.recognise(last or self._sloping)
+        if known is None or known.constant or (known := search.improve(known)).constant:
+            flat = search.recognise(self._best(trials.score, step, sharings, known.chain if known else last))
+            assert flat
+            known = search.improve(flat)
+        if not (last or known.constant):
+            self._sloping = known.chain
+        return known.chain
+
+    def _fixed(self, solint: Solint) -> Term:
+        return Term(solint=Solint(solint.time), combine=self._crossed, even=False)
+
+    def _seen(self, ladder: list[Term]) -> list[Term]:
+        return [rung for rung in ladder if rung not in self._unseen]
+
     def _best(self, score: Scorer, step: Step, sharings: list[Chain], last: Chain) -> Chain:
         search = _Search(score, sharings)
         if step.solint:
-            fixed = Term(solint=Solint(step.solint.time), combine=self._crossed, even=False)
+            fixed = self._fixed(step.solint)
             return _timed(search.best_sharing(fixed), fixed)
-        ladder, coarse = (
-            [rung for rung in rungs if step.amplitudes or rung not in self._unseen]
-            for rungs in (self._ladder, self._coarse)
-        )
+        ladder, coarse = (rungs if step.amplitudes else self._seen(rungs) for rungs in (self._ladder, self._coarse))
         if known := [(rung, each) for rung in ladder for each in sharings if _timed(each, rung) == last]:
             length, sharing = known[0]
         elif step.amplitudes:  # they change slowly, and their shortest intervals are dear to try
@@ -146,5 +167,4 @@ class _Search:
 def _timed(chain: Chain, length: Term) -> Chain:
     """Give the last term of a chain the interval of `length`."""
     *before, last = chain.terms
-    solint = replace(last.solint, time=length.solint.time)
-    return Chain((*before, replace(last, solint=solint, combine=last.combine | length.combine, even=length.even)))
+    return Chain((*before, last.lasting(length)))

@@ -46,6 +46,8 @@ class Policy:
     """Baselines fall into as many folds as there are antennas, up to this, so that an antenna loses few at a time."""
     enough_cells: int = 15_000
     """Further folds are held back, one at a time, until this many cells have been predicted."""
+    brief_cells: int = 2_000_000
+    """The many kinds of slope are ranked on as many folds as make this many cells to fit, and only the best on all."""
     shared_noise: int = 4
     """A loop of n baselines enters the sums of up to n folds, which multiplies their variance by up to n."""
     least_judged: float = 0.9
@@ -60,6 +62,14 @@ class Policy:
     """Each step towards more separate solutions must lower the held-back chi-square by this, so that chance cannot."""
     sure_signal: float = 400.0
     """A held-back chi-square lowered by this much, 20 sigma, has found the signal."""
+    slope_sigma: float = 3.0
+    """Delays and the like are tried if the residual phases vary across the band by this much, over all antennas..."""
+    lost_signal: float = 0.6
+    """...or if an antenna has under this share of the typical amplitude, as it has when its phase wraps in the band."""
+    strong_snr: float = 10.0
+    """Phases with this signal-to-noise ratio in their best interval have little to gain from rates, which are dear."""
+    fewest_for_rate: int = 4
+    """With fewer integrations in an interval, a phase and a rate have no advantage over two phases."""
     amplitude_prior: float = 0.3
     """The expected scatter of the logarithm of an amplitude. It holds those near 1 that the data hardly measure."""
 

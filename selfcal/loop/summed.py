@@ -15,6 +15,7 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
 from selfcal.gains.sums import Sums, join
 from selfcal.gains.terms import Cells, Term
+from selfcal.loop.decorrelation import coherent_channels
 from selfcal.loop.policy import POLICY
 from selfcal.tasks.solve import reference_antennas
 from selfcal.visibilities import SkyModel
@@ -69,7 +70,11 @@ def finest_cells(workspace: Workspace, width: Solint, average: int, limit: int) 
     channels = average
     while channels < most:
         cells = lay_out(workspace, Term(solint=Solint("int", channels)), average)
-        if math.prod(cells.shape) * len(cells.graph.antenna1) <= min(limit, POLICY.most_cells):
+        needed = len(cells.layout.bands) < 2 * POLICY.fewest_channels  # with fewer bands no slope would show
+        each = math.prod(cells.shape[1:]) * len(cells.graph.antenna1)
+        if each * len(cells.time) <= min(limit, POLICY.most_cells) or (
+            needed and each * POLICY.long_time_range <= limit
+        ):
             return cells
         channels *= 2
     return lay_out(workspace, Term(), average)
@@ -96,7 +101,7 @@ def time_ranges(cells: Cells, limit: int) -> tuple[int, int]:
 
 
 def harmless_average(workspace: Workspace, grid: Grid, longest: float) -> int:
-    """Count the channels that can be averaged without smearing the image; `longest` is in wavelengths."""
+    """Count the channels that can be averaged without smearing the image or a delay; `longest` is in wavelengths."""
     counts = []
     for index in workspace.timeline.windows:
         frequency = workspace.metadata.windows[index].frequency
@@ -105,4 +110,4 @@ def harmless_average(workspace: Workspace, grid: Grid, longest: float) -> int:
         turns = np.abs(np.diff(frequency)).max() / frequency.min() * longest * grid.width / 2
         unsmeared = math.floor(POLICY.smearing_turns / turns) if turns else 1
         counts.append(min(unsmeared, len(frequency) // POLICY.fewest_channels))
-    return max(1, min(counts))
+    return coherent_channels(workspace, min(counts))

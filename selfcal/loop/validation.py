@@ -69,6 +69,18 @@ class CrossValidation:
         self._solutions: dict[bytes, dict[Chain, Solution]] = {}
 
     @cached_property
+    def brief(self) -> CrossValidation:
+        """The first few folds alone, which are enough to rank many candidates. Their trials are shared."""
+        count = max(1, POLICY.brief_cells // self.data.sums.count.size)
+        if count >= len(self.folds):
+            return self
+        found = CrossValidation(
+            self.data, np.isin(np.arange(len(self.data.cells.graph.antenna1)), np.concatenate(self.folds[:count]))
+        )
+        found._solutions = self._solutions
+        return found
+
+    @cached_property
     def untouched(self) -> Score:
         """The score of the input data."""
         return self._score(np.ones((1, 1, 1, 1)))

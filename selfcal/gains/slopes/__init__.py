@@ -1,0 +1,1 @@
+"""Phases that slope in frequency or time: delays, TEC and rates."""
