@@ -5,6 +5,7 @@ import pytest
 from selfcal import UsageError
 from selfcal.options.declaring import declared
 from selfcal.options.loop import Looping
+from selfcal.synthesis.options import ImagingOptions
 from selfcal.units import quantity
 
 ARCSEC = math.pi / 648_000
@@ -35,3 +36,10 @@ def test_choices_are_read_in_any_letter_case():
     options = declared(Looping)
     typed = {"accept": "ALWAYS", "gaintype": "t", "model": "File", "refant": "Ea01"}
     assert [options[name].spelt(value) for name, value in typed.items()] == ["always", "T", "File", "Ea01"]
+
+
+def test_briggs_with_another_weighting_gets_a_warning(caplog):
+    ImagingOptions(weighting="Natural")
+    assert not caplog.text
+    ImagingOptions(weighting="Natural", briggs=-2)
+    assert "--briggs has no effect on natural" in caplog.text

@@ -86,7 +86,7 @@ class Workspace:
         threads: int | None = None,
         earlier: Callable[[Workspace], Calibration | None] | None = None,
     ) -> None:
-        if weights not in WEIGHTS:
+        if (weights := str(weights).lower()) not in WEIGHTS:
             raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
         self.threads = thread_count(threads)
         self._open: dict[Path, Dataset] = {}
