@@ -118,11 +118,17 @@ class Policy:
     """The joint fit's time grows as the cube of its gains. Longer observations get longer averages, or are sampled."""
     sparse_unexplained: float = 0.2
     """A sky that misses unseen visibilities by this share does no better than an uncalibrated array would."""
+    sparse_sharing: float = 1.1
+    """Strong stations decide the misfit, so weak ones keep a shared phase until it costs more than this factor."""
+    least_scatter: float = 0.01
+    """Amplitudes that the joint fit finds to be right to this share are left alone."""
+    fast_amplitudes: float = 0.25
+    """An amplitude that loses its memory in two hours changes within a scan by this share of its whole scatter."""
     calm_input: float = 5.0
     """Stations whose changes within a scan have under this many times the variance of the noise were calibrated..."""
     explained_input: float = 0.1
     """...and are taken to be self-calibrated if a positive sky then fits the data as they stand to this share..."""
-    overruling: float = 0.05
+    overruling: float = 0.03
     """...and a calibration like that is changed by more than this share only if the user asks."""
 
     # Memory and time

@@ -13,25 +13,23 @@ from imaging.grid import format_angle
 from selfcal.errors import DataError
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.correction import Calibration
-from selfcal.gains.terms import Cells, Chain
+from selfcal.gains.terms import Cells
 from selfcal.loop.acceptance import decide
-from selfcal.loop.choice import Chooser
 from selfcal.loop.closure import closure_of
-from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import State, record
+from selfcal.loop.sparse.chains import choose_chain, flux_ratio, spared, with_fast_amplitudes
 from selfcal.loop.sparse.findings import Findings
 from selfcal.loop.sparse.model import GaussianModel, as_model
 from selfcal.loop.sparse.reading import read_samples
 from selfcal.loop.sparse.route import asked
 from selfcal.loop.sparse.verdict import judged
 from selfcal.loop.start import Start
-from selfcal.loop.summed import SummedData, finest_cells, time_ranges
+from selfcal.loop.summed import SummedData, finest_cells
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
-from selfcal.loop.variability import spare_the_source
 from selfcal.residuals.assessment import assess
 from selfcal.sparse.averages import Averager
 from selfcal.sparse.errors import LEAST_SCATTER
@@ -132,21 +130,24 @@ def _solved(target: Target, plan: Plan, cells: Cells, search: Search, judgement:
     solver = replace(solver, normalise=options.normalise and options.flux is None)
     data = SummedData(imager.workspace, cells, _model(target, findings), solver, options.cell_limit)
     trials = CrossValidation(data)
-    chain = _chain(trials, options)
+    scattered = fit.prior.scatter.max() > POLICY.least_scatter or options.flux is not None
+    chain = choose_chain(
+        trials, options, amplitudes=options.asks_for_amplitudes or (scattered and options.mode == "auto")
+    )
     if trials.detection(trials.score(chain)) < POLICY.detection_sigma and not asked(plan):
         return None
-    solution = trials.solve(chain)
-    findings = replace(findings, jansky=search.unit * (_scale(data, solution) if solver.normalise else 1))
+    solution = with_fast_amplitudes(data, trials.solve(chain), options)
+    findings = replace(findings, jansky=search.unit * (flux_ratio(data, solution) if solver.normalise else 1))
     model, gains = _model(target, findings), solution.table(imager.workspace.metadata)
     after = imager.assess(Calibration([gains], imager.workspace.metadata, flag_failed=options.failed == "flag"), model)
     reason = f"Fitted together with the sky. Unseen data are predicted to {judgement.noise_ratio:.3g} times the noise."
     decision = replace(decide(trials, chain, 0, None), accepted=True, reason=reason)
-    facts = record(1, chain, decision, closure_of(data, solution), after)
+    facts = record(1, solution.chain, decision, closure_of(data, solution), after)
 
     remarks = findings.remarks(options)
     if solver.normalise:
-        spared, said = spare_the_source(solution, options.variability)
-        solution, gains, remarks = spared, spared.table(imager.workspace.metadata), remarks + said
+        solution, said = spared(solution, options.variability)
+        gains, remarks = solution.table(imager.workspace.metadata), remarks + said
     if placed:
         remarks += remark_on_position(offsets(data, solution), target.antennas, after.beam.minor, placed=True)
     else:
@@ -180,21 +181,3 @@ def _model(target: Target, findings: Findings) -> GaussianModel:
     fit, search, jansky = findings.fit, findings.search, findings.jansky
     sky = fit.sky.gaussians.shifted(findings.shift, jansky)
     return as_model(target.imager.blank, sky, search.longest, fit.outer_flux * jansky, search.shortest)
-
-
-def _chain(trials: CrossValidation, options: LoopOptions) -> Chain:
-    cells = trials.data.cells
-    chooser = Chooser(cells, options, time_ranges(cells, options.cell_limit)[1])
-    phases = chooser.choose(trials, options.step(amplitudes=False), Chain())
-    if options.mode == "phase":
-        return phases
-    both = chooser.choose(trials, options.step(amplitudes=True), phases)
-    helps = trials.advantage(trials.score(both), trials.score(phases)) >= POLICY.advantage_sigma
-    return both if helps or options.asks_for_amplitudes or options.flux else phases
-
-
-def _scale(data: SummedData, solution: ChainSolution) -> float:
-    """Give the flux of the calibrated data over the model's, which normalising the gains has changed."""
-    products = solution.evaluate(data.sums.intervals).products(data.cells.graph)
-    power = float((np.abs(products) ** 2 * data.sums.model_power).sum())
-    return float((data.sums.coherence * products.conj()).real.sum()) / power if power else 1.0
