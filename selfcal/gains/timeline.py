@@ -95,7 +95,7 @@ class Timeline:
 
     def __init__(self, files: Sequence[Sequence[Survey]], antennas: int, windows: list[int], hands: list[int]) -> None:
         files = [[part for part in parts if len(part.stamps)] for parts in files]
-        times = [np.concatenate([part.stamps[:, 3] for part in parts] or [[]]) for parts in files]
+        times = [np.concatenate([part.stamps[:, 3] for part in parts] or [np.zeros(0)]) for parts in files]
         self.extents = [(float(each.min()), float(each.max())) if len(each) else None for each in times]
         files = [parts for parts in files if parts]
         surveys = [part for parts in files for part in parts]
