@@ -56,6 +56,11 @@ class Modeller:
         self.imager.psf_error = UNKNOWN_PSF_ERROR
         return self.finish(None, None)
 
+    def forget(self) -> None:
+        """Drop the images that would be deconvolved further: the data are no longer the same."""
+        for name in ("dirty", "gentle", "uncalibrated"):
+            vars(self).pop(name, None)
+
     def model(self, gains: Gains | None, last: ImageModel | None, level: int) -> tuple[Image, int]:
         """Image the calibrated data to a level, or to the first that adds to the `last` model. Give the level too."""
         settings, depths = self.imager.settings, self._options.depths

@@ -22,6 +22,7 @@ from selfcal.loop.start import Start
 from selfcal.loop.summed import SummedData, time_ranges
 from selfcal.loop.uvcut import beyond, choose_cut
 from selfcal.loop.validation import CrossValidation, Score
+from selfcal.residuals.screening import rescreen
 from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import SkyModel
 
@@ -81,6 +82,9 @@ class Trials:
             by_cut[shortest] = CrossValidation(beyond(by_cut[0].data, shortest))
         return by_cut[shortest]
 
+    def forget(self) -> None:
+        self._recent = []
+
     def best_phases(self, model: SkyModel | None) -> Score:
         trials = self.against(model)
         return trials.score(self.chooser.choose(trials, self._options.step(amplitudes=False), Chain()))
@@ -98,6 +102,9 @@ class Rounds:
 
     def begin(self, saved: State | None) -> State:
         """Give the first state, or take up a saved one."""
+        if saved:  # it comes with its own screening
+            self._trials.forget()
+            self._modeller.forget()
         if saved and saved.chain:
             self._keep(self.validation(saved.solved_against, saved.shortest).solve(saved.chain))
         stage = "amplitude" if self._options.mode == "amplitude" else "phase"
@@ -119,7 +126,33 @@ class Rounds:
         after = replace(
             after, records=(*state.records, record(len(state.records) + 1, chain, decision, closure, image))
         )
-        return self._next_stage(after, state, decision, closure)
+        if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
+            return self._within_limits(self._solved_anew(after))
+        return self._within_limits(self._next_stage(after, state, decision, closure))
+
+    def _screens_anew(self, state: State) -> bool:
+        """Look for bad data in what the gains and an image of the data leave, and say whether any were found."""
+        model = state.model or (self.start.model if self.start.level else None)
+        calibration = self._modeller.calibration(self.gains)
+        return model is not None and rescreen(self._modeller.imager.workspace, self._options, calibration, model)
+
+    def _solved_anew(self, state: State) -> State:
+        """Give the state on data that have been screened further, for the next round to beat."""
+        self._trials.forget()
+        self._modeller.forget()
+        if not state.chain:
+            return state
+        trials = self.validation(state.solved_against, state.shortest)
+        self._keep(trials.solve(state.chain))
+        return replace(state, misfit=state.misfit and decide(trials, state.chain, state.misfit.parameters, None).misfit)
+
+    def _within_limits(self, state: State) -> State:
+        done, most = len(state.records), self._options.rounds
+        if self._options.steps:
+            return replace(state, stop="the schedule is complete" if done == len(self._options.steps) else "")
+        if done >= most and not state.stop:
+            return replace(state, stop=f"the limit of {most} round{'s' * (most > 1)} is reached")
+        return state
 
     def _propose(self, state: State) -> tuple[Chain, float]:
         """Choose the chain and the uv cut. A model that is still being deepened gets its chance before any cut."""
@@ -184,9 +217,9 @@ class Rounds:
 
     def _next_stage(self, state: State, earlier: State, decision: Decision, closure: Closure) -> State:
         """Decide whether this stage is over, and what follows it."""
-        options, done, over = self._options, len(state.records), ""
+        options, over = self._options, ""
         if options.steps:
-            return replace(state, stop="the schedule is complete" if done == len(options.steps) else "")
+            return state
         if state.chain and state.model is None:
             over = "the calibrated image shows no source to improve the model with"
         elif not self._goes_on(state):
@@ -200,8 +233,6 @@ class Rounds:
             state, over = replace(state, stage="amplitude"), ""
             if options.asks_for_amplitudes and self._modeller.small_array and state.dynamic_range > 1:
                 state = self._above_errors(state)
-        if not over and done >= options.rounds:
-            over = f"the limit of {options.rounds} round{'s' * (options.rounds > 1)} is reached"
         return replace(state, stop=over)
 
     def _above_errors(self, state: State) -> State:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,19 @@ from selfcal.loop.external import UserImager
 from selfcal.loop.job import Job
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.folder import CALIBRATED, GAINS, SUMMARY, Folder, write_json
+from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import ASKED
 from selfcal.loop.start import POINT, Start
 from selfcal.loop.target import Plan
 from selfcal.options.commands import RUN
-from selfcal.options.data import Reading, Replacing, Selection
+from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, plain, takes
 from selfcal.synthesis import Image
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
-from selfcal.tasks.apply import plan_outputs, write_corrected
-from selfcal.tasks.inputs import sky_model
+from selfcal.tasks.apply import Applied, plan_outputs, write_corrected
+from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.inputs import as_tables, sky_model
 from selfcal.tasks.solve import reference_antennas
 from selfcal.tasks.tables import write_both_formats
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
@@ -80,6 +83,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     """
     loop, imaging, selection = pick(LoopOptions, options), pick(ImagingOptions, options), pick(Selection, options)
     reading, beams = vars(pick(Reading, options)), pick(BeamOptions, options)
+    earlier, flag_failed = pick(EarlierTables, options), loop.failed == "flag"
     if imager is not None and not callable(imager):
         raise UsageError("imager must be a function that takes an ImagingRequest and returns a model image.")
     paths, start, overwrite = as_paths(data), _start(loop.model), pick(Replacing, options).overwrite
@@ -91,10 +95,12 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         **plain(replace(loop, model=start.name if start else "auto")),
         **imaging.settings(),
         **plain(beams),
+        **plain(replace(earlier, gaintable=[_named(table) for table in as_tables(earlier.gaintable)] or None)),
     }
     folder = Folder(out, call, paths, overwrite=overwrite)
     reading["model_column"] = start is not None and start.model is None
-    with Workspace(paths, selection, **reading) as workspace:
+    read_earlier = partial(earlier_calibration, earlier, flag_failed=flag_failed)
+    with Workspace(paths, selection, earlier=read_earlier, **reading) as workspace:
         copy = None if is_measurement_set(paths[0]) else folder.path / CALIBRATED
         outputs = plan_outputs(workspace, out=copy, out_column=loop.out_column, overwrite=overwrite or copy is not None)
         reference_antennas(workspace, loop.refant)
@@ -102,11 +108,29 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         job.run_fields()
         gains = merge(job.tables)
         write_both_formats(gains, workspace, folder.path / GAINS)
-        calibration = Calibration([gains], workspace.metadata, flag_failed=loop.failed == "flag")
+        tables = [*(workspace.earlier.matches if workspace.earlier else ()), gains]
+        calibration = Calibration(
+            tables, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
+        )
         written = write_corrected(workspace, calibration, outputs)
     summary = job.summary() | {"files": [vars(each) for each in written]}
+    _count_failures(summary, written, flagged=flag_failed)
     write_json(folder.path / SUMMARY, summary)
     return Result(folder.path, summary, gains, job.image)
+
+
+def _count_failures(summary: dict[str, Any], written: list[Applied], *, flagged: bool) -> None:
+    """Count all the corrected data that lack a gain. The solver has not seen those outside the uv range."""
+    share = sum(each.failed for each in written) / max(sum(each.samples for each in written), 1)
+    if share > POLICY.notable_loss >= summary.get("failed_fraction", 0):
+        fate = "flagged; --failed pass keeps them" if flagged else "left uncorrected"
+        summary["warnings"].append(f"{share:.0%} of the data have no gain and were {fate}.")
+        log.warning("%s", summary["warnings"][-1])
+    summary["failed_fraction"] = share
+
+
+def _named(table: Gains | PathLike) -> str:
+    return "Gains" if isinstance(table, Gains) else str(Path(table).resolve())
 
 
 def _start(model: Any) -> Start | None:

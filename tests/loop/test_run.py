@@ -123,6 +123,22 @@ def test_two_sets_give_the_result_of_one(whole, data, tmp_path):
     assert np.angle(corrected / get(whole[1], "CORRECTED_DATA")).std() < 0.02
 
 
+def test_earlier_tables_come_first_and_the_new_one_holds_what_they_leave(whole, data, tmp_path):
+    earlier = selfcal.solve(data, model="point", solint="inf", out=tmp_path / "earlier.tbl")
+    result = selfcal.run(data, tmp_path / "out", gaintable=tmp_path / "earlier.tbl", **GRID)
+    assert result.image.rms == pytest.approx(whole[0].image.rms, rel=0.1)
+    selfcal.apply(data, [earlier, result.gains], data_column="DATA", out_column="BOTH")
+    np.testing.assert_allclose(*get(data, "BOTH", "CORRECTED_DATA"), atol=1e-5)
+
+
+def test_antennas_that_a_uv_range_strands_are_counted_as_failed(data, tmp_path):
+    lengths = np.hypot(*get(data, "UVW")[:, :2].T)
+    summary = selfcal.run(data, tmp_path / "out", uvrange=f"<{np.quantile(lengths, 0.3)}m", rounds=1, **GRID).summary
+    assert summary["failed_fraction"] == pytest.approx(get(data, "FLAG").mean())
+    assert summary["failed_fraction"] > 0.1
+    assert any("no gain" in warning for warning in summary["warnings"])
+
+
 def test_a_schedule_is_followed(data, tmp_path):
     result = selfcal.run(data, tmp_path / "out", schedule="4min:phase:T,int:phase:G,scan:both", accept="always", **GRID)
     found = [(each["solint"], each["mode"], each["gaintype"]) for each in result.rounds]
@@ -171,6 +187,13 @@ def test_an_imager_s_bad_answer_is_refused(data, tmp_path, answer, error, words)
         ({"depth": "2"}, UsageError, "shares of the peak"),
         ({"memory": "much"}, UsageError, "500MB"),
         ({"rounds": 0}, UsageError, "1 or more"),
+        ({"mode": "phase", "schedule": "int,scan:both"}, UsageError, "contradicts"),
+        ({"mode": "phase", "amplitude_solint": "scan"}, UsageError, "rules out"),
+        ({"average": 2, "solint": "int,1ch"}, UsageError, "--average 2"),
+        ({"solint": "int", "schedule": "scan"}, UsageError, "contradicts"),
+        ({"variability": "keep", "normalise": False}, UsageError, "Drop one"),
+        ({"uvcut": "300"}, UsageError, "no unit"),
+        ({"robust": -2}, UsageError, "briggs"),
         ({"size": 100_000}, UsageError, "8192"),
         ({"sise": 64}, UsageError, "no option sise"),
         ({"refant": "nobody"}, DataError, "nobody"),

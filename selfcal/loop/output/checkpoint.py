@@ -24,10 +24,12 @@ from selfcal.loop.rounds import State
 from selfcal.synthesis import ImageModel
 from selfcal.synthesis.imager import Imager
 from selfcal.visibilities import Chunk, SkyModel
+from selfcal.workspace.screen import Screen
 
 log = logging.getLogger("selfcal")
 
 FORMAT_VERSION = 2
+_SCREEN = "screen_"
 _MODELS = ("model", "solved_against")
 _PLAIN = ("level", "full_depth", "dynamic_range", "shortest", "stage", "stop")
 
@@ -67,6 +69,7 @@ class Checkpoint:
             if (planes := _planes(getattr(state, name))) is not None:
                 places = np.flatnonzero(planes)
                 arrays |= {f"{name}_places": places, f"{name}_values": planes.ravel()[places]}
+        arrays |= {_SCREEN + name: values for name, values in self._imager.workspace.screen.arrays().items()}
         with atomic(self._path) as partial:
             np.savez(partial, **arrays)
 
@@ -84,6 +87,8 @@ class Checkpoint:
             log.info("The data or the options differ from those of the earlier run, so this one starts afresh.")
             return None
         log.info("Resuming after round %d.", len(facts["records"]))
+        screen = {name.removeprefix(_SCREEN): values for name, values in arrays.items() if name.startswith(_SCREEN)}
+        self._imager.workspace.screen_with(Screen.from_arrays(screen))
         self._imager.psf_error = facts["psf_error"]
         return State(
             records=tuple(facts["records"]),
