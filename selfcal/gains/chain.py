@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from selfcal.gains import estimate as estimates
 from selfcal.gains.amplitudes import normalised
 from selfcal.gains.assemble import assemble
 from selfcal.gains.intervals import Bands, Intervals, Layout, Solint, nearest
+from selfcal.gains.options import SolveOptions
 from selfcal.gains.referencing import referenced
 from selfcal.gains.slopes.basis import KINDS as SLOPES
 from selfcal.gains.slopes.term import fit_slopes
-from selfcal.gains.solution import GainSolution, Problem, Solution, Track, evaluate
+from selfcal.gains.solution import GainSolution, Problem, Solution, Spread, Track, evaluate
 from selfcal.gains.sums import Sums, join
 from selfcal.gains.table import Gains, Quality
 from selfcal.gains.terms import Cells, Chain, Term
@@ -99,13 +101,18 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
     """Fit phases, amplitudes or both."""
     layout, options = problem.cells.layout_of(term), problem.options
     refining = term.kind == "amplitude" and bool(problem.earlier)
-    parts, scale = _on_one_scale(problem.sums(layout)) if refining else (term_sums(term, problem), 1.0)
     options = replace(options, mode=term.kind, closure_average=None)
     effort = estimates.Effort(problem.rivals, loops=problem.baselines is None, phases=not refining)
-    found, lost = [], 0.0
-    for sums in parts:
-        found.append(estimates.estimate(sums, layout, options, threads=problem.threads, effort=effort))
-        lost += estimates.samples_lost(found[-1], sums, layout) if problem.baselines is None else 0
+    threads = 1 if isinstance(problem.parts, Spread) else problem.threads
+    solve, scale = partial(_solved, layout, options, threads, effort), 1.0
+    if refining:
+        parts, scale = _on_one_scale(problem.sums(layout))
+        results = list(map(solve, parts))
+    elif problem.options.closure_length is None:
+        results = list(problem.each(layout, solve))
+    else:
+        results = list(map(solve, term_sums(term, problem)))
+    found, lost = [each for each, _ in results], sum(count for _, count in results)
     whole = referenced(estimates.join(found), problem.preferred)
     if refining:
         whole = replace(whole, gain=np.clip(whole.gain.real, *AMPLITUDE_RANGE) * np.sqrt(scale) + 0j)
@@ -114,6 +121,13 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
     after_rates = any("rate" in each.term.kind for each in problem.earlier)  # which already lead from one to the next
     stepwise = term.solint.time == "int" or (after_rates and not refining)
     return GainSolution(term, problem.cells, whole, refining, lost, stepwise)
+
+
+def _solved(
+    layout: Layout, options: SolveOptions, threads: int, effort: estimates.Effort, sums: Sums
+) -> tuple[estimates.Estimate, float]:
+    found = estimates.estimate(sums, layout, options, threads=threads, effort=effort)
+    return found, estimates.samples_lost(found, sums, layout) if effort.loops else 0.0
 
 
 def fit_bandpass(term: Term, problem: Problem) -> GainSolution:

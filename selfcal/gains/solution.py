@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import Protocol
+from functools import cached_property, partial, reduce
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import Sums, completed
 from selfcal.gains.table import ANY_WINDOW, Solutions
 from selfcal.gains.terms import Cells, Term
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,27 @@ def evaluate(solutions: Iterable[Solution], cells: np.ndarray, bands: Bands, ant
     return reduce(Track.__mul__, (each.evaluate(cells, bands) for each in solutions), unit)
 
 
+class Spread(ABC):
+    """The sums of cells, held by several processes."""
+
+    @abstractmethod
+    def each(
+        self, layout: Layout, regroup: Callable[[Sums], Sums] | None, function: Callable[[Sums], Result]
+    ) -> Iterator[Result]:
+        """Yield `function` of runs of whole intervals of a layout, into which `regroup` adds the cells."""
+
+
+def unchanged(sums: Sums) -> Sums:
+    return sums
+
+
+def _regrouped(
+    own: Layout, layout: Layout, earlier: tuple[Solution, ...], baselines: np.ndarray | None, part: Sums
+) -> Sums:
+    track = evaluate(earlier, part.intervals, own.bands, own.timeline.antennas)
+    return part.regroup(own, layout, (track.gain, track.group), baselines)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Data summed against a model, with all that decides how a term is fitted to them.
@@ -91,16 +115,18 @@ class Problem:
 
     def sums(self, layout: Layout) -> Iterator[Sums]:
         """Yield whole intervals of a layout, with the earlier terms divided out."""
+        return self.each(layout, unchanged)
+
+    def each(self, layout: Layout, function: Callable[[Sums], Result]) -> Iterator[Result]:
+        """Yield `function` of each part of `sums`. On a cluster it is pickled, and runs where the sums are."""
         own = self.cells.layout
-        if layout.same_as(own) and not self.earlier and self.baselines is None:
-            return (part for part in self.parts() if len(part.intervals))
-
-        def regrouped(part: Sums) -> Sums:
-            track = evaluate(self.earlier, part.intervals, own.bands, own.timeline.antennas)
-            return part.regroup(own, layout, (track.gain, track.group), self.baselines)
-
-        whole = completed((regrouped(part) for part in self.parts() if len(part.intervals)), layout)
-        return (part for part in whole if len(part.intervals))
+        plain = layout.same_as(own) and not self.earlier and self.baselines is None
+        regroup = None if plain else partial(_regrouped, own, layout, self.earlier, self.baselines)
+        if isinstance(self.parts, Spread):
+            return self.parts.each(layout, regroup, function)
+        parts: Iterable[Sums] = (part for part in self.parts() if len(part.intervals))
+        parts = completed(map(regroup, parts), layout) if regroup else parts
+        return (function(part) for part in parts if len(part.intervals))
 
     def after(self, solution: Solution) -> Problem:
         """Give what is left for the next term."""

@@ -16,10 +16,11 @@ import numpy as np
 
 from selfcal._files import PathLike
 from selfcal.errors import DataError, UsageError, first_line
+from selfcal.io.ms_index import IndexPages
 from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, State, column_state, written_since
 from selfcal.io.ms_storage import Storage
 from selfcal.io.tables import open_table, read_intents, read_metadata, read_setups
-from selfcal.visibilities import Chunk, Columns, Rows
+from selfcal.visibilities import Chunk, Columns, Metadata, Rows
 
 log = logging.getLogger("selfcal")
 
@@ -36,16 +37,19 @@ class MeasurementSet:
     A column that selfcal wrote, or that another program has written since, is read with the flags and weights now in
     the file. Any other is read with those from before selfcal changed them, so that a second run sees what the first
     one saw. Row numbers are those of `table`, which for a selection by reference is its parent.
+    `metadata` and `pages` spare reading again what an earlier opening read.
     """
 
-    def __init__(self, path: PathLike, *, write: bool = False) -> None:
-        self.path = Path(path).absolute()
+    def __init__(
+        self, path: PathLike, *, write: bool = False, metadata: Metadata | None = None, pages: IndexPages | None = None
+    ) -> None:
+        self.path, self._pages = Path(path).absolute(), pages
         self.storage = Storage(self.path, write=write)
         self.table, self._selected, home = self.storage.table, self.storage.selected, self.storage.home
         try:
             if missing := [name for name in _REQUIRED if name not in self.table.colnames()]:
                 raise DataError(f"{path} is not a Measurement Set: it has no {missing[0]} column. Check the path.")
-            self.metadata = replace(read_metadata(home, self.table), setups=read_setups(home))
+            self.metadata = metadata or replace(read_metadata(home, self.table), setups=read_setups(home))
             self.intents = read_intents(home) if "STATE_ID" in self.table.colnames() else ()
             self.row_count: int = self.table.nrows() if self._selected is None else len(self._selected)
             self.refresh()
@@ -76,35 +80,42 @@ class MeasurementSet:
         return np.ones(len(rows), dtype=bool) if self._selected is None else np.isin(rows.number, self._selected)
 
     def index(self, start: int, stop: int) -> Iterator[Rows]:
-        return self._describe(np.arange(start, stop) if self._selected is None else self._selected[start:stop])
+        numbers = np.arange(start, stop) if self._selected is None else self._selected[start:stop]
+        if not len(numbers):
+            return iter(())
+        if self._pages is None or self._selected is not None:
+            return self._by_setup(numbers, self._read_index(numbers))
+        return self._by_setup(numbers, self._pages.columns(self.path, start, stop, self.row_count, self._read_index))
 
     def sample(self, count: int) -> Iterator[Rows]:
         """Describe at most `count` rows from all over the set, in no step with its baselines or windows."""
         rows = np.unique((np.arange(count) * _GOLDEN_RATIO % 1 * self.row_count).astype(np.int64))
-        return self._describe(rows if self._selected is None else self._selected[rows])
+        numbers = rows if self._selected is None else self._selected[rows]
+        return self._by_setup(numbers, self._read_index(numbers))
 
-    def _describe(self, numbers: np.ndarray) -> Iterator[Rows]:
-        def column(name: str) -> np.ndarray:
-            return table.getcol(name, start, len(numbers))
-
-        if not len(numbers):
-            return
+    def _read_index(self, numbers: np.ndarray) -> list[np.ndarray]:
+        names = ("DATA_DESC_ID", *_INDEX, *["STATE_ID"] * bool(self.intents))
         try:
             table, start = self._locate(numbers)
-            setups = column("DATA_DESC_ID")
-            rows = Rows(int(setups[0]), numbers, *map(column, _INDEX))
-            if self.intents:
-                state = column("STATE_ID")
-                state[(state < 0) | (state >= len(self.intents))] = -1
-                rows = replace(rows, state=state, intents=self.intents)
+            columns = {name: table.getcol(name, start, len(numbers)) for name in names}
         except RuntimeError as error:
             raise self._unreadable("its rows", error) from error
-        self._check_ids("DATA_DESC_ID", setups, len(self.metadata.setups))
-        self._check_ids("ANTENNA1", rows.antenna1, len(self.metadata.antenna_names))
-        self._check_ids("ANTENNA2", rows.antenna2, len(self.metadata.antenna_names))
-        self._check_ids("FIELD_ID", rows.field, len(self.metadata.fields))
-        if not np.isfinite(rows.time).all():
+        antennas = self.metadata.antenna_names
+        subtables = {"DATA_DESC_ID": self.metadata.setups, "ANTENNA1": antennas, "ANTENNA2": antennas}
+        for name, listed in (subtables | {"FIELD_ID": self.metadata.fields}).items():
+            if columns[name].min() < 0 or columns[name].max() >= len(listed):
+                raise DataError(
+                    f"{name} of {self.path} points outside its subtable of {len(listed)} rows. Repair the set."
+                )
+        if not np.isfinite(columns["TIME"]).all():
             raise DataError(f"{self.path} has rows whose TIME is not a number. Remove those rows.")
+        if (state := columns.get("STATE_ID")) is not None:
+            state[(state < 0) | (state >= len(self.intents))] = -1
+        return list(columns.values())
+
+    def _by_setup(self, numbers: np.ndarray, columns: list[Any]) -> Iterator[Rows]:
+        setups, *others = columns
+        rows = replace(Rows(int(setups[0]), numbers, *others), intents=self.intents)
         present = np.flatnonzero(np.bincount(setups))
         for setup in present:
             yield rows if len(present) == 1 else replace(rows[setups == setup], setup=int(setup))
@@ -307,10 +318,6 @@ class MeasurementSet:
 
     def _holds_foreign_data(self, name: str) -> bool:
         return self.states.get(name) is State.FOREIGN and self.row_count > 0 and self._has_cells(name)
-
-    def _check_ids(self, name: str, values: np.ndarray, count: int) -> None:
-        if values.min() < 0 or values.max() >= count:
-            raise DataError(f"{name} of {self.path} points outside its subtable of {count} rows. Repair the set.")
 
     def _unreadable(self, what: str, error: Exception) -> DataError:
         cause = first_line(error)

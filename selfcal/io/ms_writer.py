@@ -22,6 +22,7 @@ import numpy as np
 from selfcal._files import write_error
 from selfcal.io.journal import discard, flush, recover
 from selfcal.io.ms import MeasurementSet
+from selfcal.io.ms_index import IndexPages
 from selfcal.io.ms_marks import ADDED_FLAGS, INPUTS, KEYWORD, SAVED_PREFIX, WEIGHT_COLUMNS, State, fingerprint, mark
 from selfcal.io.ms_storage import member_paths
 from selfcal.io.reading import blocks, samples_per_row
@@ -36,12 +37,12 @@ _RESERVE_BYTES = 8 * _TILE_BYTES
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[MeasurementSet]:
+def writing(path: Path, pages: IndexPages | None = None) -> Iterator[MeasurementSet]:
     """Open a set for writing, and explain any failure to write it."""
     try:
         for folder in (path, *member_paths(path)):
             recover(folder, "table.info")  # a set opens without it, but is no longer known for a Measurement Set
-        with closing(MeasurementSet(path, write=True)) as data:
+        with closing(MeasurementSet(path, write=True, pages=pages)) as data:
             folders = [Path(member.name()) for member in data.storage.members]
             # If another program fills the disk, giving up the reserve lets the table close.
             with reserved(folders[0], _RESERVE_BYTES):
@@ -128,8 +129,7 @@ def check_space(data: MeasurementSet, column: str, *, rescale: bool) -> None:
     if rescale and "WEIGHT_SPECTRUM" in data.states:
         new[SAVED_PREFIX + "WEIGHT_SPECTRUM"] = 4.0
     sample = sum(size for name, size in new.items() if data.states.get(name) is not State.OURS)
-    rows = np.bincount(data.table.getcol("DATA_DESC_ID"))
-    samples = sum(int(count) * samples_per_row(data, setup) for setup, count in enumerate(rows) if count)
+    samples = sum(len(rows) * samples_per_row(data, rows.setup) for rows in _rows(data))
     check_room(data.path / column, int(sample * samples) + len(new) * _TILE_BYTES)
 
 

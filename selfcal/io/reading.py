@@ -8,7 +8,8 @@ import numpy as np
 from selfcal._files import PathLike
 from selfcal.errors import DataError
 from selfcal.io.ms import MeasurementSet
-from selfcal.visibilities import Dataset, Rows
+from selfcal.io.ms_index import IndexPages
+from selfcal.visibilities import Dataset, Metadata, Rows
 
 CHUNK_SAMPLES = 2**19
 """Visibilities in one chunk: 4 MB of data, which is still in the processor's cache when the kernel reads it."""
@@ -42,10 +43,10 @@ def holds_visibilities(path: Path) -> bool:
     return (path / "table.dat").is_file() and not (path / "ANTENNA").is_dir() and not any(path.glob("table.f*"))
 
 
-def open_dataset(path: PathLike) -> Dataset:
-    """Open a Measurement Set or a UVFITS file for reading."""
+def open_dataset(path: PathLike, metadata: Metadata | None = None, pages: IndexPages | None = None) -> Dataset:
+    """Open a Measurement Set or a UVFITS file for reading. The last two are as for `MeasurementSet`."""
     if is_measurement_set(path):
-        return MeasurementSet(path)
+        return MeasurementSet(path, metadata=metadata, pages=pages)
     from selfcal.io.uvfits import Uvfits
 
     return Uvfits(path)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +12,14 @@ from imaging import Grid
 from selfcal.gains.intervals import Solint
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
-from selfcal.gains.sums import Sums, join
+from selfcal.gains.sums import join
 from selfcal.gains.terms import Cells, Term
 from selfcal.loop.decorrelation import coherent_channels
 from selfcal.loop.policy import POLICY
 from selfcal.tasks.solve import reference_antennas
 from selfcal.visibilities import SkyModel
-from selfcal.workspace.coherence import gather, lay_out
+from selfcal.workspace.coherence import lay_out
+from selfcal.workspace.summing import gathered
 from selfcal.workspace.workspace import Workspace
 
 
@@ -38,10 +38,11 @@ class SummedData:
         self, workspace: Workspace, cells: Cells, model: SkyModel | None, options: SolveOptions, limit: int
     ) -> None:
         self.workspace, self.cells, self.model = workspace, cells, model
-        self._published = options.baseline_weights == "published"
-        self._baselines: np.ndarray | None = None
         chosen = judged_integrations(cells, limit)
-        self.complete = bool(chosen.all())
+        self.complete, published = bool(chosen.all()), options.baseline_weights == "published"
+        self._gather = gathered(
+            workspace, cells.layout, model, amplitude_weight=published, label="Summing", keep=not self.complete
+        )
         self.sums = join([part if self.complete else part[chosen[part.intervals]] for part in self._gather()])
         preferred = tuple(reference_antennas(workspace, options.refant))
         self.sample = Problem(cells, [self.sums].__iter__, options, preferred, workspace.threads)
@@ -53,13 +54,9 @@ class SummedData:
     def only(self, baselines: np.ndarray) -> SummedData:
         """Give the same without the baselines that are marked False."""
         part = copy.copy(self)
-        part._baselines, part.sums = baselines, self.sums.reweighted(baselines)
+        part._gather, part.sums = self._gather.only(baselines), self.sums.reweighted(baselines)
         part.sample = replace(self.sample, parts=[part.sums].__iter__)
         return part
-
-    def _gather(self) -> Iterator[Sums]:
-        parts = gather(self.workspace, self.cells.layout, self.model, amplitude_weight=self._published, label="Summing")
-        return parts if self._baselines is None else (part.reweighted(self._baselines) for part in parts)
 
 
 def finest_cells(workspace: Workspace, width: Solint, average: int, limit: int) -> Cells:

@@ -17,6 +17,7 @@ from selfcal.gains.correction import Calibration, Corrected
 from selfcal.gains.options import choose
 from selfcal.io import ms_writer
 from selfcal.io.ms import MeasurementSet
+from selfcal.io.ms_index import IndexPages
 from selfcal.io.reading import blocks, is_measurement_set, open_dataset
 from selfcal.io.tables import check_writable
 from selfcal.options.data import EarlierTables
@@ -184,10 +185,11 @@ def write_corrected(
         for source, output in zip(workspace.sources, outputs, strict=True)
     ]
     workspace.release()
+    workspace.forget()
     if workspace.cluster:
         results = list(workspace.cluster.map(_correct_file, jobs, calibration, dry_run))
     else:
-        results = [_correct_file(job, calibration, dry_run) for job in jobs]
+        results = [_correct_file(job, calibration, dry_run, workspace.pages) for job in jobs]
     for result in results if not dry_run else ():
         fate = "flagged" if calibration.flag_failed else "left uncorrected"
         text = "Wrote %s from %s of %s; %.1f%% of the data had no gain and were %s."
@@ -201,15 +203,17 @@ def write_corrected(
     return results
 
 
-def _correct_file(job: tuple[Partition, str], calibration: Calibration, dry_run: bool) -> Applied:
+def _correct_file(
+    job: tuple[Partition, str], calibration: Calibration, dry_run: bool, pages: IndexPages | None = None
+) -> Applied:
     part, output = job
     path, column = part.source.path, part.source.columns.data
     with TABLE_LOCK:
         if dry_run:
-            with closing(open_dataset(path)) as dataset:
+            with closing(open_dataset(path, pages=pages)) as dataset:
                 counts = _correct_rows(dataset, part, calibration, "uniform", lambda *_: None)
         elif is_measurement_set(path):
-            with ms_writer.writing(path) as dataset:
+            with ms_writer.writing(path, pages) as dataset:
                 rescale = calibration.has_amplitudes
                 writer = ms_writer.MeasurementSetWriter(dataset, column, output, part.selects, rescale=rescale)
                 counts = _correct_rows(

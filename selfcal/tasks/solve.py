@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from selfcal.gains.chain import fit_chain
 from selfcal.gains.correction import Calibration
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
-from selfcal.gains.sums import TALLIES, Sums
+from selfcal.gains.sums import TALLIES
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Chain
 from selfcal.io.gain_files import is_h5parm_name
@@ -34,8 +34,9 @@ from selfcal.tasks.inputs import sky_model
 from selfcal.tasks.tables import own_tables, write_tables
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.census import check, listed
-from selfcal.workspace.coherence import gather, lay_out
+from selfcal.workspace.coherence import lay_out
 from selfcal.workspace.selection import lookup
+from selfcal.workspace.summing import gathered
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
 
 log = logging.getLogger("selfcal")
@@ -101,14 +102,9 @@ def pose(
 ) -> Problem:
     """Set a workspace against a model. Each pass over the data leaves its counts of `TALLIES` in `tally`."""
     cells, published = lay_out(workspace, options.term), options.baseline_weights == "published"
-    counts = np.zeros(len(TALLIES), dtype=np.int64) if tally is None else tally
-
-    def parts() -> Iterator[Sums]:
-        counts[:] = 0
-        for sums in gather(workspace, cells.layout, sky, calibration, amplitude_weight=published, label="Solving"):
-            counts[:] += sums.tally
-            yield sums
-
+    parts = gathered(
+        workspace, cells.layout, sky, calibration, amplitude_weight=published, label="Solving", tally=tally
+    )
     return Problem(cells, parts, options, tuple(reference_antennas(workspace, options.refant)), workspace.threads)
 
 

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import pickle
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any
+from uuid import uuid4
 
 from selfcal.errors import DataError, UsageError
+from selfcal.gains.correction import Calibration
 from selfcal.io.reading import open_dataset
+from selfcal.visibilities import Chunk
 from selfcal.workspace.partition import Partition
 
 CONNECT_SECONDS = 10
@@ -17,9 +23,17 @@ CONNECT_SECONDS = 10
 TABLE_LOCK = threading.RLock()
 """casacore is not thread-safe, and a worker may run several tasks at once."""
 
+_LARGE_ARGUMENTS = 2**19
+"""Bytes above which arguments go to each worker once, and not with every task."""
+_WORKER_SHARE = 0.4
+"""Of a worker's own memory limit, for data: from 0.6 on Dask starts to move results to disk."""
+
 
 class Cluster:
-    """A Dask client: the user's own, or one made from a scheduler's address and closed afterwards."""
+    """A Dask client: the user's own, or one made from a scheduler's address and closed afterwards.
+
+    Nothing is scattered: all that a worker holds comes from a task, which is run again if the worker dies.
+    """
 
     def __init__(self, scheduler: Any) -> None:
         self._owned = isinstance(scheduler, str)
@@ -29,19 +43,41 @@ class Cluster:
         except TimeoutError as error:
             self.close()
             raise DataError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.") from error
-        self.slots: int = max(1, sum(self.client.nthreads().values()))
+        threads = self.client.nthreads()
+        self.slots: int = max(1, sum(threads.values()))
+        self._workers, self._turns = len(threads), cycle([name for name in threads for _ in range(threads[name])])
 
-    def map(self, function: Callable[..., Any], items: Sequence[Any], *arguments: Any) -> Iterator[Any]:
-        """Yield ``function(item, *arguments)`` in order, with a bounded number of results waiting.
+    def memory(self, each: float) -> float:
+        """Give the bytes of data that the workers can hold together, at most `each` apiece."""
+        limits = [worker["memory_limit"] for worker in self.client.scheduler_info()["workers"].values()]
+        return self._workers * min([each, *(_WORKER_SHARE * limit for limit in limits if limit)])
 
-        Arguments travel with each task and are not scattered, so that a task can be rerun when its worker dies.
-        """
+    def share(self, *arguments: Any) -> Any:
+        """Pack arguments for many tasks, once."""
+        from distributed.protocol.pickle import dumps
+
+        packed = _Packed(dumps(arguments))
+        if len(packed.content) < _LARGE_ARGUMENTS:
+            return packed
+        return self.client.submit(_unpack, packed, key=f"arguments-{uuid4().hex}")
+
+    def submit(self, function: Callable[..., Any], item: Any, shared: Any, inputs: Sequence[Any] = ()) -> Any:
+        """Start ``function(item, *arguments, *inputs)``, where `inputs` are futures. It runs where most of them are."""
+        key = f"{function.__name__.strip('_')}-{uuid4().hex}"
+        # Dask would give every task to the one worker that has unpacked large arguments.
+        turn = (
+            {} if inputs or isinstance(shared, _Packed) else {"workers": next(self._turns), "allow_other_workers": True}
+        )
+        return self.client.submit(_Call(function, item), shared, *inputs, key=key, **turn)
+
+    def results(self, futures: Iterable[Any]) -> Iterator[Any]:
+        """Yield the results in order. `futures` is drawn from only so far that a bounded number of them wait."""
         from distributed import KilledWorker
 
         pending: deque[Any] = deque()
         try:
-            for item in items:
-                pending.append(self.client.submit(_Call(function, item, arguments), key=None, pure=False))
+            for future in futures:
+                pending.append(future)
                 if len(pending) > 2 * self.slots:
                     yield pending.popleft().result()
             while pending:
@@ -52,22 +88,50 @@ class Cluster:
             if pending:
                 self.client.cancel(list(pending))
 
+    def map(self, function: Callable[..., Any], items: Sequence[Any], *arguments: Any) -> Iterator[Any]:
+        """Yield ``function(item, *arguments)`` in order."""
+        shared = self.share(*arguments)
+        return self.results(self.submit(function, item, shared) for item in items)
+
     def close(self) -> None:
         if self._owned:
             self.client.close()
 
 
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A result that stays on its worker. Dask does not search it, and knows its size."""
+
+    value: Any
+    size: int
+
+    def __sizeof__(self) -> int:
+        return self.size
+
+
+class _Packed:
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+
+def _unpack(packed: _Packed) -> Held:
+    return Held(pickle.loads(packed.content), 0)  # of no size, so that a task follows its data and not its arguments
+
+
 class _Call:
-    """A task whose arguments Dask does not search for futures or rebuild."""
+    """A task whose item Dask does not search for futures or rebuild."""
 
-    def __init__(self, function: Callable[..., Any], item: Any, arguments: tuple[Any, ...]) -> None:
-        self.function, self.item, self.arguments = function, item, arguments
+    def __init__(self, function: Callable[..., Any], item: Any) -> None:
+        self.function, self.item = function, item
 
-    def __call__(self) -> Any:
-        return self.function(self.item, *self.arguments)
+    def __call__(self, shared: _Packed | Held, *inputs: Held) -> Any:
+        arguments = (_unpack(shared) if isinstance(shared, _Packed) else shared).value
+        return self.function(self.item, *arguments, *(each.value for each in inputs))
 
 
-def on_partition(partition: Partition, index_only: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+def on_partition(
+    partition: Partition, earlier: Calibration | None, index_only: bool, function: Callable[..., Any], arguments: Any
+) -> Any:
     """On a worker, call `function` with the partition's chunks, or with its rows alone."""
 
     def locked(items: Iterator[Any]) -> Iterator[Any]:
@@ -78,14 +142,25 @@ def on_partition(partition: Partition, index_only: bool, function: Callable[...,
                 return
             yield item
 
+    partition = replace(partition, earlier=earlier)
     with TABLE_LOCK:
-        data = open_dataset(partition.source.path)
+        data = open_dataset(partition.source.path, partition.source.metadata)
     try:
         with closing(locked(partition.rows(data) if index_only else partition.chunks(data))) as items:  # type: ignore[type-var]
             return function(items, *arguments)
     finally:
         with TABLE_LOCK:
             data.close()
+
+
+def hold(chunks: Iterable[Chunk]) -> Held:
+    """Leave the chunks of a partition on the worker that read them."""
+    kept = list(chunks)
+    return Held(kept, sum(2 * chunk.data.nbytes for chunk in kept))
+
+
+def on_held(_: None, function: Callable[..., Any], arguments: Any, chunks: list[Chunk]) -> Any:
+    return function(iter(chunks), *arguments)
 
 
 def _connect(address: str) -> Any:

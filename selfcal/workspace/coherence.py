@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from selfcal.gains.correction import Calibration
 from selfcal.gains.intervals import Layout
@@ -35,18 +36,30 @@ def gather(
 
     `model` None means the model column. `calibration` is applied to the data first.
     """
+    task = summing_task(workspace, layout, model, calibration, amplitude_weight)
+    return completed(workspace.map(task, label=label), layout)
+
+
+def summing_task(
+    workspace: Workspace,
+    layout: Layout,
+    model: SkyModel | None,
+    calibration: Calibration | None,
+    amplitude_weight: bool,
+) -> Callable[[Iterable[Chunk]], Sums]:
+    """Give what sums the chunks of one partition."""
     overlap = workspace.threads > 1 and not workspace.cluster
-    arguments = layout, Predictor(model, workspace.metadata.fields), calibration, amplitude_weight, overlap
-    return completed(workspace.map(_sum_chunks, *arguments, label=label), layout)
+    predictor = Predictor(model, workspace.metadata.fields)
+    return partial(_sum_chunks, layout, predictor, calibration, amplitude_weight, overlap)
 
 
 def _sum_chunks(
-    chunks: Iterable[Chunk],
     layout: Layout,
     predictor: Predictor,
     calibration: Calibration | None,
     amplitude_weight: bool,
     overlap: bool,
+    chunks: Iterable[Chunk],
 ) -> Sums:
     if calibration is not None:
         chunks = map(calibration, chunks)

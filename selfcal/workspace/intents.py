@@ -1,10 +1,14 @@
-"""Which scan intents are selected. By default, all that look at the source."""
+"""Which scan intents are selected. By default, those that look at the source, in the fields that have any."""
 
 import re
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
 import numpy as np
+
+from selfcal.io.ms import MeasurementSet
+from selfcal.io.reading import INDEX_ROWS
+from selfcal.visibilities import Dataset
 
 _ELSEWHERE = re.compile(
     r"CALIBRATE_(ATMOSPHERE|POINTING|FOCUS\w*|SIDEBAND_RATIO)|SYSTEM_CONFIGURATION|[#.](OFF_SOURCE|AMBIENT|HOT)"
@@ -18,6 +22,16 @@ _ALONGSIDE = "CALIBRATE_WVR"
 def selected_states(intents: tuple[str, ...], patterns: tuple[str, ...] = ()) -> np.ndarray:
     """Mark the selected rows of STATE, from its OBS_MODE. A last entry serves the data that have no state."""
     return np.array([_matches(text, patterns) if patterns else not _off_source(text) for text in (*intents, "")])
+
+
+def note_sighted_fields(sighted: np.ndarray, dataset: Dataset, fields: np.ndarray) -> None:
+    """Mark the fields that have a scan on source in this file. `fields` gives their places in `sighted`."""
+    if not isinstance(dataset, MeasurementSet) or (on_source := selected_states(dataset.intents)).all():
+        sighted[fields] = True
+        return
+    for start in range(0, dataset.row_count, INDEX_ROWS):
+        for rows in dataset.index(start, min(start + INDEX_ROWS, dataset.row_count)):
+            sighted[fields[rows.field[on_source[rows.state]]]] = True
 
 
 def _matches(text: str, patterns: tuple[str, ...]) -> bool:

@@ -22,11 +22,14 @@ def remarks(dataset: MeasurementSet, source: Source, chosen: Filter) -> Iterator
     """Give a logging level and a message for each oddity of the selected data, judged from evenly spread rows."""
     name, off_source = source.path.name, set()
     fields: set[int] = set()
+    never_on: set[int] = set()
     placeholders: set[int] = set()
     for rows in dataset.sample(_SAMPLED_ROWS):
         if rows.state is not None and not chosen.intents:
             away = ~selected_states(rows.intents)[rows.state] & chosen.fields[source.fields[rows.field]]
-            off_source |= {rows.intents[state] for state in np.unique(rows.state[away])}
+            sighted = chosen.sighted[source.fields[rows.field]]
+            off_source |= {rows.intents[state] for state in np.unique(rows.state[away & sighted])}
+            never_on |= set(rows.field[away & ~sighted].tolist())
         rows = rows[chosen.rows(source.renumber(rows), source.window(rows)) & (rows.antenna1 != rows.antenna2)]
         hands = list(parallel_hands(source.metadata.setups[rows.setup].correlations).values())
         for field in np.unique(rows.field).tolist():
@@ -46,6 +49,8 @@ def remarks(dataset: MeasurementSet, source: Source, chosen: Filter) -> Iterator
     if off_source:
         intents = listed(sorted({text.partition(",")[0] for text in off_source}), limit=3)
         yield logging.INFO, f"Left out the off-source scans of {name}, of intent {intents}. --intent '*' keeps them."
+    if never_on:
+        yield logging.WARNING, f"By their intents, no scan of field {named(never_on)} looks steadily at the source."
     if placeholders:
         cause = f"MODEL_DATA of {name} is exactly 1 Jy at the centre of {named(placeholders)}, as CASA first fills it."
         yield logging.WARNING, f"{cause} Predict a model into it, or pass --model point if a point is meant."

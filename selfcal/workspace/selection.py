@@ -34,13 +34,16 @@ class Filter:
         self.times = [_time_span(item, start) for item in _items(asked["timerange"])]
         self.baselines = _baselines(asked["antenna"], metadata.antenna_names) if asked["antenna"] else None
         self.intents = tuple(_items(asked["intent"]))
+        self.sighted = np.zeros(len(metadata.fields), dtype=bool)  # the fields that have scans on source
         self.uv = [_uv_span(item) for item in _items(asked["uvrange"])]
 
     def rows(self, rows: Rows, window: int) -> np.ndarray:
         """Mark the selected rows of a window."""
         chosen = self.fields[rows.field] & self.channels[window].any()
-        if rows.state is not None or self.intents:
+        if self.intents:
             chosen &= selected_states(rows.intents, self.intents)[-1 if rows.state is None else rows.state]
+        elif rows.state is not None:
+            chosen &= selected_states(rows.intents)[rows.state] | ~self.sighted[rows.field]
         if self.scans:
             chosen &= _inside(rows.scan, self.scans)
         if self.times:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import copy
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -20,13 +20,16 @@ from selfcal.gains.correction import Calibration
 from selfcal.gains.identity import merge
 from selfcal.gains.timeline import Timeline, survey
 from selfcal.io.ms import MeasurementSet
-from selfcal.io.reading import open_dataset, samples_per_row
+from selfcal.io.ms_index import IndexPages
+from selfcal.io.reading import open_dataset
+from selfcal.io.spool import Spool
 from selfcal.progress import progress
-from selfcal.visibilities import Chunk, Columns, Dataset, parallel_hands
-from selfcal.workspace.cluster import Cluster, on_partition
-from selfcal.workspace.intents import selected_states
+from selfcal.visibilities import Chunk, Dataset, parallel_hands
+from selfcal.workspace.cluster import Cluster, hold, on_held, on_partition
+from selfcal.workspace.intents import note_sighted_fields, selected_states
 from selfcal.workspace.joining import Joining
-from selfcal.workspace.partition import Partition, Source
+from selfcal.workspace.keeping import Kept, Passes
+from selfcal.workspace.partition import Partition, Source, choose_columns, condense, partition_rows
 from selfcal.workspace.remarks import remarks
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter, Selection
@@ -40,9 +43,6 @@ WEIGHTS = ("auto", "sigma", "uniform")
 MAX_ANTENNAS = 2048
 MEMORY_BYTES = 2 * 10**9
 """How much data `keep` holds unless told otherwise."""
-
-_PARTITION_SAMPLES = 2**24
-_PARTITION_ROWS = 2**17
 
 
 class Workspace:
@@ -71,6 +71,10 @@ class Workspace:
         Each file's path and columns.
     threads : int
         Threads that compiled code may use in one task.
+    passes : Passes
+        Counts the passes over the visibilities.
+    extents : (partition, 2)
+        The first and last selected time of each partition, once there is a `timeline`.
     """
 
     def __init__(
@@ -90,12 +94,15 @@ class Workspace:
             raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
         self.threads = thread_count(threads)
         self._open: dict[Path, Dataset] = {}
-        self._kept: list[list[Chunk]] | None = None
+        self._kept: Kept | None = None
+        self._held: dict[int, Any] | None = None
+        self.passes = Passes()
         self.cluster: Cluster | None = None
         self.screen = Screen()
         with ExitStack() as undo:
             undo.callback(self.close)
             paths = as_paths(data)
+            self.pages = IndexPages(paths[0].parent)
             self.name = paths[0].name if len(paths) == 1 else f"the {len(paths)} files"
             sets = [self.dataset(path) for path in paths]
             self.metadata, maps = merge([dataset.metadata for dataset in sets])
@@ -103,10 +110,12 @@ class Workspace:
                 raise DataError(f"The data list {antennas} antennas and the limit is {MAX_ANTENNAS}. Split the array.")
             self.sources = []
             for path, dataset, numbering in zip(paths, sets, maps, strict=True):
-                columns = _columns(path, dataset, data_column, prefer_ours, model_column, weights)
+                columns = choose_columns(path, dataset, data_column, prefer_ours, model_column, weights)
                 self.sources.append(Source(path, dataset.metadata, columns, *numbering, len(self.sources)))
             start = min(float(next(dataset.index(0, 1)).time[0]) for dataset in sets)
             self.filter = Filter(selection or Selection(), self.metadata, start)
+            for source, dataset in zip(self.sources, sets, strict=True):
+                note_sighted_fields(self.filter.sighted, dataset, source.fields)
             if scheduler is not None:
                 self.cluster = Cluster(scheduler)
             self.partitions = [part for source in self.sources for part in self._split(source)]
@@ -122,7 +131,7 @@ class Workspace:
 
     def close(self) -> None:
         self.release()
-        self._kept = None
+        self._kept = self._held = None
         if self.cluster:
             self.cluster.close()
 
@@ -134,7 +143,7 @@ class Workspace:
     def dataset(self, path: Path) -> Dataset:
         """Give the open file at the path of a source."""
         if path not in self._open:
-            self._open[path] = open_dataset(path)
+            self._open[path] = open_dataset(path, pages=self.pages)
             if not self._open[path].row_count:
                 raise DataError(f"{path} has no rows. Check the step that wrote it.")
         return self._open[path]
@@ -144,8 +153,11 @@ class Workspace:
         """The times, scans, fields, windows and baselines of the selected cross-correlations, flagged or not."""
         antennas = len(self.metadata.antenna_names)
         surveys: dict[Path, list[Any]] = {}
-        for part, found in zip(self.partitions, self._map(True, survey, (antennas,)), strict=True):
+        extents = []
+        for part, found in zip(self.partitions, self.map_rows(survey, antennas, label="Indexing"), strict=True):
             surveys.setdefault(part.source.path, []).append(found)
+            extents.append((found.stamps[:, 3].min(initial=np.inf), found.stamps[:, 3].max(initial=-np.inf)))
+        self.extents = np.array(extents)
         setups = [
             (int(source.windows[source.metadata.setups[setup].window]), source.metadata.setups[setup].correlations)
             for source in self.sources
@@ -171,13 +183,21 @@ class Workspace:
         visibilities. It must not change the chunks, and may get none. `label` names a progress bar.
         """
         with progress(label, len(self.partitions)) as advance:
-            for result in self._map(False, function, arguments):
+            for result in self._map(function, arguments):
                 yield result
                 advance()
 
-    def map_rows(self, function: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
+    def map_rows(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
         """Do as `map` does, with blocks of rows in place of chunks. No visibility is read."""
-        return self._map(True, function, arguments)
+        if self.cluster:
+            parts = [replace(part, earlier=None) for part in self.partitions]
+            results = self.cluster.map(on_partition, parts, None, True, function, arguments)
+        else:
+            results = (function(part.rows(self.dataset(part.source.path)), *arguments) for part in self.partitions)
+        with progress(label, len(self.partitions)) as advance:
+            for result in results:
+                yield result
+                advance()
 
     def part(self, pointings: Sequence[Sequence[int]], name: str | None = None) -> Workspace:
         """Give the workspace of some fields. Each group of them is read as its first, moved to that phase centre.
@@ -185,6 +205,7 @@ class Workspace:
         It shares this one's files and cluster, and is not to be closed.
         """
         part = self._narrowed({field for group in pointings for field in group})
+        part.passes = Passes()
         joining = Joining.of(self.metadata.fields, pointings)
         part.name, part.partitions = name or self.name, [replace(each, joining=joining) for each in part.partitions]
         return part
@@ -193,32 +214,39 @@ class Workspace:
         """Give one field as this workspace reads it, from memory if it is there. It is not to be closed."""
         joining = self.partitions[0].joining
         view = self._narrowed(set(np.flatnonzero(joining.into == field).tolist()) if joining else {field})
-        if self._kept is not None:
-            view._kept = [
-                [chunk.take(own) for chunk in chunks if (own := chunk.rows.field == field).any()]
-                for chunks in self._kept
-            ]
+        view._kept = self._kept and self._kept.viewed(partial(_of_field, field))
         return view
 
     def _narrowed(self, fields: set[int]) -> Workspace:
         part = copy.copy(self)
         vars(part).pop("timeline", None)
-        part.filter, part._kept = copy.copy(self.filter), None
+        part.filter, part._kept, part._held = copy.copy(self.filter), None, None
         part.filter.fields = self.filter.fields & [field in fields for field in range(len(self.metadata.fields))]
         part.partitions = [replace(each, filter=part.filter) for each in self.partitions]
         return part
 
     def keep(self, *, average: int = 1, memory: float = MEMORY_BYTES) -> bool:
-        """Prepare for many passes: drop the cross hands, average channels, and hold the result if it fits in `memory`.
+        """Prepare for many passes: drop the cross hands, average channels, and keep what the next pass reads.
 
-        Returns whether the data are now in memory. If not, each pass reads and condenses them again.
+        Returns whether that fits in `memory`. If not, it goes to a spool on disk, or with no room there is read
+        again for each pass. On a cluster each worker holds up to `memory` of it.
         """
+        before, size = self.partitions[0].average, self.condensed_bytes(average)
+        fits = size <= (self.cluster.memory(memory) if self.cluster else memory)
         self.partitions = [replace(part, average=average) for part in self.partitions]
-        self._kept = None
-        if self.cluster or self.condensed_bytes(average) > memory:
+        if self.cluster:
+            self._held = None if not fits else self._held if before == average and self._held else {}
             return False
-        self._kept = list(self.map(list, label="Reading"))
-        return True
+        if self._kept is None or before != average or fits != (self._kept.spool is None):
+            spool = None if fits else Spool(self.sources[0].path.parent, size)
+            self._kept = Kept(spool, self._kept if before == 1 else None, partial(_averaged, average))
+        return fits
+
+    def forget(self) -> None:
+        """Give up the memory and the disk space of the data that are kept. The next pass reads them again."""
+        spool = self._kept and self._kept.spool
+        self._kept = self._kept and Kept(spool and Spool(spool.near, self.condensed_bytes(self.average)))
+        self._held = None if self._held is None else {}
 
     @property
     def average(self) -> int:
@@ -227,12 +255,11 @@ class Workspace:
 
     def screen_with(self, screen: Screen) -> None:
         """Apply these flags, weights and lines to all that is read from now on. Data in memory are read again."""
-        self.screen, held, self._kept = screen, self._kept is not None, None
+        self.screen = screen
         self.partitions = [
             replace(part, screen=screen.within(part.source.index, part.start, part.stop)) for part in self.partitions
         ]
-        if held:
-            self._kept = list(self.map(list, label="Reading"))
+        self.forget()
 
     def condensed_bytes(self, average: int = 1) -> int:
         """Bound the memory that `keep` would need."""
@@ -264,25 +291,52 @@ class Workspace:
         names = {dataset.weight_column(rows, source.columns.weights) or "" for rows in first}
         return " and ".join(name if "SPECTRUM" in name else f"{name} for each channel" for name in sorted(names))
 
-    def _map(self, index_only: bool, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Iterator[Result]:
+    def submitter(self, function: Callable[..., Any], *arguments: Any) -> Callable[[int], Any]:
+        """Count a pass on the cluster, and give what starts ``function(chunks, *arguments)`` for one partition."""
+        cluster, held = self.cluster, self._held
+        assert cluster
+        self.passes.total += 1
+        self.passes.from_files += not held
+        if held is None:
+            shared = cluster.share(self.earlier, False, function, arguments)
+            return lambda number: cluster.submit(on_partition, replace(self.partitions[number], earlier=None), shared)
+        reading, shared = (
+            None if held else cluster.share(self.earlier, False, hold, ()),
+            cluster.share(function, arguments),
+        )
+        for number, part in enumerate(self.partitions) if not held else ():
+            held[number] = cluster.submit(on_partition, replace(part, earlier=None), reading)
+        return lambda number: cluster.submit(on_held, None, shared, [held[number]])
+
+    def _map(self, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Iterator[Result]:
+        numbers, kept = range(len(self.partitions)), self._kept
         if self.cluster:
-            yield from self.cluster.map(on_partition, self.partitions, index_only, function, *arguments)
-        elif self._kept is not None and not index_only:
-            yield from (function(iter(chunks), *arguments) for chunks in self._kept)
-        else:
-            for part in self.partitions:
-                dataset = self.dataset(part.source.path)
-                yield function(part.rows(dataset) if index_only else part.chunks(dataset), *arguments)
+            yield from self.cluster.results(map(self.submitter(function, *arguments), numbers))
+            return
+        self.passes.total += 1
+        self.passes.from_files += kept is None or not all(map(kept.has, numbers))
+        for number, part in enumerate(self.partitions):
+            read = partial(self._chunks, part)
+            yield function(read(), *arguments) if kept is None else kept.visit(number, read, function, arguments)
+
+    def _chunks(self, part: Partition) -> Iterator[Chunk]:
+        return part.chunks(self.dataset(part.source.path))
 
     def _split(self, source: Source) -> list[Partition]:
         dataset = self.dataset(source.path)
-        sizes = [samples_per_row(dataset, setup) for setup in range(len(source.metadata.setups))]
-        samples = max(sizes) if isinstance(dataset, MeasurementSet) else sum(sizes)  # a UVFITS row has every setup
-        step = max(1, min(_PARTITION_ROWS, _PARTITION_SAMPLES // samples))
+        step = partition_rows(dataset)
         if self.cluster:
             step = min(step, -(-dataset.row_count * len(self.sources) // (2 * self.cluster.slots)))
         starts = range(0, dataset.row_count, step)
         return [Partition(source, start, min(dataset.row_count, start + step), self.filter) for start in starts]
+
+
+def _of_field(field: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    return (chunk.take(own) for chunk in chunks if (own := chunk.rows.field == field).any())
+
+
+def _averaged(channels: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    return (condense(chunk, channels) for chunk in chunks)
 
 
 def as_paths(data: Paths) -> list[Path]:
@@ -302,17 +356,3 @@ def thread_count(threads: int | None) -> int:
     if threads < 1:
         raise UsageError(f"--threads {threads} is too few. Give 1 or more.")
     return threads
-
-
-def _columns(path: Path, dataset: Dataset, asked: str | None, ours: bool, model: bool, weights: str) -> Columns:
-    if isinstance(dataset, MeasurementSet):
-        return Columns(
-            dataset.input_column(asked, prefer_ours=ours), dataset.model_column() if model else None, weights
-        )
-    if model:
-        raise DataError(f"{path} is UVFITS, which has no model column. Pass --model point or a model file.")
-    if asked is not None and asked.upper() != "DATA":
-        raise UsageError(f"{path} is UVFITS, which has no column {asked}. Leave out --data-column.")
-    if weights == "sigma":
-        raise UsageError(f"{path} is UVFITS, which has no SIGMA. Choose --weights auto or uniform.")
-    return Columns(weights=weights)

@@ -49,6 +49,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
         "screened_fraction": float(sum(outcome.target.imager.workspace.screen.shares.values())),
         "failed_fraction": lost,
+        "data_passes": vars(outcome.target.imager.workspace.passes).copy(),
         "weak_antennas": weak,
         "warnings": [
             *map(str, outcome.assessment.limits),
