@@ -48,6 +48,9 @@ def _describe(found: dict[str, Any], model: str) -> Iterator[str]:
         yield f"  In all     {len(found['fields'])} fields and {len(found['windows'])} windows; --json lists them"
     usable = samples["usable"] / samples["samples"]
     yield f"  Samples    {samples['samples']} in the parallel hands, {usable:.1%} usable"
+    if found["thermal_rms"]:
+        of = "the deepest field" if len(found["fields"]) > 1 else "an image"
+        yield f"  Noise      {found['thermal_rms']:.3g} Jy/beam expected in {of}, with natural weights"
     if found["intervals"]:
         yield f"\nTrial phase solutions against --model {model}"
         yield "  solint      solutions   median SNR   data lost to flags"

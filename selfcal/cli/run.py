@@ -21,5 +21,4 @@ def command(
 
     summary = run(data, out, **given).summary
     where = f"Open {out / 'report.html'} in a browser." if "after" in summary else f"Each has a folder in {out}."
-    lines = summary.get("verdict"), summary["outcome"], where
-    options.emit(summary, "\n".join(filter(None, lines)), as_json=as_json)
+    options.emit(summary, f"{summary['verdict']}\n{summary['outcome']}\n{where}", as_json=as_json)

@@ -22,17 +22,21 @@ from selfcal.loop.output.reporting import report
 from selfcal.loop.output.summary import FORMAT_VERSION, describe, sentence
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.target import Outcome, Plan, Target, calibrate, prepare
+from selfcal.residuals.assessment import assess, overall
+from selfcal.residuals.limits import Limit
 from selfcal.synthesis import Image
 from selfcal.synthesis.beamed import beam_in_words, pointing_imager, with_primary_beam
 from selfcal.synthesis.targets import TargetFields, find_targets
 from selfcal.workspace.census import check, find_problems, take_census
 from selfcal.workspace.coherence import lay_out
+from selfcal.workspace.screen import Screen
 from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
 
 _HEAD = {"format_version": FORMAT_VERSION, "selfcal_version": __version__}
 _IN_BRIEF = ("field", "folder", "improved", "outcome", "before", "after")
+_IN_BRIEF += ("quality", "thermal_rms", "noise_ratio", "limits")
 
 
 class Job:
@@ -44,6 +48,8 @@ class Job:
         One for each target.
     image : Image or None
         Of the one target, which may be a mosaic.
+    screen : Screen
+        The flags and lines of all the targets.
     """
 
     def __init__(self, workspace: Workspace, plan: Plan, folder: Folder) -> None:
@@ -56,6 +62,7 @@ class Job:
         self._fields: dict[int, dict[str, Any]] = {}
         self.tables: list[Gains] = []
         self.image: Image | None = None
+        self.screen = Screen()
         folder.check(self._folders)
 
     def run_fields(self) -> None:
@@ -89,15 +96,23 @@ class Job:
         if len(self._targets) == 1:
             return _HEAD | self._summaries[0] | {"options": self._plan.call} | ({"fields": fields} if fields else {})
         improved = sum(each["improved"] for each in fields)
-        return _HEAD | {
-            "improved": improved > 0,
-            "outcome": f"Self-calibration improved {improved} of the {len(fields)} fields.",
-            "rounds": [one | {"field": each["field"]} for each in self._summaries for one in each["rounds"]],
-            "fields": fields,
-            "mosaics": [_brief(each) for each in self._summaries if "fields" in each],
-            "warnings": self._warnings,
-            "options": self._plan.call,
-        }
+        verdict = overall(self._summaries)
+        limits = [
+            f"{each['field']}: {Limit(each['cause'], each['evidence'], each['remedy'])}" for each in verdict["limits"]
+        ]
+        return (
+            _HEAD
+            | verdict
+            | {
+                "improved": improved > 0,
+                "outcome": f"Self-calibration improved {improved} of the {len(fields)} fields.",
+                "rounds": [one | {"field": each["field"]} for each in self._summaries for one in each["rounds"]],
+                "fields": fields,
+                "mosaics": [_brief(each) for each in self._summaries if "fields" in each],
+                "warnings": [*self._warnings, *limits],
+                "options": self._plan.call,
+            }
+        )
 
     def _prepare(self, workspace: Workspace, *, alone: bool) -> Target:
         options = self._plan.loop
@@ -129,6 +144,8 @@ class Job:
         for warning in summary["warnings"]:
             log.warning("%s", warning)
         self.tables.append(self._by_true_field(outcome.gains, fields))
+        self.screen = self.screen.with_flags((own := target.imager.workspace.screen).flags)
+        self.screen = replace(self.screen, lines=self.screen.lines | own.lines)
         if fields.folders:
             self._write_pointings(outcome, fields, summary)
             summary["fields"] = [_brief(self._fields[index]) for index in fields.folders]
@@ -155,13 +172,22 @@ class Job:
                 continue
             before = modeller.of_input if outcome.improved else after
             after = with_primary_beam(after, imager, plan.beams)
-            summary = of_mosaic | {
-                "field": imager.field.name,
-                "outcome": sentence(replace(outcome, before=before, after=after)),
-                "before": before.summary(),
-                "after": after.summary(),
-                "mosaic": fields.name,
-            }
+            verdict, shared = assess(imager.workspace, after), set(map(str, outcome.assessment.limits))
+            summary = (
+                of_mosaic
+                | verdict.summary()
+                | {
+                    "warnings": [
+                        *map(str, verdict.limits),
+                        *(each for each in of_mosaic["warnings"] if each not in shared),
+                    ],
+                    "field": imager.field.name,
+                    "outcome": sentence(replace(outcome, before=before, after=after)),
+                    "before": before.summary(),
+                    "after": after.summary(),
+                    "mosaic": fields.name,
+                }
+            )
             after.write(folder)
             with atomic(folder / REPORT) as partial:
                 shutil.copyfile(fields.folder / REPORT, partial)

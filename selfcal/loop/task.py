@@ -112,7 +112,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         calibration = Calibration(
             tables, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
         )
-        written = write_corrected(workspace, calibration, outputs)
+        written = write_corrected(workspace, calibration, outputs, screen=job.screen)
     summary = job.summary() | {"files": [vars(each) for each in written]}
     _count_failures(summary, written, flagged=flag_failed)
     write_json(folder.path / SUMMARY, summary)

@@ -14,6 +14,7 @@ import numpy as np
 import imaging
 from selfcal.residuals import sky
 from selfcal.residuals.bins import Bins
+from selfcal.residuals.faults import Faults, find_faults
 from selfcal.residuals.limits import Evidence, Limit, bright_places, diagnose
 from selfcal.residuals.noise import SIGNIFICANT, Noise, estimate
 from selfcal.residuals.profiles import Profiles, averaged_power, profiles
@@ -125,15 +126,16 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     lost = math.sqrt(1 + statistics.lost_weight / statistics.given_weight)
     thermal, noise_ratio = _compare(statistics, noise, image, images)
     verdict = Assessment(thermal / lost, noise_ratio * lost, QUALITIES[0], (), profiles(statistics, noise))
-    averages = math.sqrt(averaged_power(statistics, noise).mean())
-    unexplained = _unexplained(statistics, noise)
+    averages = math.sqrt(averaged_power(statistics.cells, noise).mean())
+    faults = find_faults(statistics, noise)
+    unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", noise_ratio, averages, unexplained)
     failed = unexplained > UNEXPLAINED and max(noise_ratio / FAR_ABOVE, averages / AT_NOISE) > 1
     failed |= not image.model.flux > 0 and _steady(statistics)
     if failed or verdict.noise_ratio > AT_NOISE or averages > AVERAGES_AT_NOISE:
         limits = []
         if failed or noise_ratio > AT_NOISE / LOST or averages > AVERAGES_AT_NOISE:
-            limits = diagnose(_evidence(workspace, statistics, noise, image, subsets), noise_ratio)
+            limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), noise_ratio)
         if not limits and (failed or lost < LOST):
             limits = [_NO_MODEL if failed else _UNKNOWN]
         verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
@@ -235,13 +237,17 @@ def _compare(statistics: Statistics, noise: Noise, image: Image, images: dict[in
     return thermal, max(noise_ratio, image.rms / thermal) if len(sums) == 1 else noise_ratio
 
 
-def _unexplained(statistics: Statistics, noise: Noise) -> float:
-    """Give the power of the residuals above the noise over the model's: of samples, or of averages if that is more."""
-    cells = statistics.cells
-    variance, averages = 2 * noise.continuum[cells["group"]], averaged_power(statistics, noise)
+def _unexplained(statistics: Statistics, noise: Noise, faults: Faults) -> float:
+    """Give the power of the residuals above the noise over the model's, in the data that are not plainly bad.
+
+    It is that of single samples, or of averages if that is more.
+    """
+    if not len(cells := statistics.cells.where(~faults.suspects(statistics, noise) & ~faults.on_dead)):
+        return 0.0
+    variance, averages = 2 * noise.continuum[cells["group"]], averaged_power(cells, noise)
     doubt = 1.1 + SIGNIFICANT / math.sqrt(len(cells))
     single = (cells["power"] / variance).sum() - doubt * cells["count"].sum(), (cells["model"] / variance).sum()
-    averaged = averages.sum() - doubt * len(cells), averaged_power(statistics, noise, "model_sum").sum()
+    averaged = averages.sum() - doubt * len(cells), averaged_power(cells, noise, "model_sum").sum()
     return max(float(ratio(excess, model, math.inf)) if excess > 0 else 0.0 for excess, model in (single, averaged))
 
 
@@ -253,14 +259,13 @@ def _steady(statistics: Statistics) -> bool:
 
 
 def _evidence(
-    workspace: Workspace, statistics: Statistics, noise: Noise, image: Image, subsets: list[Table]
+    workspace: Workspace, statistics: Statistics, noise: Noise, faults: Faults, image: Image, subsets: list[Table]
 ) -> Evidence:
     samples, errors, cells = join(subsets), None, statistics.cells
     if len(samples) and not np.ptp(samples["field"]):
         total = float((cells["weight"] / noise.continuum[cells["group"]]).sum())
         errors = sky.SkyErrors(samples, noise, statistics.bins, total, workspace.threads)
-    beam = fields.primary_beam(workspace, image.observation.frequency) or 0.0
-    return Evidence(statistics, noise, image, errors, workspace.metadata.antenna_labels, beam, workspace.average)
+    return Evidence(statistics, noise, faults, image, errors, workspace)
 
 
 def _doubt_the_model(verdict: Assessment, statistics: Statistics, image: Image, noise_ratio: float) -> Assessment:

@@ -11,7 +11,7 @@ SHORTEST_RANGE = 4  # integrations: enough to tell a wild sample from its baseli
 LONGEST_RANGE = 16  # integrations: short enough to follow a source's structure, and an antenna that fails
 LONGEST_GAP = 6 * 3600.0  # seconds: no time range spans more than this without data
 MOST_CELLS = 2**20  # time ranges are lengthened until there are about this many of a baseline and window
-SPECTRUM_SAMPLES = 2**22  # of the subset whose spectra are kept
+SPECTRUM_SAMPLES = 2**21  # of the subset whose spectra are kept
 SPECTRUM_INTEGRATIONS = (16, 64)  # the fewest and most in that subset
 
 
@@ -24,8 +24,8 @@ class Bins:
         Sorted. `integration` and `time_range` belong to them.
     time_range : (stamp,)
         A scan, a part of a long one, or several short ones of one field.
-    observation : (time range,)
-        Numbers the observations from 0.
+    observation, field, start : (time range,)
+        Observations are numbered from 0.
     """
 
     def __init__(self, workspace: Workspace) -> None:
@@ -40,7 +40,7 @@ class Bins:
         ranges = _time_ranges(*labels, timeline.row_count // MOST_CELLS)
         self.time_range = ranges[self.integration]
         starts = np.unique(ranges, return_index=True)[1]
-        self.observation, self.start = observation[starts], labels[0][starts]
+        self.observation, self.start, self.field = observation[starts], labels[0][starts], labels[3][starts]
 
         positions = metadata.antenna_positions
         self.lengths = np.linalg.norm(positions[timeline.antenna1] - positions[timeline.antenna2], axis=1)

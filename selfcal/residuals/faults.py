@@ -11,6 +11,7 @@ from selfcal.residuals.statistics import LOG_SCATTER, Statistics, log_mean
 from selfcal.residuals.table import Table, join, ratio
 
 WILD = 20.0  # times the mean power: Gaussian noise, or the fringes of many sources, pass it once in 5e8 samples
+PLAUSIBLE = 4.0  # times the power of the strongest baselines: the sky could give any baseline less than this
 FAILED = 10.0  # an antenna's or baseline's variance has changed by this factor; weather does much less
 SILENT = 0.25  # an antenna that shows less than this share of the model's amplitude sees no source...
 HEALTHY = 0.7  # ...if three quarters of the others show over this share, so that the model is good
@@ -57,7 +58,9 @@ def find_faults(statistics: Statistics, noise: Noise) -> Faults:
     low, high = (_place(antennas, cells, cells[end], statistics) for end in ("low", "high"))
     change = antennas["excess"] - antennas.quantile(antennas["excess"], 0.5, "group", "antenna")
     bar = np.log(FAILED) + 2 * antennas["error"]
-    dead = (np.minimum(change, antennas["excess"]) > bar) | (np.maximum(change, antennas["excess"]) < -bar)
+    # Signal can raise every difference, but a dead antenna's data are noise through and through.
+    louder = (np.minimum(change, antennas["excess"]) > bar) & (antennas["signal"] < 1)
+    dead = louder | (np.maximum(change, antennas["excess"]) < -bar) & noise.confirmed[antennas["group"]]
     crowd = antennas.index("group", "range")
     crowded = np.bincount(crowd)[crowd] >= FEWEST_ANTENNAS
     if statistics.antennas is not None:
@@ -70,6 +73,8 @@ def find_faults(statistics: Statistics, noise: Noise) -> Faults:
     if statistics.antennas is not None:
         bad |= _discordant_baselines(cells, noise, np.exp(np.maximum(expected, 0)))
     level = np.exp(cells["log"] / cells["count"] + np.euler_gamma + LOG_SCATTER / np.sqrt(cells["count"]))
+    if statistics.antennas is None:  # with no model to say otherwise, a baseline may see what others do
+        level = np.maximum(level, PLAUSIBLE / WILD * cells.quantile(level, 0.95, "group", "range"))
     extra = np.exp(np.maximum(expected, 0))
     return Faults(
         antennas.where(dead), on_dead, bad & crowded[low] & ~on_dead, WILD * level, extra, _flares(statistics)

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from imaging.grid import format_angle
-from selfcal.residuals.faults import find_faults
+from selfcal.residuals.faults import Faults
 from selfcal.residuals.lines import channel_text, find_lines
 from selfcal.residuals.noise import Noise
 from selfcal.residuals.patterns import GainErrors
 from selfcal.residuals.sky import Peak, SkyErrors
 from selfcal.residuals.statistics import Statistics
 from selfcal.residuals.weights import reweigh
-from selfcal.synthesis import Image
+from selfcal.synthesis import Image, fields
 from selfcal.workspace.census import listed
+from selfcal.workspace.workspace import Workspace
 
 MAIN_SHARE = 0.2  # of the image's excess variance: a fault of the data that adds this much comes first
 NOTABLE = 0.1  # of the thermal variance: one that adds less is not worth naming
@@ -43,7 +44,7 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class Candidate:
     """`variance` is what it adds to the image, over the thermal one, and `removed` the chi-square that it explains."""
 
     limit: Limit
@@ -57,16 +58,15 @@ class Evidence:
 
     statistics: Statistics
     noise: Noise
+    faults: Faults
     image: Image
     sky: SkyErrors | None
-    antenna_labels: list[str]
-    primary_beam: float
-    average: int
+    workspace: Workspace
 
 
 def diagnose(evidence: Evidence, noise_ratio: float) -> list[Limit]:
     """Rank the causes: faults of the data that add much noise, then errors of the sky and gains, then lesser faults."""
-    found = [*_of_data(evidence), *_of_model(evidence)]
+    found = [*of_data(evidence.statistics, evidence.noise, evidence.faults, evidence.workspace), *_of_model(evidence)]
     main = max(MAIN_SHARE * (noise_ratio**2 - 1), NOTABLE)
     ranked = sorted(found, key=lambda each: -each.removed)
     ordered = [
@@ -89,17 +89,17 @@ def bright_places(image: Image, count: int) -> list[tuple[float, float]]:
     return places
 
 
-def _of_data(evidence: Evidence) -> Iterator[_Candidate]:
-    statistics, noise, labels = evidence.statistics, evidence.noise, evidence.antenna_labels
-    cells, faults, lines = statistics.cells, find_faults(statistics, noise), find_lines(statistics)
+def of_data(statistics: Statistics, noise: Noise, faults: Faults, workspace: Workspace) -> Iterator[Candidate]:
+    """Yield the faults of the data themselves."""
+    cells, lines, labels = statistics.cells, find_lines(statistics), workspace.metadata.antenna_labels
     variance = noise.continuum[cells["group"]]
     thermal = 2 * cells["count"] * variance
     excess = np.maximum(cells["power"] - thermal, 0)
     remedy = "Flag them, or let selfcal do so with --autoflag all."
 
-    def flaggable(cause: str, text: str, power: np.ndarray) -> _Candidate:
+    def flaggable(cause: str, text: str, power: np.ndarray) -> Candidate:
         removed = SKY_FIRST * float((power / variance).sum())
-        return _Candidate(Limit(cause, text, remedy), float(power.sum() / thermal.sum()), removed)
+        return Candidate(Limit(cause, text, remedy), float(power.sum() / thermal.sum()), removed)
 
     wild = faults.suspects(statistics, noise) & ~faults.on_dead & ~faults.on_bad
     noisiest = np.zeros(len(noise.continuum))
@@ -122,20 +122,20 @@ def _of_data(evidence: Evidence) -> Iterator[_Candidate]:
     weights = reweigh(statistics, noise, ~faults.on_dead & ~faults.on_bad)
     text = f"The weights do not follow the noise: {weights.culprits(statistics, labels)}."
     remedy = "Let selfcal measure the weights with --reweight, or leave those data out."
-    found.append(_Candidate(Limit("weights", text, remedy), weights.cost**2 - 1))
+    found.append(Candidate(Limit("weights", text, remedy), weights.cost**2 - 1))
     yield from sorted(found, key=lambda each: -each.variance)
     if lines.channels:
         windows = statistics.bins.windows
-        where = channel_text({group % windows: mask for group, mask in lines.channels.items()}, evidence.average)
+        where = channel_text({group % windows: mask for group, mask in lines.channels.items()}, workspace.average)
         text = f"Channels {where} depart from the continuum, as a spectral line or steady interference does."
         removed = sum(power / noise.continuum[group] for group, power in lines.power.items())
         limit = Limit(
             "spectral lines", text, f"Leave them out of the continuum with --lines auto or --lines '{where}'."
         )
-        yield _Candidate(limit, removed=SKY_FIRST * removed)
+        yield Candidate(limit, removed=SKY_FIRST * removed)
 
 
-def _of_model(evidence: Evidence) -> Iterator[_Candidate]:
+def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     statistics, image, sky = evidence.statistics, evidence.image, evidence.sky
     spectral, own = 0.0, Peak()
     if sky is not None:
@@ -145,8 +145,8 @@ def _of_model(evidence: Evidence) -> Iterator[_Candidate]:
     if statistics.antennas is None or not (errors := GainErrors(statistics, evidence.noise)).model:
         return
 
-    def candidate(cause: str, text: str, remedy: str, removed: float) -> _Candidate:
-        return _Candidate(Limit(cause, text, remedy), removed=removed)
+    def candidate(cause: str, text: str, remedy: str, removed: float) -> Candidate:
+        return Candidate(Limit(cause, text, remedy), removed=removed)
 
     spectral = max(spectral, errors.spectrum())
     text = "The residuals at the sources change with frequency, so the model lacks their spectra."
@@ -172,17 +172,18 @@ def _of_model(evidence: Evidence) -> Iterator[_Candidate]:
     yield candidate("direction-dependent errors", text, remedy, own.removed - phases - amplitudes)
 
 
-def _of_missing_flux(evidence: Evidence, sky: SkyErrors) -> Iterator[_Candidate]:
+def _of_missing_flux(evidence: Evidence, sky: SkyErrors) -> Iterator[Candidate]:
     width, beam = evidence.image.grid.width, evidence.image.beam
-    if (peak := sky.beyond(width, evidence.primary_beam)).removed:
+    primary = fields.primary_beam(evidence.workspace, evidence.image.observation.frequency) or 0.0
+    if (peak := sky.beyond(width, primary)).removed:
         text = f"A source of {peak.flux:.2g} Jy lies outside the image, {_place(peak)}."
         needed = 2.2 * max(abs(peak.east), abs(peak.north)) / evidence.image.grid.pixel
         limit = Limit("sources beyond the field", text, f"Widen the image with --size {64 * int(needed // 64 + 1)}.")
-        yield _Candidate(limit, removed=SKY_FIRST * peak.removed)
+        yield Candidate(limit, removed=SKY_FIRST * peak.removed)
     if (peak := sky.extended(width, np.sqrt(beam.major * beam.minor))).removed:
         text = f"The model lacks {peak.flux:.2g} Jy that is spread over about {format_angle(peak.width)}."
         remedy = "Deconvolve with --multiscale or a --mask about it, or leave out short baselines with --uvrange."
-        yield _Candidate(Limit("extended flux", text, remedy), removed=SKY_FIRST * peak.removed)
+        yield Candidate(Limit("extended flux", text, remedy), removed=SKY_FIRST * peak.removed)
 
 
 def _blank_place(places: list[tuple[float, float]], width: float) -> tuple[float, float]:

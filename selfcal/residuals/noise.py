@@ -11,7 +11,8 @@ from selfcal.residuals.table import Table, join, ratio
 
 SIGNIFICANT = 5.0  # sigma: among thousands of channels or antennas, chance gives 4
 UNEQUAL = 1.5  # weights that are wrong by less than this factor cost under 2% in noise
-AGREEING = 1.3  # two variances this close show that neither holds much signal
+AGREEING = 2.0  # two variances this close show that neither is mostly signal
+LAST_RESORT = 1.3  # channels measure the noise only if they show this much less, since unseen smoothing lowers theirs
 CORRELATED = 0.15  # channels are smoothed if their finest pattern has this much less variance than the next
 FEWEST_DIFFERENCES = 8  # fewer measure a variance no better than to a factor of 1.6
 
@@ -25,12 +26,13 @@ class Noise:
     continuum : (group,)
         That of a mean over channels, which is above that of a sample if the channels are smoothed.
     confirmed : (group,) bool
-        Whether it is surely free of signal: from channels, or from hands and times that agree.
+        Whether it is surely free of signal: the channels agree with it, or hands and times with each other.
     channels : dict of (channel,)
         For each group: each channel's variance over that of the typical one, and 1 unless it is significantly higher.
     antennas : Table
         By group, time range and antenna: `excess`, the logarithm of the variance over that of the other antennas,
-        `common`, that of those over the group's, and the `error` of the former. They are 0 unless `confirmed`.
+        `common`, that of those over the group's, the `error` of the former, and `signal`, the power of the rest of the
+        data over that of this noise. They are 0 where it is not `confirmed` and only one kind of difference exists.
     """
 
     continuum: np.ndarray
@@ -63,13 +65,13 @@ def estimate(statistics: Statistics) -> Noise:
     deficit = np.nan_to_num(1 - np.exp(alternate - channels))
     deficit = np.where(deficit > np.maximum(CORRELATED, 3 * error), deficit, 0)
     smoothing = np.log(1 + deficit + 2 * deficit**4)
-    least = np.fmin(np.fmin(hands, times), channels + smoothing + np.log(AGREEING))
-    least = np.where(least < channels + smoothing + np.log(AGREEING), least, np.fmin(least, channels + smoothing))
+    least = np.fmin(hands, times)
+    least = np.where(least < channels + smoothing + np.log(LAST_RESORT), least, np.fmin(least, channels + smoothing))
 
     size = max(statistics.weights) + 1
     continuum, confirmed, smoothed = np.full(size, np.nan), np.zeros(size, bool), np.zeros(size)
     continuum[groups["group"]], smoothed[groups["group"]] = np.exp(least), smoothing
-    confirmed[groups["group"]] = np.isfinite(channels) | (np.abs(hands - times) < np.log(AGREEING))
+    confirmed[groups["group"]] = (channels < least + np.log(AGREEING)) | (np.abs(hands - times) < np.log(AGREEING))
     if np.isfinite(least).any():
         continuum[np.isnan(continuum)] = np.exp(np.nanmedian(least))
     relative = {
@@ -95,15 +97,19 @@ def _of_channels(spectra: Table | None, count: int, continuum: float) -> np.ndar
 
 def _of_antennas(cells: Table, continuum: np.ndarray, confirmed: np.ndarray, smoothing: np.ndarray) -> Table:
     names = ("hands", "times", "channels")
-    sums = cells.having(**{name + end: cells[name + end] for name in names for end in ("", "_count")})
+    wanted = ["power", "count", *(name + end for name in names for end in ("", "_count"))]
+    sums = cells.having(**{name: cells[name] for name in wanted})
     table = join([sums.keyed(antenna=cells[end]) for end in ("low", "high")]).by("group", "range", "antenna")
     group = table["group"]
     counts = np.stack([table[f"{name}_count"] for name in names])
     levels = np.stack([log_mean(table, name) + smoothing[group] * (name == "channels") for name in names])
     errors = LOG_SCATTER / np.sqrt(np.maximum(counts, 1))
-    levels[(counts < FEWEST_DIFFERENCES) | ~confirmed[group]] = np.nan
+    levels[counts < FEWEST_DIFFERENCES] = np.nan
+    levels[:, ~confirmed[group] & (np.isfinite(levels).sum(axis=0) < 2)] = np.nan
     best = np.argmin(np.nan_to_num(levels + errors, nan=np.inf), axis=0), np.arange(len(table))
     level = levels[best] - np.log(continuum[group])
     typical = table.quantile(level, 0.5, "group", "range")
     common = typical - table.quantile(level, 0.5, "group")
-    return table.having(excess=np.nan_to_num(level - typical), common=np.nan_to_num(common), error=errors[best])
+    signal = table["power"] / table["count"] / (2 * np.exp(levels[best])) - 1
+    columns = {"excess": level - typical, "common": common, "signal": signal, "error": errors[best]}
+    return table.having(**{name: np.nan_to_num(values) for name, values in columns.items()})

@@ -8,7 +8,7 @@ import numpy as np
 
 from selfcal.residuals.noise import Noise
 from selfcal.residuals.statistics import Statistics
-from selfcal.residuals.table import ratio
+from selfcal.residuals.table import Table, ratio
 
 UV_BINS = 30
 MOST_POINTS = 256
@@ -28,14 +28,13 @@ class Profiles:
     antenna: np.ndarray
 
 
-def averaged_power(statistics: Statistics, noise: Noise, column: str = "sum") -> np.ndarray:
+def averaged_power(cells: Table, noise: Noise, column: str = "sum") -> np.ndarray:
     """Give the power of each cell's mean over that of its noise."""
-    cells = statistics.cells
     return ratio(np.abs(cells[column]) ** 2, 2 * cells["weight"] * noise.continuum[cells["group"]])
 
 
 def profiles(statistics: Statistics, noise: Noise) -> Profiles:
-    cells, squares = statistics.cells, averaged_power(statistics, noise)
+    cells, squares = statistics.cells, averaged_power(statistics.cells, noise)
     length, ends = cells["length"] / cells["weight"], np.r_[cells["low"], cells["high"]]
     ring = (np.sqrt(ratio(length, length.max())) * UV_BINS).astype(int).clip(max=UV_BINS - 1)
     time = statistics.bins.start[cells["range"]]

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from selfcal.residuals import kernels
 from selfcal.sky.predictor import Predictor
 from selfcal.visibilities import Chunk, parallel_hands
 
 Correction = Callable[[Chunk], Chunk]
 
-LARGEST_POWER = np.float32(1e30)  # wilder samples are held to this, so that their sums stay finite
+NO_MODEL = np.zeros((0, 0), np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Samples:
 
 def power(values: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return np.minimum(np.square(np.abs(values)), LARGEST_POWER)
+        return np.minimum(np.square(np.abs(values)), kernels.LARGEST_POWER)
 
 
 def residuals(chunks: Iterable[Chunk], correction: Correction | None, predictor: Predictor | None) -> Iterator[Samples]:
@@ -57,22 +58,25 @@ def residuals(chunks: Iterable[Chunk], correction: Correction | None, predictor:
         if not (hands := list(parallel_hands(given.correlations).values())):
             continue
 
-        def by_hand(values: np.ndarray, hands: list[int] = hands) -> np.ndarray:
-            return np.moveaxis(values, 2, 0)[hands]
-
-        chunk = given if correction is None else correction(given)
-        usable, residual = by_hand(chunk.usable()), by_hand(chunk.data)
-        usable &= np.isfinite(chunk.rows.uvw).all(axis=1)[:, None]
-        weight, model = np.where(usable, by_hand(chunk.weight), np.float32(0)), None
+        chunk, model = given if correction is None else correction(given), None
         if predictor is not None:
             model = predictor.predict(chunk)
-            model = np.nan_to_num(model[:, :, 0] if model.shape[2] == 1 else by_hand(model).mean(axis=0))
-            residual -= model
-        residual[~usable] = 0
-        before, lost = weight, 0.0
-        if chunk is not given:
-            before = np.where(by_hand(given.usable()), by_hand(given.weight), np.float32(0))
-            lost, before = float(before.sum(where=~usable, dtype=np.float64)), before * usable
+            model = np.ascontiguousarray(model[:, :, 0] if model.shape[2] == 1 else model[:, :, hands].mean(axis=2))
+            model = model if np.isfinite(model).all() else np.nan_to_num(model, posinf=0, neginf=0)
+        usable, placed = chunk.usable(), np.isfinite(chunk.rows.uvw).all(axis=1)
+        usable[~placed] = False
+        shape = len(hands), *chunk.data.shape[:2]
+        residual, weight = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        arrays = np.ascontiguousarray(chunk.data), np.ascontiguousarray(chunk.weight, np.float32), usable
+        kernels.subtract(*arrays, np.array(hands), NO_MODEL if model is None else model, residual, weight)
+        before, lost = _row_weights(given, usable, hands), 0.0
+        if chunk.flag is not given.flag:
+            lost = float((_row_weights(given, given.usable(), hands) - before)[placed].sum(dtype=np.float64))
         middle = given.data[:, len(given.frequency) // 2]
         twins = (middle[:, hands[0]] == middle[:, hands[-1]]) & (middle[:, hands[0]] != 0)
-        yield Samples(chunk, residual, weight, model, np.einsum("hrc->r", before), lost, twins)
+        yield Samples(chunk, residual, weight, model, before, lost, twins)
+
+
+def _row_weights(chunk: Chunk, usable: np.ndarray, hands: list[int]) -> np.ndarray:
+    weights = (np.where(usable[:, :, hand], chunk.weight[:, :, hand], np.float32(0)) for hand in hands)
+    return np.sum([np.einsum("rc->r", each) for each in weights], axis=0)

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfcal.residuals.bins import Bins
-from selfcal.residuals.samples import Samples, power
+from selfcal.residuals.kernels import COMPLEX_SUMS, REAL_SUMS, sum_rows
+from selfcal.residuals.samples import NO_MODEL, Samples, power
 from selfcal.residuals.table import Table, join, ratio
 from selfcal.visibilities import SPEED_OF_LIGHT
 
@@ -22,7 +23,6 @@ CELL = ("group", "range", "low", "high")
 DIFFERENCES = ("hands", "times", "channels", "alternate")
 """Between the hands, between integrations, and across channels with the signs + - - + and with + - + -."""
 LOG_SCATTER = np.pi / np.sqrt(6)  # of the logarithm of an exponential variate
-_FLOOR = np.float32(1e-36)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +72,12 @@ def measure(samples: Iterable[Samples], bins: Bins) -> Statistics | None:
     rows: list[Table] = []
     subsets: dict[int, list[Table]] = defaultdict(list)
     weights: dict[int, np.ndarray] = {}
-    frequencies, lost = {}, 0.0
+    frequencies, given, lost = {}, 0.0, 0.0
     for each in samples:
-        lost += each.lost_weight
+        given, lost = given + float(each.given_weight.sum(dtype=np.float64)), lost + each.lost_weight
         labels, group = bins.labels(each.chunk), bins.group(each.chunk)
         table = Table(labels, _row_sums(each))
-        rows.append(table.where(used := table["weight"] > 0))
+        rows.append(table if (used := table["weight"] > 0).all() else table.where(used))
         weights[group] = weights.get(group, 0) + np.einsum("hrc->c", each.weight).astype(np.float64)
         frequencies[group] = each.chunk.frequency
         if len(each.chunk.frequency) > 1 and (chosen := used & bins.in_spectra(labels)).any():
@@ -94,7 +94,6 @@ def measure(samples: Iterable[Samples], bins: Bins) -> Statistics | None:
         rows=np.ones(len(table)), level=level, level_squared=level**2, **{name: table[name] for name in differences}
     ).by("group", "integration")
     antennas, places = (_of_antennas(table), _of_places(table)) if "lean" in table.columns else (None, None)
-    given = float(table["given_weight"].sum(dtype=np.float64))
     return Statistics(bins, cells, moments, antennas, places, spectra, weights, frequencies, given, lost)
 
 
@@ -122,46 +121,27 @@ def combine(found: Sequence[Statistics | None]) -> Statistics | None:
     )
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def _row_sums(samples: Samples) -> dict[str, np.ndarray]:
-    residual, weight, chunk = samples.residual, samples.weight, samples.chunk
-    channel, squared, usable = np.arange(len(chunk.frequency)), power(residual), weight > 0
-    signs = np.stack([np.ones(len(channel)), np.where((channel + 1) % 4 < 2, 1, -1), 1 - channel % 2 * 2], axis=1)
-    weighted, strength = residual * weight, squared * weight
-    sums, weights = weighted @ signs.astype(np.complex64), weight @ signs.astype(np.float32)
-    total, total_weight = sums.sum(axis=0), weights.sum(axis=0)
-    uv = chunk.rows.uvw[:, :2] * (chunk.frequency.mean() / SPEED_OF_LIGHT)
-    swapped = chunk.rows.antenna1 > chunk.rows.antenna2
-    count = np.count_nonzero(usable, axis=2).sum(axis=0)
-    columns = {
-        "count": count,
-        "weight": total_weight[:, 0],
-        "given_weight": samples.given_weight,
-        "log": np.einsum("hrc,hrc->r", np.log(squared + _FLOOR), usable),
-        "power": np.einsum("hrc->r", strength),
-        "peak": squared.max(axis=0).max(axis=1),
-        "peak_power": strength.max(axis=0).max(axis=1),
-        "sum": total[:, 0],
-        "length": total_weight[:, 0] * np.hypot(*uv.T),
-        "model": np.zeros(len(count), np.float32),
-        "model_sum": np.zeros(len(count), np.complex64),
-    }
-    between = _difference(sums[0, :, 0], weights[0, :, 0], sums[-1, :, 0], weights[-1, :, 0])
-    columns |= _logarithms("hands", np.where(samples.twins, 0, between))
-    for name, pattern, fewest in (("channels", 1, 2), ("alternate", 2, 4)):
-        plus, plus_weight = total[:, 0] + total[:, pattern], total_weight[:, 0] + total_weight[:, pattern]
-        minus, minus_weight = 2 * total[:, 0] - plus, 2 * total_weight[:, 0] - plus_weight
-        both = (np.minimum(plus_weight, minus_weight) > 1e-3 * total_weight[:, 0]) & (len(channel) >= fewest)
-        columns |= _logarithms(name, both * _difference(plus / 2, plus_weight / 2, minus / 2, minus_weight / 2))
-    if (model := samples.model) is not None:
-        offset, stokes_weight = chunk.frequency - chunk.frequency.mean(), weight.sum(axis=0)
-        powers = np.stack([offset**order for order in range(3)], axis=1)
-        lean, strength = (weighted.sum(axis=0) * model.conj()) @ powers[:, :2], (stokes_weight * power(model)) @ powers
-        columns |= {"lean": lean[:, 0], "lean_x": lean[:, 1], "model_sum": np.einsum("rc,rc->r", stokes_weight, model)}
-        columns |= {"model": strength[:, 0], "model_x": strength[:, 1], "model_xx": strength[:, 2]}
-        columns["uv"] = np.where(swapped[:, None], -uv, uv)
-    columns = {name: np.nan_to_num(values, posinf=1e38, neginf=-1e38) for name, values in columns.items()}
-    return {name: np.where(swapped, v.conj(), v) if v.dtype.kind == "c" else v for name, v in columns.items()}
+    frequency, rows, model = samples.chunk.frequency, samples.chunk.rows, samples.model
+    real, sums = np.empty((len(REAL_SUMS), len(rows))), np.empty((len(COMPLEX_SUMS), len(rows)), complex)
+    offset = np.asarray(frequency - frequency.mean(), np.float64)
+    sum_rows(samples.residual, samples.weight, NO_MODEL if model is None else model, offset, real, sums)
+    swapped, uv = rows.antenna1 > rows.antenna2, rows.uvw[:, :2] * (frequency.mean() / SPEED_OF_LIGHT)
+    sums[:, swapped], uv[swapped] = sums[:, swapped].conj(), -uv[swapped]
+    columns = dict(zip((*REAL_SUMS, *COMPLEX_SUMS), (*real, *sums), strict=True))
+    total, weight = columns["sum"], columns["weight"]
+    for name, part, possible in (
+        ("hands", "first", ~samples.twins),
+        ("channels", "channels", True),
+        ("alternate", "alternate", len(frequency) >= 4),
+    ):
+        own, own_weight = columns.pop(f"{part}_sum"), columns.pop(f"{part}_weight")
+        both = possible & (np.minimum(own_weight, weight - own_weight) > 1e-6 * weight)
+        columns |= _logarithms(name, both * _difference(own, own_weight, total - own, weight - own_weight))
+    columns["length"] = weight * np.hypot(*uv.T)
+    if model is None:
+        return {name: values for name, values in columns.items() if not name.startswith(("lean", "model_x"))}
+    return columns | {"uv": uv, "given_weight": samples.given_weight}
 
 
 def _difference(one: np.ndarray, one_weight: np.ndarray, other: np.ndarray, other_weight: np.ndarray) -> np.ndarray:

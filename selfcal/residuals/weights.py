@@ -55,7 +55,8 @@ class Reweighting:
 def reweigh(statistics: Statistics, noise: Noise, kept: np.ndarray) -> Reweighting:
     """Find the factors. `kept` marks the cells that are not to be flagged."""
     cells, channels = statistics.cells, {group: 1 / values for group, values in noise.channels.items()}
-    groups, antennas = _of_groups(statistics, noise), _of_antennas(statistics, noise.antennas)
+    measured = noise.antennas.where(noise.confirmed[noise.antennas["group"]])
+    groups, antennas = _of_groups(statistics, noise), _of_antennas(statistics, measured)
     arithmetic, harmonic = np.ones((2, len(groups)))
     for group, weights in statistics.weights.items():
         variance = ratio(1, groups[group] * channels[group])

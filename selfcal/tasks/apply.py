@@ -28,6 +28,7 @@ from selfcal.tasks.solve import check_table_output
 from selfcal.visibilities import Dataset, Rows
 from selfcal.workspace.cluster import TABLE_LOCK
 from selfcal.workspace.partition import Partition
+from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
 
@@ -173,15 +174,16 @@ def write_corrected(
     *,
     dry_run: bool = False,
     as_selected: bool = False,
+    screen: Screen | None = None,
 ) -> list[Applied]:
     """Correct the selected rows of each source, read afresh, into the outputs that `plan_outputs` named.
 
     Unless `as_selected`, the selection was made for solving, and its other baselines and off-source scans count too.
-    The flags of the workspace's screen are written too.
+    The flags of a `screen` are written too.
     """
     chosen = workspace.filter if as_selected else workspace.filter.for_correcting()
     jobs = [
-        (Partition(source, 0, workspace.dataset(source.path).row_count, chosen, screen=workspace.screen), output)
+        (Partition(source, 0, workspace.dataset(source.path).row_count, chosen, screen=screen), output)
         for source, output in zip(workspace.sources, outputs, strict=True)
     ]
     workspace.release()
@@ -256,12 +258,14 @@ def _correct_rows(
         for rows in blocks(dataset, part.start, part.stop, selects):
             chunk = dataset.read(rows, columns)
             done = calibration.correct(replace(chunk, rows=source.renumber(rows), window=source.window(rows)))
-            lost = None if done.failed is None else done.failed & ~chunk.flag
+            bad = part.screen and part.screen.flagged(source.index, rows, len(chunk.frequency))
+            flag = chunk.flag if bad is None else chunk.flag | bad[:, :, None]
+            lost = None if done.failed is None else done.failed & ~flag
+            if lost is not None and part.screen:
+                lost = part.screen.sparing_lines(source.window(rows), lost)
             count = 0 if lost is None else int(np.count_nonzero(lost))
-            added = lost if count and calibration.flag_failed else None
-            if part.screen is not None:
-                added = part.screen.to_write(replace(chunk, window=source.window(rows), source=source.index), added)
-            flag = chunk.flag if added is None else chunk.flag | added
+            flag = flag | lost if lost is not None and count and calibration.flag_failed else flag
+            added = None if flag is chunk.flag else flag & ~chunk.flag
             store(replace(done, chunk=replace(done.chunk, rows=rows, window=chunk.window, flag=flag)), added)
             samples += chunk.flag.size - int(np.count_nonzero(chunk.flag))
             failed += count

@@ -13,6 +13,7 @@ from selfcal.gains.correction import Calibration
 from selfcal.options.commands import IMAGE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
+from selfcal.residuals.preview import preview
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.beamed import beam_in_words, make_imager, pointing_imager, with_primary_beam
 from selfcal.synthesis.image import FILES, Images
@@ -104,6 +105,8 @@ class _Work:
             return
         if not (self.fields or self.mosaics):
             workspace.announce()
+        for problem in preview(workspace, self._calibration)[1]:
+            log.warning("%s", problem)
         log.info("Primary beam: %s (%s).", *beam_in_words(imager, self._beams))
         whole = self._kept(_deconvolve(imager, dirty), imager, target.folder)
         if not target.folders:

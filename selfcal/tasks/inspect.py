@@ -13,11 +13,12 @@ from selfcal.gains.intervals import Intervals
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.timeline import Timeline
 from selfcal.io.ms import MeasurementSet
+from selfcal.residuals.preview import preview
 from selfcal.tasks.inputs import sky_model
 from selfcal.tasks.solve import WEAK_SNR, solve_workspace
 from selfcal.units import MJD_ZERO
 from selfcal.visibilities import SkyModel
-from selfcal.workspace.census import Problem, find_problems, take_census
+from selfcal.workspace.census import SEVERITIES, Problem, find_problems, take_census
 from selfcal.workspace.partition import Source
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace
@@ -53,7 +54,8 @@ def inspect(
     -------
     dict
         Plain values: `files`, `telescope`, `antennas`, `fields`, `windows`, `times` and `samples` give the contents;
-        `problems` has a `severity`, `cause` and `remedy` for each; `usable` is false if any is an error; and
+        `problems` has a `severity`, `cause` and `remedy` for each; `usable` is false if any is an error;
+        `thermal_rms` is the noise in Jy/beam that a naturally weighted image of the deepest field can reach; and
         `intervals` has the `median_snr` of an antenna and the `data_at_stake`, the share that flagging failed
         solutions would cost, for each `solint` tried.
     """
@@ -65,6 +67,8 @@ def inspect(
         census = take_census(workspace)
         problems = find_problems(workspace, census)
         usable = not any(problem.severity == "error" for problem in problems)
+        thermal_rms, found = preview(workspace) if usable else (None, [])
+        problems = sorted(problems + found, key=lambda problem: SEVERITIES.index(problem.severity))
         solints = [solint] if solint is not None else _solints(workspace.timeline)
         trials = [_trial(workspace, sky, replace(options, solint=value)) for value in solints if usable]
         if trials and not any(trial["median_snr"] >= WEAK_SNR and trial["data_at_stake"] < _COSTLY for trial in trials):
@@ -75,6 +79,7 @@ def inspect(
             "files": [_file(workspace, source) for source in workspace.sources],
             **_contents(workspace, active),
             "samples": dict(census.counts),
+            "thermal_rms": thermal_rms,
             "usable": usable,
             "problems": [asdict(problem) for problem in problems],
             "intervals": trials,

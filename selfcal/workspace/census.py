@@ -20,6 +20,8 @@ from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
 
+SEVERITIES = ("error", "warning", "note")
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -62,7 +64,7 @@ def find_problems(workspace: Workspace, census: Census) -> list[Problem]:
     problems = _of_samples(workspace, census.counts) + _of_files(workspace)
     if census.counts["usable"]:
         problems += _of_array(workspace, census)
-    return sorted(problems, key=lambda problem: ("error", "warning", "note").index(problem.severity))
+    return sorted(problems, key=lambda problem: SEVERITIES.index(problem.severity))
 
 
 def check(workspace: Workspace) -> Census:

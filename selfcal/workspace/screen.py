@@ -80,16 +80,11 @@ class Screen:
             weight = weight * factors[:, None, None]
         return replace(chunk, flag=flag, weight=weight)
 
-    def to_write(self, chunk: Chunk, failed: np.ndarray | None) -> np.ndarray | None:
-        """Give the flags to add to a chunk as it was read: these, and those of samples that `failed` to get a gain.
-
-        A line that lacks a gain only because it was left out of the solutions is not flagged.
-        """
-        if failed is not None and (lines := self.lines.get(chunk.window)) is not None:
-            failed = failed & (~lines[:, None] | failed[:, ~lines].any(axis=1, keepdims=True))
-        if (bad := self.flagged(chunk.source, chunk.rows, len(chunk.frequency))) is None:
+    def sparing_lines(self, window: int, failed: np.ndarray) -> np.ndarray:
+        """Of the samples without a gain, pass over those that lack it only because their line was not solved on."""
+        if (lines := self.lines.get(window)) is None:
             return failed
-        return bad[:, :, None] & ~chunk.flag | (False if failed is None else failed)
+        return failed & (~lines[:, None] | failed[:, ~lines].any(axis=1, keepdims=True))
 
     def flagged(self, source: int, rows: Rows, channels: int) -> np.ndarray | None:
         """Give the (row, channel) flags of some rows of a file, or None if they have none."""
