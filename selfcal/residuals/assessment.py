@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import imaging
-from selfcal.residuals import sky
+from selfcal.residuals import doubts, sky
 from selfcal.residuals.bins import Bins
 from selfcal.residuals.faults import Faults, find_faults
 from selfcal.residuals.limits import Evidence, Limit, bright_places, diagnose
@@ -36,12 +36,6 @@ AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, whi
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
 STEADY = 0.3  # the log of mean over geometric mean power is 0.58 for noise, and 0 for a source of any phase
-EATEN = 0.7  # residuals under this share of the noise have been fitted away
-CROWDED = 0.25  # a model with flux in this share of the image's beams has fitted much of its noise
-LOST = 1.15  # flags that raise the noise by this factor are worth naming
-SPARSE_ANTENNAS = 16  # with fewer, a model that has flux in as many beams as...
-SPARSE_BEAMS = 1 / 3  # ...this share of the baselines can take up gain errors of a per cent...
-SPARSE_RANGE = 200.0  # ...which matter above this peak over the noise
 WINDOW_PIXELS = 256  # errors are worst about the brightest source, so the image is judged there
 _PRECISION = 1e-7  # of the peak: data without noise are judged against the rounding of single precision
 _BATCH_SAMPLES = 2**21
@@ -84,7 +78,8 @@ class Assessment:
         return figures | {"limits": [asdict(limit) for limit in self.limits], "verdict": str(self)}
 
     def __str__(self) -> str:
-        level = f"The residuals are {self.noise_ratio:.{3 if self.noise_ratio < 1e3 else 2}g} times the thermal noise"
+        times = f"{self.noise_ratio:.{2 if self.noise_ratio < 10 else 0}f}"
+        level = f"The residuals are {times} times the thermal noise"
         figures = f" {level} of {self.thermal_rms:.3g} Jy/beam." if math.isfinite(self.noise_ratio) else ""
         if self.quality == "failed":
             return f"Failed: the model does not explain the data, so do not believe the image.{figures}"
@@ -124,28 +119,22 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
         return _unmeasured(statistics, image)
 
     lost = math.sqrt(1 + statistics.lost_weight / statistics.given_weight)
-    thermal, noise_ratio = _compare(statistics, noise, image, images)
-    verdict = Assessment(thermal / lost, noise_ratio * lost, QUALITIES[0], (), profiles(statistics, noise))
-    averages = math.sqrt(averaged_power(statistics.cells, noise).mean())
-    faults = find_faults(statistics, noise)
+    thermal, imaged = _compare(statistics, noise, image, images)
+    verdict = Assessment(thermal / lost, imaged * lost, QUALITIES[0], (), profiles(statistics, noise))
+    averages, faults = math.sqrt(averaged_power(statistics.cells, noise).mean()), find_faults(statistics, noise)
     unexplained = _unexplained(statistics, noise, faults)
-    log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", noise_ratio, averages, unexplained)
-    failed = unexplained > UNEXPLAINED and max(noise_ratio / FAR_ABOVE, averages / AT_NOISE) > 1
+    log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
+    failed = unexplained > UNEXPLAINED and (imaged > FAR_ABOVE or averages > AVERAGES_AT_NOISE)
     failed |= not image.model.flux > 0 and _steady(statistics)
-    if failed or verdict.noise_ratio > AT_NOISE or averages > AVERAGES_AT_NOISE:
-        limits = []
-        if failed or noise_ratio > AT_NOISE / LOST or averages > AVERAGES_AT_NOISE:
-            limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), noise_ratio)
-        if not limits and (failed or lost < LOST):
-            limits = [_NO_MODEL if failed else _UNKNOWN]
+    if failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE:
+        limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged)
+        limits = limits or [_NO_MODEL if failed else _UNKNOWN]
         verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
-    if lost > LOST:
-        text = f"{1 - lost**-2:.0%} of the weight has no gain and was flagged, which raises the noise {lost:.2f} times."
-        limit = Limit(
-            "flagged data", text, "Try a longer --solint or a lower --minsnr, or keep them with --failed pass."
-        )
-        verdict = verdict.limited_by(limit, first=lost > noise_ratio)
-    return _doubt_the_model(verdict, statistics, image, noise_ratio)
+    for limit, factor in doubts.of_flags_and_weights(statistics, workspace.screen, lost):
+        if limit.cause not in (each.cause for each in verdict.limits):
+            verdict = verdict.limited_by(limit, first=factor > imaged)
+    freedom = doubts.of_model(statistics, image, verdict.thermal_rms, imaged)
+    return verdict.limited_by(freedom) if freedom else verdict
 
 
 _NO_MODEL = Limit(
@@ -266,27 +255,6 @@ def _evidence(
         total = float((cells["weight"] / noise.continuum[cells["group"]]).sum())
         errors = sky.SkyErrors(samples, noise, statistics.bins, total, workspace.threads)
     return Evidence(statistics, noise, faults, image, errors, workspace)
-
-
-def _doubt_the_model(verdict: Assessment, statistics: Statistics, image: Image, noise_ratio: float) -> Assessment:
-    """Small residuals prove little if the model was free enough to fit errors, or the noise itself."""
-    side = max(1, round(math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel))
-    edges = np.arange(0, image.grid.size, side)
-    flux = np.add.reduceat(np.add.reduceat(np.abs(image.model.pixels), edges, axis=0), edges, axis=1)
-    beams, cells = int(np.count_nonzero(flux > verdict.thermal_rms)), statistics.cells
-    antennas, baselines = len(np.union1d(cells["low"], cells["high"])), int(cells.index("low", "high").max()) + 1
-    if (
-        antennas < SPARSE_ANTENNAS
-        and beams > SPARSE_BEAMS * baselines
-        and image.peak > SPARSE_RANGE * verdict.thermal_rms
-    ):
-        text = f"A model of {beams} beams, fitted to {baselines} baselines, can absorb gain errors and hide them."
-        remedy = "Trust faint features only if they survive another start, mask or half of the data."
-        return verdict.limited_by(Limit("a sparse array", text, remedy))
-    if beams > CROWDED * flux.size or (noise_ratio < EATEN and beams > SPARSE_BEAMS * baselines):
-        text = f"The model has flux in {beams} beams, enough to fit noise and errors, so its residuals prove little."
-        return verdict.limited_by(Limit("overfitting", text, "Deconvolve less deeply, or inside a tighter --mask."))
-    return verdict
 
 
 def _unmeasured(statistics: Statistics | None, image: Image) -> Assessment:

@@ -120,7 +120,7 @@ def of_data(statistics: Statistics, noise: Noise, faults: Faults, workspace: Wor
         names = listed(f"{labels[low]}&{labels[high]}" for low, high in pairs)
         found.append(flaggable("bad baselines", f"The residuals of {names} dwarf the others'.", excess * faults.on_bad))
     weights = reweigh(statistics, noise, ~faults.on_dead & ~faults.on_bad)
-    text = f"The weights do not follow the noise: {weights.culprits(statistics, labels)}."
+    text = f"The weights do not follow the noise: {weights.culprits(workspace)}."
     remedy = "Let selfcal measure the weights with --reweight, or leave those data out."
     found.append(Candidate(Limit("weights", text, remedy), weights.cost**2 - 1))
     yield from sorted(found, key=lambda each: -each.variance)

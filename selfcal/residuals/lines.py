@@ -44,12 +44,12 @@ def find_lines(statistics: Statistics) -> Lines:
     found, sums = Lines({}, {}), statistics.cells.by("group")
     for groups in searches.values():
         frequency = np.concatenate([statistics.frequencies[group] for group in groups])
-        signal, error = np.concatenate([_spectrum(statistics.spectra[group]) for group in groups], axis=1)
+        spectrum = np.concatenate([_spectrum(statistics.spectra[group]) for group in groups], axis=1)
         own = np.isin(sums["group"], groups)
         model = float(ratio(sums["model"][own].sum(), sums["weight"][own].sum()))
         order, excess = np.argsort(frequency), np.full(len(frequency), np.nan)
         tolerance = RIPPLE if len(groups) == 1 and not model else STEPS
-        excess[order] = _departures(frequency[order], signal[order], error[order], tolerance, MODEL_RIPPLE * model)
+        excess[order] = _departures(frequency[order], spectrum[:, order], tolerance, MODEL_RIPPLE * model)
         ends = np.cumsum([len(statistics.frequencies[group]) for group in groups])
         for group, part in zip(groups, np.split(excess, ends[:-1]), strict=True):
             weights, inside = statistics.weights[group], np.isfinite(part)
@@ -73,7 +73,10 @@ def _runs(mask: np.ndarray) -> np.ndarray:
 
 
 def _spectrum(spectra: Table) -> np.ndarray:
-    """Give each channel's power of signal and its standard error, NaN where there are too few data."""
+    """Give each channel's power of signal, its standard error, and the part of that which is due to noise.
+
+    They are NaN where there are too few data.
+    """
     count, weight = spectra["count"], spectra["weight"]
     total = ratio(spectra["power"], weight, np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # channels without data
@@ -86,12 +89,14 @@ def _spectrum(spectra: Table) -> np.ndarray:
         middle, times = np.nanmedian(signal, axis=0), np.isfinite(signal).sum(axis=0)
         scatter = SIGMA_PER_MAD * np.nanmedian(np.abs(signal - middle), axis=0)
         least = np.nanmedian(np.fmin(noise, total), axis=0) / np.sqrt(ratio(count.sum(axis=0), times, np.nan))
+    of_median = np.sqrt(np.pi / 2 / np.maximum(times, 1))
     thin = count.sum(axis=0) < 0.5 * np.quantile(count.sum(axis=0), 0.75)  # its few baselines see another flux
-    return np.where(thin, np.nan, [middle, 1.25 * np.fmax(scatter, least) / np.sqrt(np.maximum(times, 1))])
+    return np.where(thin, np.nan, [middle, np.fmax(scatter, least) * of_median, least * of_median])
 
 
-def _departures(frequency: np.ndarray, signal: np.ndarray, error: np.ndarray, share: float, least: float) -> np.ndarray:
+def _departures(frequency: np.ndarray, spectrum: np.ndarray, share: float, least: float) -> np.ndarray:
     """Give the signal less the continuum in the channels of lines, and NaN in the others."""
+    signal, error, of_noise = spectrum
     known, result = np.isfinite(signal + error), np.full(len(signal), np.nan)
     if known.sum() < FEWEST_CHANNELS or not np.ptp(frequency[known]):
         return result
@@ -99,8 +104,8 @@ def _departures(frequency: np.ndarray, signal: np.ndarray, error: np.ndarray, sh
     excess, sigma, bar = np.zeros((3, len(signal)))
     excess[known], sigma[known] = signal[known] - continuum, np.hypot(scatter, np.median(error[known]))
     bar[known] = np.maximum(share * np.abs(continuum), least)
-    # The error of a line's own channel grows with its power, so it only has to show that the line is steady.
-    core = np.abs(excess) > np.maximum.reduce([bar, SIGNIFICANT * sigma, WING * np.nan_to_num(error)])
+    # A line's own scatter in time is no error: it is the sky's, seen by baselines that turn.
+    core = np.abs(excess) > np.maximum.reduce([bar, SIGNIFICANT * sigma, SIGNIFICANT * np.nan_to_num(of_noise)])
     wide = np.abs(excess) > np.maximum(bar / 2, WING * sigma)
     first, last = np.flatnonzero(known)[[0, -1]]
     for start, stop in _runs(wide):

@@ -84,15 +84,16 @@ def estimate(statistics: Statistics) -> Noise:
 
 def _of_channels(spectra: Table | None, count: int, continuum: float) -> np.ndarray:
     """A channel is noisier only if hands and times both say so. Quiet ones are left: they have lost signal as well."""
-    excess = np.full(count, np.nan)
-    for name in ("hands", "times") if spectra is not None else ():
-        assert spectra is not None
-        number = spectra[f"{name}_count"].sum(axis=0)
-        level = ratio(spectra[name].sum(axis=0), number, np.nan) + np.euler_gamma
-        if np.isfinite(level).any() and (typical := np.nanquantile(level, 0.4)) < np.log(2 * continuum):
-            bar = np.maximum(np.log(UNEQUAL), SIGNIFICANT * LOG_SCATTER * np.sqrt(ratio(1, number)))
-            excess = np.fmin(excess, np.where(level - typical <= bar, 0, level - typical))
-    return np.exp(np.nan_to_num(excess))
+    if spectra is None:
+        return np.ones(count)
+    numbers = np.stack([spectra[f"{name}_count"].sum(axis=0) for name in ("hands", "times")])
+    sums = np.stack([spectra[name].sum(axis=0) for name in ("hands", "times")])
+    levels = ratio(sums, numbers, np.nan) + np.euler_gamma
+    level, doubt = np.fmin.reduce(levels), SIGNIFICANT * LOG_SCATTER * np.sqrt(ratio(1, numbers))
+    if np.isnan(level).all() or not (typical := np.nanquantile(level, 0.4)) < np.log(AGREEING * continuum):
+        return np.ones(count)
+    surely = np.fmin.reduce(levels - np.maximum(np.log(UNEQUAL), doubt)) > typical
+    return np.exp(np.where(surely, level - typical, 0))
 
 
 def _of_antennas(cells: Table, continuum: np.ndarray, confirmed: np.ndarray, smoothing: np.ndarray) -> Table:
@@ -111,5 +112,12 @@ def _of_antennas(cells: Table, continuum: np.ndarray, confirmed: np.ndarray, smo
     typical = table.quantile(level, 0.5, "group", "range")
     common = typical - table.quantile(level, 0.5, "group")
     signal = table["power"] / table["count"] / (2 * np.exp(levels[best])) - 1
-    columns = {"excess": level - typical, "common": common, "signal": signal, "error": errors[best]}
+    crowd = table.index("group", "range")
+    others = np.maximum(np.bincount(crowd)[crowd] - 1, 2)  # each has one baseline to a noisy antenna
+    columns = {
+        "excess": (level - typical) * others / (others - 1),
+        "common": common,
+        "signal": signal,
+        "error": errors[best],
+    }
     return table.having(**{name: np.nan_to_num(values) for name, values in columns.items()})

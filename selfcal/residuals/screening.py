@@ -153,12 +153,12 @@ def _with_weights(old: Screen, workspace: Workspace, statistics: Statistics, fac
         values = factors.groups[group] * (_as_stored(values, workspace, key[1]) if np.ptp(values) else values[:1])
         if (values != 1).any():
             weights[key] = (weights.get(key, 1) * values).astype(np.float32)
-    result = replace(old, channel_weights=weights)
+    result = replace(old, channel_weights=weights, improvement=old.improvement * factors.cost)
     if (factors.antennas != 1).any():
         starts = np.flatnonzero(np.diff(bins.time_range, prepend=-1))
         table = factors.antennas[bins.time_range[starts]] * (1 if old.antenna_weights is None else old.antenna_weights)
         result = replace(result, times=bins.times[starts], antenna_weights=table.astype(np.float32))
-    culprits = factors.culprits(statistics, workspace.metadata.antenna_labels)
+    culprits = factors.culprits(workspace)
     log.info("Reweighting, which lowers the noise %.2f times: %s.", factors.cost, culprits)
     return _noted(result, "weights", culprits)
 

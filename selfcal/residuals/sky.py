@@ -101,7 +101,8 @@ class SkyErrors:
         spectrum = slopes(sums, "window", phase=False) - constants(sums, phase=False)
         size = int(max(table["antenna1"].max(), table["antenna2"].max())) + 1
         ends = np.concatenate([table["range"] * size + table[end] for end in ("antenna1", "antenna2")])
-        lean = lean - weight * lean.real.sum() / weight.sum()
+        common = ratio(np.bincount(table["range"], lean.real), np.bincount(table["range"], weight))
+        lean = lean - weight * common[table["range"]]
         real, imaginary, total = (
             np.bincount(ends, np.r_[values, sign * values])
             for values, sign in ((lean.real, 1), (lean.imag, -1), (weight, 1))

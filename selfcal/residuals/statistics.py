@@ -41,7 +41,8 @@ class Statistics:
         By group, integration and antenna, if there is a model: `lean` ``w r conj(m)`` and `model`, both also times x,
         the latter times x squared, and `given_model`, with the weights before calibration.
     places : Table, optional
-        By group and time range: `lean` and `model` times the products of (1, u, v), in wavelengths.
+        By group and time range: `lean` and `model` times the products of (1, u, v), in wavelengths; `weight`; and
+        `amplified`, the square of the weight before calibration over that after it.
     spectra : dict of Table
         For each group, by integration, with a column for each channel: sums over a subset of the samples.
     weights, frequencies : dict of (channel,)
@@ -212,4 +213,5 @@ def _of_antennas(rows: Table) -> Table:
 def _of_places(rows: Table) -> Table:
     lean, model, (u, v) = rows["lean"], rows["model"], rows["uv"].T
     moments = {"uu": model * u * u, "uv": model * u * v, "vv": model * v * v}
+    moments |= {"weight": rows["weight"], "amplified": rows["given_weight"] ** 2 / rows["weight"]}
     return rows.having(flux=lean.real, model=model, u=lean.imag * u, v=lean.imag * v, **moments).by("group", "range")

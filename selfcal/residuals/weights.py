@@ -9,6 +9,7 @@ import numpy as np
 from selfcal.residuals.noise import SIGNIFICANT, UNEQUAL, Noise
 from selfcal.residuals.statistics import LOG_SCATTER, Statistics
 from selfcal.residuals.table import Table, ratio
+from selfcal.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +32,21 @@ class Reweighting:
     antennas: np.ndarray
     cost: float
 
-    def culprits(self, statistics: Statistics, labels: list[str]) -> str:
+    def culprits(self, workspace: Workspace) -> str:
         """Say what is weighted wrongly, and how much noisier it is."""
-        found, windows = [], statistics.bins.windows
+        found, windows = [], len(workspace.metadata.windows)
         present = np.array(sorted(self.channels))
         if (spread := self.groups[present].max() / self.groups[present].min()) > 1:
             source, window = divmod(int(present[self.groups[present].argmin()]), windows)
             where = f"window {window}" + f" of set {source + 1}" * bool(present.max() >= windows)
             found.append(f"{where} is {spread**0.5:.2g} times noisier than the best")
         factors = np.concatenate(list(self.channels.values()))
-        if (count := np.count_nonzero(factors < 1)) > 0:
+        if (count := np.count_nonzero(factors < 1) * workspace.average) > 0:
             found.append(
                 f"{count} channel{' is' if count == 1 else 's are'} up to {factors.min() ** -0.5:.2g} times noisier"
             )
         if (self.antennas < 1).any():
-            worst = labels[int(self.antennas.mean(axis=0).argmin())]
+            worst = workspace.metadata.antenna_labels[int(self.antennas.mean(axis=0).argmin())]
             found.append(
                 f"some antennas or times, {worst} most, are up to {self.antennas.min() ** -0.5:.2g} times noisier"
             )

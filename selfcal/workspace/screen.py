@@ -56,6 +56,8 @@ class Screen:
         The share of the usable samples that was flagged, for each cause.
     notes : dict
         What was found, in words, for each cause.
+    improvement : float
+        The factor by which these weights lower the noise of an image.
     """
 
     flags: dict[tuple[int, int], RowFlags] = field(default_factory=dict)
@@ -65,6 +67,7 @@ class Screen:
     antenna_weights: np.ndarray | None = None
     shares: dict[str, float] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
+    improvement: float = 1.0
 
     def __call__(self, chunk: Chunk) -> Chunk:
         flag, weight, rows = chunk.flag, chunk.weight, chunk.rows
@@ -106,7 +109,7 @@ class Screen:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Give everything as named arrays, whose names begin with "screen", for `numpy.savez`."""
-        arrays = {"words": np.array(json.dumps([self.shares, self.notes]))}
+        arrays = {"words": np.array(json.dumps([self.shares, self.notes, self.improvement]))}
         for (source, setup), flags in self.flags.items():
             arrays |= {f"numbers_{source}_{setup}": flags.numbers, f"bits_{source}_{setup}": flags.bits}
         arrays |= {f"lines_{window}": mask for window, mask in self.lines.items()}

@@ -1,11 +1,15 @@
 """The verdict, against the true noise and the true score."""
 
+import json
+
 import numpy as np
 import pytest
 
 import selfcal
+from selfcal.residuals.assessment import Assessment, overall
+from selfcal.residuals.limits import Limit
 from tests.residuals import small
-from tests.residuals.small import BAND, GRID, SIGMA, SKY, observe
+from tests.residuals.small import BAND, GRID, RMS, SIGMA, SKY, change, column, incoherent, observe
 from tests.scenes import troubles
 from tests.scenes.score import score
 from tests.scenes.sky import Source
@@ -13,6 +17,75 @@ from tests.scenes.sky import Source
 RNG = np.random.default_rng
 WIDE = 1.0e9 + 60e6 * np.arange(16).reshape(4, 4)
 STEEP = [Source(1.0, index=-0.9), Source(0.5, 60, 25, index=0.5), Source(0.1, -90, 55)]
+
+
+def run(path, **options):
+    return selfcal.run(path, path.parent / "out", **GRID | options).summary
+
+
+def test_a_good_result_is_at_the_noise(tmp_path):
+    path = observe(tmp_path / "a.ms", sky=[Source(0.2), Source(0.06, 60, 24)])
+    summary = run(path, weighting="natural")
+    assert (summary["quality"], summary["limits"], summary["screened_fraction"]) == ("noise-limited", [], 0)
+    assert summary["thermal_rms"] == pytest.approx(RMS, rel=0.04)
+    assert summary["noise_ratio"] == pytest.approx(score([path]).thermal, rel=0.15)
+    page = (tmp_path / "out/report.html").read_text()
+    assert page.index(summary["verdict"]) < page.index(summary["outcome"]) < page.index("Against uv distance")
+
+
+def test_pure_noise_is_at_the_noise(tmp_path):
+    summary = run(observe(tmp_path / "a.ms", sky=[]))
+    assert (summary["improved"], summary["quality"]) == (False, "noise-limited")
+    assert summary["noise_ratio"] == pytest.approx(1, abs=0.1)
+    assert summary["after"]["rms"] == pytest.approx(summary["thermal_rms"], rel=0.1)
+
+
+@pytest.mark.parametrize("copies", [False, True], ids=["noise measured", "signal taken for noise"])
+def test_data_left_incoherent_have_failed(copies, tmp_path):
+    path = observe(tmp_path / "a.ms", gains=incoherent(), windows=[BAND[:1]], sky=SKY[:1])
+    if copies:
+        change(path, "DATA", lambda data: data[..., [0, 0]])
+    summary = run(path, solint="inf", mode="phase", rounds=1)
+    assert summary["quality"] == "failed"
+    assert summary["limits"][0]["cause"] == "phases"
+    assert summary["warnings"][0] == str(Limit(**summary["limits"][0]))
+
+
+def test_data_without_gains_count_against_the_result(tmp_path):
+    summary = run(observe(tmp_path / "a.ms", sky=[Source(0.1)]), solint="int", mode="phase", minsnr=24, rounds=2)
+    assert 0.3 < summary["failed_fraction"] < 0.95
+    assert summary["noise_ratio"] > 0.85 / np.sqrt(1 - summary["failed_fraction"])
+    assert (summary["quality"], summary["limits"][0]["cause"]) == ("limited", "flagged data")
+
+
+def test_flags_are_written_the_same_each_time_and_can_be_taken_back(tmp_path):
+    faults = troubles.bursts(RNG(2), jansky=9), troubles.dead(RNG(3), 5, range(6, 12), 1.0)
+    path = observe(tmp_path / "a.ms", faults=faults, sky=[Source(0.2), Source(9.0, 30, 40, line=(BAND[6], 3e5))])
+    summary, flags = run(path, rounds=2), column(path, "FLAG")
+    assert flags.mean() == pytest.approx(summary["screened_fraction"], rel=0.25)
+    assert score([path]).thermal < 1.3
+    assert flags[:, 6].mean() == pytest.approx(15 / 120 / 4)  # the dead antenna alone
+    choices = {each["name"]: each for each in summary["choices"]}
+    assert "A005" in choices["Flagged"]["reason"]
+    assert choices["Lines"]["value"] == "channels 0:5~7 left out"
+
+    again = run(path, rounds=2)
+    assert json.dumps(again["choices"]) == json.dumps(summary["choices"])
+    np.testing.assert_array_equal(column(path, "FLAG"), flags)
+    assert selfcal.restore(path)[0]["flags_cleared"] == flags.sum()
+    assert not column(path, "FLAG").any()
+
+
+def test_other_evidence_can_add_and_withdraw_limits():
+    doubt, good = Limit("a sparse array", "Few baselines.", "Check."), Assessment(1e-3, 1.05, "noise-limited")
+    limited = good.limited_by(doubt)
+    assert (limited.quality, limited.limits) == ("limited", (doubt,))
+    assert limited.cleared_of(doubt.cause).summary() == good.summary()
+    failed = limited.limited_by(Limit("phases", "Incoherent.", "Start again."), quality="failed", first=True)
+    assert failed.cleared_of("phases").quality == "failed"
+    both = overall([good.summary() | {"field": "A"}, failed.summary() | {"field": "B"}])
+    assert both["quality"] == "failed"
+    assert [(each["field"], each["cause"]) for each in both["limits"]] == [("B", "phases"), ("B", doubt.cause)]
 
 
 def two_nights(folder):

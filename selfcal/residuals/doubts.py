@@ -1,0 +1,63 @@
+"""Why a result may be short of the noise although its residuals are at it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from selfcal.residuals.limits import Limit
+from selfcal.residuals.statistics import Statistics
+from selfcal.synthesis import Image
+from selfcal.workspace.screen import Screen
+
+LOST = 1.15  # flags that raise the noise by this factor, a quarter of the data, are worth naming
+MISLEADING = 1.4  # so are weights, if a program that does not know of them makes an image this much noisier
+EATEN = 0.7  # residuals under this share of the noise have been fitted away
+CROWDED = 0.25  # a model with flux in this share of the image's beams has fitted much of its noise
+SPARSE_ANTENNAS = 16  # with fewer, a model that has flux in as many beams as...
+SPARSE_BEAMS = 1 / 3  # ...this share of the baselines can take up gain errors of a per cent...
+SPARSE_RANGE = 200.0  # ...which matter above this peak over the noise
+
+
+def of_flags_and_weights(statistics: Statistics, screen: Screen, lost: float) -> Iterator[tuple[Limit, float]]:
+    """Yield limits, each with the factor by which it raises the noise. `lost` is that of the data without a gain."""
+    bad = sum(screen.shares.values())
+    if lost > LOST:
+        text = f"{1 - lost**-2:.0%} of the data have no gain and were flagged, which raises the noise {lost:.2f} times."
+        yield Limit("flagged data", text, "Try a longer --solint or a lower --minsnr, or --failed pass."), lost
+    elif (factor := lost / math.sqrt(max(1 - bad, 1e-6))) > LOST:
+        text = f"{bad:.0%} of the data were found bad and flagged: {'; '.join(screen.notes['flags'])}."
+        yield Limit("flagged data", text, "If they are good, give --autoflag none."), factor
+    if screen.improvement > MISLEADING:
+        text = f"The data's weights do not follow the noise: {'; '.join(screen.notes['weights'])}."
+        remedy = (
+            "These images use measured weights, which are not written. Reweight or flag those data before imaging "
+            f"with another program, or its noise will be {screen.improvement:.2g} times higher."
+        )
+        yield Limit("weights", text, remedy), 1.0
+    if (sums := statistics.places) is not None:
+        factor = math.sqrt(sums["amplified"].sum() * sums["weight"].sum()) / statistics.given_weight
+        if factor > MISLEADING:
+            text = f"Amplitude gains magnify some antennas' noise, and that of an unweighted image {factor:.2g} times."
+            remedy = "Their weights make up for it, but flag those antennas for any program that ignores weights."
+            yield Limit("weak antennas", text, remedy), 1.0
+
+
+def of_model(statistics: Statistics, image: Image, thermal_rms: float, noise_ratio: float) -> Limit | None:
+    """Small residuals prove little if the model was free enough to fit errors, or the noise itself."""
+    side = max(1, round(math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel))
+    edges = np.arange(0, image.grid.size, side)
+    flux = np.add.reduceat(np.add.reduceat(np.abs(image.model.pixels), edges, axis=0), edges, axis=1)
+    beams, cells = int(np.count_nonzero(flux > thermal_rms / 2)), statistics.cells
+    antennas, baselines = len(np.union1d(cells["low"], cells["high"])), int(cells.index("low", "high").max()) + 1
+    free = beams > SPARSE_BEAMS * baselines
+    if free and antennas < SPARSE_ANTENNAS and image.peak > SPARSE_RANGE * thermal_rms:
+        text = f"A model of {beams} beams, fitted to {baselines} baselines, can absorb gain errors and hide them."
+        remedy = "Trust faint features only if they survive another start, another mask or half of the data."
+        return Limit("a sparse array", text, remedy)
+    if beams > CROWDED * flux.size or (free and noise_ratio < EATEN):
+        text = f"The model has flux in {beams} beams, enough to fit noise and errors, so its residuals prove little."
+        return Limit("overfitting", text, "Deconvolve less deeply, or inside a tighter --mask.")
+    return None
