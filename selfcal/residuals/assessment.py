@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -125,7 +126,7 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
     failed = unexplained > UNEXPLAINED and (imaged > FAR_ABOVE or averages > AVERAGES_AT_NOISE)
-    failed |= not image.model.flux > 0 and _steady(statistics)
+    failed |= _steady(statistics)
     if failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE:
         limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged)
         limits = limits or [_NO_MODEL if failed else _UNKNOWN]
@@ -133,8 +134,8 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     for limit, factor in doubts.of_flags_and_weights(statistics, workspace.screen, lost):
         if limit.cause not in (each.cause for each in verdict.limits):
             verdict = verdict.limited_by(limit, first=factor > imaged)
-    freedom = doubts.of_model(statistics, image, verdict.thermal_rms, imaged)
-    return verdict.limited_by(freedom) if freedom else verdict
+    others = doubts.of_lines(statistics, workspace.screen), doubts.of_model(statistics, image, thermal, imaged)
+    return reduce(Assessment.limited_by, filter(None, others), verdict)
 
 
 _NO_MODEL = Limit(
@@ -241,10 +242,11 @@ def _unexplained(statistics: Statistics, noise: Noise, faults: Faults) -> float:
 
 
 def _steady(statistics: Statistics) -> bool:
-    """Whether the residuals' amplitudes are too steady for noise, whatever their phases do."""
+    """Whether the residuals rival the model, and their amplitudes are too steady for noise, whatever the phases do."""
     cells = statistics.cells.where(statistics.cells["count"] >= 8)
     spread = np.log(cells["power"] / cells["weight"] + 1e-300) - cells["log"] / cells["count"]
-    return len(cells) >= 8 and bool(np.median(spread) < STEADY)
+    large = cells["power"].sum() > UNEXPLAINED * cells["model"].sum()
+    return len(cells) >= 8 and bool(large and np.median(spread) < STEADY)
 
 
 def _evidence(

@@ -45,6 +45,19 @@ def of_flags_and_weights(statistics: Statistics, screen: Screen, lost: float) ->
             yield Limit("weak antennas", text, remedy), 1.0
 
 
+def of_lines(statistics: Statistics, screen: Screen) -> Limit | None:
+    """Gains from a continuum carry its noise, about one part in as many as there are antennas, into a brighter line."""
+    cells = statistics.cells
+    continuum, antennas = cells["model"].sum() / cells["weight"].sum(), len(np.union1d(cells["low"], cells["high"]))
+    if not continuum or screen.line_flux**2 < antennas * continuum:
+        return None
+    text = (
+        f"Over the whole band the lines are {screen.line_flux / math.sqrt(continuum):.2g} times brighter than the "
+        "continuum, so the noise of its gains will show in their images."
+    )
+    return Limit("bright lines", text, "Calibrate on a line instead: select its channels with --spw, and --lines none.")
+
+
 def of_model(statistics: Statistics, image: Image, thermal_rms: float, noise_ratio: float) -> Limit | None:
     """Small residuals prove little if the model was free enough to fit errors, or the noise itself."""
     side = max(1, round(math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel))

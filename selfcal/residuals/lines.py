@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,12 +27,16 @@ CONTINUUM_SHARE = 0.55  # of the channels, which the first fit follows
 MOST_LINES = 0.7  # a window with more than this share in lines has no continuum to tell them from
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Lines:
-    """For each group with any, a mask of its channels; and the power above the continuum in them, times the weights."""
+    """For each group with any, a mask of its channels, and the sum of their weights times their departure in power.
 
-    channels: dict[int, np.ndarray]
-    power: dict[int, float]
+    `flux` is that sum over all groups, but of the departure in amplitude.
+    """
+
+    channels: dict[int, np.ndarray] = field(default_factory=dict)
+    power: dict[int, float] = field(default_factory=dict)
+    flux: float = 0.0
 
 
 def find_lines(statistics: Statistics) -> Lines:
@@ -41,7 +45,7 @@ def find_lines(statistics: Statistics) -> Lines:
     for group in sorted(statistics.spectra):
         alone = len(statistics.frequencies[group]) >= FEWEST_CHANNELS
         searches[group // statistics.bins.windows, group if alone else -1].append(group)
-    found, sums = Lines({}, {}), statistics.cells.by("group")
+    found, sums = Lines(), statistics.cells.by("group")
     for groups in searches.values():
         frequency = np.concatenate([statistics.frequencies[group] for group in groups])
         spectrum = np.concatenate([_spectrum(statistics.spectra[group]) for group in groups], axis=1)
@@ -55,6 +59,7 @@ def find_lines(statistics: Statistics) -> Lines:
             weights, inside = statistics.weights[group], np.isfinite(part)
             if 0 < np.count_nonzero(inside & (weights > 0)) <= MOST_LINES * np.count_nonzero(weights):
                 found.channels[group], found.power[group] = inside, float(np.nansum(np.abs(part) * weights))
+                found.flux += float(np.nansum(np.sqrt(np.abs(part)) * weights))
     return found
 
 

@@ -12,9 +12,10 @@ from selfcal import units
 from selfcal.errors import DataError, UsageError
 from selfcal.options.screening import Screening
 from selfcal.residuals.bins import Bins
+from selfcal.residuals.bursts import flag_bursts
 from selfcal.residuals.faults import Faults, find_faults
 from selfcal.residuals.flagging import CAUSES, Flagged, Flagger
-from selfcal.residuals.lines import MOST_LINES, channel_text, find_lines
+from selfcal.residuals.lines import MOST_LINES, Lines, channel_text, find_lines
 from selfcal.residuals.noise import Noise, estimate
 from selfcal.residuals.samples import Correction, residuals
 from selfcal.residuals.statistics import Statistics, combine, measure
@@ -97,22 +98,28 @@ def _screen(
         return False
     if (statistics := gather_statistics(workspace, correction, predictor)) is None:
         return False
-    noise, lines, result = estimate(statistics), find_lines(statistics).channels, workspace.screen
+    noise, lines, result = estimate(statistics), find_lines(statistics), workspace.screen
     faults = find_faults(statistics, noise)
     chosen = np.stack([faults.suspects(statistics, noise), faults.on_dead, faults.on_bad])
     chosen &= np.isin(CAUSES, causes)[:, None]
     chosen[1:] &= chosen[1:].any(axis=0).mean() < MOST_FLAGGED
     if _may_matter(statistics, noise, chosen):
         channels = [len(window.frequency) for window in workspace.metadata.windows]
-        flagger, found = Flagger(statistics, noise, faults, chosen, lines, workspace.average, channels), Flagged()
+        flagger, found = (
+            Flagger(statistics, noise, faults, chosen, lines.channels, workspace.average, channels),
+            Flagged(),
+        )
         for part in workspace.map(flagger, correction, predictor, label="Flagging"):
             found.add(part)
         if chosen[1:].any() or found.power > WORTH_FLAGGING * statistics.cells["count"].sum():
             result = _with_flags(result, workspace, statistics, faults, found, predictor is not None)
     if options.reweight and (factors := reweigh(statistics, noise, ~chosen[1:].any(axis=0))).cost > WORTH_REWEIGHTING:
         result = _with_weights(result, workspace, statistics, factors)
-    if seeks_lines and lines:
-        result = _with_lines(result, workspace, lines)
+    if seeks_lines and lines.channels:
+        result = _with_lines(result, workspace, lines, statistics)
+    searched = "outliers" in workspace.screen.shares and result.lines is workspace.screen.lines
+    if "outliers" in result.shares and result.lines and not searched:
+        result = _with_clean_lines(result, workspace, statistics.bins, noise)
     if changed := result is not workspace.screen:
         workspace.screen_with(result)
     return changed
@@ -163,10 +170,10 @@ def _with_weights(old: Screen, workspace: Workspace, statistics: Statistics, fac
     return _noted(result, "weights", culprits)
 
 
-def _with_lines(old: Screen, workspace: Workspace, found: dict[int, np.ndarray]) -> Screen:
+def _with_lines(old: Screen, workspace: Workspace, found: Lines, statistics: Statistics) -> Screen:
     """A line in one set is left out of all that share its window."""
     lines = dict(old.lines)
-    for group, mask in found.items():
+    for group, mask in found.channels.items():
         window = group % len(workspace.metadata.windows)
         mask, selected = (
             _as_stored(mask, workspace, window) | lines.get(window, False),
@@ -178,7 +185,19 @@ def _with_lines(old: Screen, workspace: Workspace, found: dict[int, np.ndarray])
         return old
     log.info("Leaving channels %s out of the continuum. To calibrate on them, give --lines none.", channel_text(lines))
     text = "they depart from the continuum, as a spectral line or steady interference does; they are still corrected"
-    return replace(old, lines=lines, notes=old.notes | {"lines": [text]})
+    flux = max(old.line_flux, found.flux / sum(weights.sum() for weights in statistics.weights.values()))
+    return replace(old, lines=lines, line_flux=float(flux), notes=old.notes | {"lines": [text]})
+
+
+def _with_clean_lines(old: Screen, workspace: Workspace, bins: Bins, noise: Noise) -> Screen:
+    """Bursts that hit the continuum hit the lines too, which are corrected and so must be rid of them."""
+    variances, found = np.zeros(len(workspace.sources) * bins.windows), Flagged()
+    variances[: len(noise.continuum)] = np.nan_to_num(noise.continuum)
+    # The noise was measured with the weights of the present screen.
+    whole = workspace.unaveraged(replace(workspace.screen, flags=old.flags, lines={}))
+    for part in whole.map(flag_bursts, bins, old.lines, variances, label="Flagging"):
+        found.add(part)
+    return old.with_flags({key: RowFlags.joined(parts) for key, parts in found.flags.items()})
 
 
 def _as_stored(values: np.ndarray, workspace: Workspace, window: int) -> np.ndarray:

@@ -58,6 +58,8 @@ class Screen:
         What was found, in words, for each cause.
     improvement : float
         The factor by which these weights lower the noise of an image.
+    line_flux : float
+        The lines' amplitude on a typical baseline, averaged over all the channels, in Jy.
     """
 
     flags: dict[tuple[int, int], RowFlags] = field(default_factory=dict)
@@ -68,6 +70,7 @@ class Screen:
     shares: dict[str, float] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
     improvement: float = 1.0
+    line_flux: float = 0.0
 
     def __call__(self, chunk: Chunk) -> Chunk:
         flag, weight, rows = chunk.flag, chunk.weight, chunk.rows
@@ -109,7 +112,7 @@ class Screen:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Give everything as named arrays, whose names begin with "screen", for `numpy.savez`."""
-        arrays = {"words": np.array(json.dumps([self.shares, self.notes, self.improvement]))}
+        arrays = {"words": np.array(json.dumps([self.shares, self.notes, self.improvement, self.line_flux]))}
         for (source, setup), flags in self.flags.items():
             arrays |= {f"numbers_{source}_{setup}": flags.numbers, f"bits_{source}_{setup}": flags.bits}
         arrays |= {f"lines_{window}": mask for window, mask in self.lines.items()}

@@ -261,6 +261,13 @@ class Workspace:
         ]
         self.forget()
 
+    def unaveraged(self, screen: Screen) -> Workspace:
+        """Give the same data with every channel, read afresh through another screen. It is not to be closed."""
+        other = copy.copy(self)
+        other._kept, other.partitions = None, [replace(part, average=1) for part in self.partitions]
+        other.screen_with(screen)
+        return other
+
     def condensed_bytes(self, average: int = 1) -> int:
         """Bound the memory that `keep` would need."""
         channels = max(len(self.metadata.windows[window].frequency) for window in self.timeline.windows)

@@ -171,7 +171,7 @@ def test_options_are_checked(tmp_path):
 
 
 def test_a_screen_is_stored_and_read_alike_from_memory_and_disk(tmp_path):
-    faults = troubles.bursts(RNG(2), jansky=9), troubles.noisier(RNG(3), 15 * SIGMA, antenna=7)
+    faults = troubles.bursts(RNG(2), 0.005, 9), troubles.noisier(RNG(3), 15 * SIGMA, antenna=7)
     faults += (troubles.noisier(RNG(4), 9 * SIGMA, band=BAND[[12, 13]]),)
     path = observe(tmp_path / "a.ms", faults=faults)
     found, file = screened(path, lines="0:5")[0], io.BytesIO()
