@@ -36,7 +36,6 @@ AT_NOISE = 1.25  # the ratio can be 1.6 times too low, where a model absorbs err
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
-STEADY = 0.3  # the log of mean over geometric mean power is 0.58 for noise, and 0 for a source of any phase
 WINDOW_PIXELS = 256  # errors are worst about the brightest source, so the image is judged there
 _PRECISION = 1e-7  # of the peak: data without noise are judged against the rounding of single precision
 _BATCH_SAMPLES = 2**21
@@ -126,7 +125,6 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
     failed = unexplained > UNEXPLAINED and (imaged > FAR_ABOVE or averages > AVERAGES_AT_NOISE)
-    failed |= _steady(statistics)
     if failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE:
         limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged)
         limits = limits or [_NO_MODEL if failed else _UNKNOWN]
@@ -239,14 +237,6 @@ def _unexplained(statistics: Statistics, noise: Noise, faults: Faults) -> float:
     single = (cells["power"] / variance).sum() - doubt * cells["count"].sum(), (cells["model"] / variance).sum()
     averaged = averages.sum() - doubt * len(cells), averaged_power(cells, noise, "model_sum").sum()
     return max(float(ratio(excess, model, math.inf)) if excess > 0 else 0.0 for excess, model in (single, averaged))
-
-
-def _steady(statistics: Statistics) -> bool:
-    """Whether the residuals rival the model, and their amplitudes are too steady for noise, whatever the phases do."""
-    cells = statistics.cells.where(statistics.cells["count"] >= 8)
-    spread = np.log(cells["power"] / cells["weight"] + 1e-300) - cells["log"] / cells["count"]
-    large = cells["power"].sum() > UNEXPLAINED * cells["model"].sum()
-    return len(cells) >= 8 and bool(large and np.median(spread) < STEADY)
 
 
 def _evidence(

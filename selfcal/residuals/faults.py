@@ -17,6 +17,8 @@ SILENT = 0.25  # an antenna that shows less than this share of the model's ampli
 HEALTHY = 0.7  # ...if three quarters of the others show over this share, so that the model is good
 FEWEST_ANTENNAS = 6  # with fewer, the others cannot outvote one
 REMOTE = 1.5  # an antenna whose baselines are this much longer than any healthy one's may resolve the source
+STEADY = 0.8  # of the power of a bad baseline's residuals is in their mean over a time range...
+FEWEST_RANGES = 3  # ...in at least this many of those
 NEIGHBOURS = 4  # a baseline is compared with this many shorter ones, and as many longer ones
 
 
@@ -138,28 +140,31 @@ def _noisy_baselines(cells: Table, noise: Noise, expected: np.ndarray) -> np.nda
 def _discordant_baselines(cells: Table, noise: Noise, extra: np.ndarray) -> np.ndarray:
     """Mark the cells whose residuals dwarf those of their antennas' other baselines, and of baselines as long.
 
-    The shortest baselines are spared, since they alone may see an extended source.
+    Sky that the model lacks can do that too: on the shortest baselines, which are spared, and on any for a while, with
+    fringes. So the residuals must be steady within the cell, and there for most of the baseline's time ranges.
     """
     thermal = 2 * noise.continuum[cells["group"]] * extra * cells["count"] / cells["weight"]
     excess = np.exp(cells["log"] / cells["count"] + np.euler_gamma) - thermal
     chance = thermal * np.expm1(SIGNIFICANT * LOG_SCATTER / np.sqrt(cells["count"]))
     bar = np.maximum.reduce([thermal, chance, SILENT**2 * cells["model"] / cells["weight"]])
-    if not (excess > bar).any():
-        return excess > bar
+    steady = (excess > bar) & (np.abs(cells["sum"] / cells["weight"]) ** 2 > STEADY * excess)
+    if not steady.any():
+        return steady
     ends = join([cells.having().keyed(antenna=cells[end]) for end in ("low", "high")])
     of_antennas = ends.quantile(np.tile(excess, 2), 0.75, "group", "range", "antenna").reshape(2, -1).max(axis=0)
     crowd = cells.index("group", "range")
     order = np.lexsort((cells["length"] / cells["weight"], crowd))
     rank = np.empty(len(cells), np.int64)
     rank[order] = np.arange(len(cells))
-    suspects = np.flatnonzero((excess > np.maximum(bar, 2 * FAILED * of_antennas)) & (rank >= NEIGHBOURS))
+    suspects = np.flatnonzero(steady & (excess > 2 * FAILED * of_antennas) & (rank >= NEIGHBOURS))
     steps = np.r_[-NEIGHBOURS:0, 1 : NEIGHBOURS + 1]
     near = order[np.minimum(rank[suspects, None] + steps, len(cells) - 1)]
     inside = crowd[near] == crowd[suspects, None]
     others = np.where(inside & (near != suspects[:, None]), excess[near], 0)
     bad = np.zeros(len(cells), bool)
     bad[suspects] = inside[:, 0] & (excess[suspects] > 2 * FAILED * np.sort(others, axis=1)[:, -2])
-    return bad
+    baseline = cells.index("group", "low", "high")
+    return bad & (np.bincount(baseline, bad) >= np.maximum(np.bincount(baseline) / 2, FEWEST_RANGES))[baseline]
 
 
 def _flares(statistics: Statistics) -> Table:

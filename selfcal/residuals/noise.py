@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal.residuals.statistics import LOG_SCATTER, Statistics, log_mean
+from selfcal.residuals.statistics import DIFFERENCES, LOG_SCATTER, Statistics, log_mean
 from selfcal.residuals.table import Table, join, ratio
 
 SIGNIFICANT = 5.0  # sigma: among thousands of channels or antennas, chance gives 4
@@ -14,6 +14,7 @@ UNEQUAL = 1.5  # weights that are wrong by less than this factor cost under 2% i
 AGREEING = 2.0  # two variances this close show that neither is mostly signal
 LAST_RESORT = 1.3  # channels measure the noise only if they show this much less, since unseen smoothing lowers theirs
 CORRELATED = 0.15  # channels are smoothed if their finest pattern has this much less variance than the next
+STEADY = 3.0  # noise has at most 2.3 times the variance of the amplitudes; anything more is phase that wanders
 FEWEST_DIFFERENCES = 8  # fewer measure a variance no better than to a factor of 1.6
 
 
@@ -56,9 +57,8 @@ class Noise:
 def estimate(statistics: Statistics) -> Noise:
     """Take for each group the least of the variances, since signal can only raise them."""
     groups = statistics.moments.by("group")
-    hands, times, channels, alternate = (
-        np.where(groups[f"{name}_count"] >= FEWEST_DIFFERENCES, log_mean(groups, name), np.nan)
-        for name in ("hands", "times", "channels", "alternate")
+    hands, times, channels, alternate, amplitudes = (
+        np.where(groups[f"{name}_count"] >= FEWEST_DIFFERENCES, log_mean(groups, name), np.nan) for name in DIFFERENCES
     )
     # Smoothing takes from the finest pattern and adds to the mean. This is exact for Hanning's, and close for others.
     error = LOG_SCATTER * np.sqrt(ratio(2, groups["alternate_count"]))
@@ -67,11 +67,14 @@ def estimate(statistics: Statistics) -> Noise:
     smoothing = np.log(1 + deficit + 2 * deficit**4)
     least = np.fmin(hands, times)
     least = np.where(least < channels + smoothing + np.log(LAST_RESORT), least, np.fmin(least, channels + smoothing))
+    wandering = amplitudes + np.log(STEADY) < least - SIGNIFICANT * LOG_SCATTER * np.sqrt(ratio(2, groups["rows"]))
+    least = np.where(wandering, amplitudes, least)
 
     size = max(statistics.weights) + 1
     continuum, confirmed, smoothed = np.full(size, np.nan), np.zeros(size, bool), np.zeros(size)
     continuum[groups["group"]], smoothed[groups["group"]] = np.exp(least), smoothing
-    confirmed[groups["group"]] = (channels < least + np.log(AGREEING)) | (np.abs(hands - times) < np.log(AGREEING))
+    agreeing = (channels < least + np.log(AGREEING)) | (np.abs(hands - times) < np.log(AGREEING))
+    confirmed[groups["group"]] = agreeing & ~wandering
     if np.isfinite(least).any():
         continuum[np.isnan(continuum)] = np.exp(np.nanmedian(least))
     relative = {

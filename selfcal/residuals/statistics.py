@@ -20,8 +20,9 @@ from selfcal.residuals.table import Table, join, ratio
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 CELL = ("group", "range", "low", "high")
-DIFFERENCES = ("hands", "times", "channels", "alternate")
-"""Between the hands, between integrations, and across channels with the signs + - - + and with + - + -."""
+DIFFERENCES = ("hands", "times", "channels", "alternate", "amplitudes")
+"""Between the hands, between integrations, across channels with the signs + - - + and with + - + -, and between the
+data's amplitudes in successive integrations."""
 LOG_SCATTER = np.pi / np.sqrt(6)  # of the logarithm of an exponential variate
 
 
@@ -166,9 +167,13 @@ def _successors(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_time_differences(table: Table) -> Table:
-    (this, later), variance = _successors(table), np.zeros(len(table))
-    variance[this] = _difference(table["sum"][this], table["weight"][this], table["sum"][later], table["weight"][later])
-    return table.having(**table.columns, **_logarithms("times", variance))
+    (this, later), weight, columns = _successors(table), table["weight"], dict(table.columns)
+    # An amplitude has one degree of freedom and not two, which lowers the mean logarithm by that of 4.
+    for name, sums, factor in (("times", table["sum"], 1), ("amplitudes", abs(table["sum"] + table["model_sum"]), 4)):
+        variance = np.zeros(len(table))
+        variance[this] = factor * _difference(sums[this], weight[this], sums[later], weight[later])
+        columns |= _logarithms(name, variance)
+    return table.having(**columns)
 
 
 def _subset(samples: Samples, labels: Table, chosen: np.ndarray) -> Table:

@@ -264,7 +264,8 @@ class Workspace:
     def unaveraged(self, screen: Screen) -> Workspace:
         """Give the same data with every channel, read afresh through another screen. It is not to be closed."""
         other = copy.copy(self)
-        other._kept, other.partitions = None, [replace(part, average=1) for part in self.partitions]
+        other._kept, other._held = None, None
+        other.partitions = [replace(part, average=1) for part in self.partitions]
         other.screen_with(screen)
         return other
 
