@@ -9,7 +9,7 @@ from pathlib import Path
 from tests.benchmarks import calibration
 
 PROCESSES = ("solve", "apply", "loop", "growth", "start")
-MODULES = ("intervals", "ambiguity", "network", "scenes")
+MODULES = ("intervals", "cluster", "ambiguity", "network", "scenes")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(PROCESSES + MODULES)}; all by default")

@@ -58,7 +58,7 @@ def test_dp3_applies_a_run_of_two_nights_whose_windows_overlap(dp3, tmp_path):
 
 
 def test_we_apply_dp3_s_solutions(dp3, tmp_path):
-    theirs = copy(path := made(tmp_path / "a.ms"), "dp3.ms")
+    theirs = copy(path := made(tmp_path / "a.ms", scans=1), "dp3.ms")  # DP3 reads no model column across a gap
     steps = ["steps=[ddecal]", "ddecal.h5parm=dp3.h5", "ddecal.mode=diagonal", "ddecal.modeldatacolumns=[MODEL_DATA]"]
     dp3.run(f"msin={theirs}", "msout=", *steps, "ddecal.nchan=2", "numthreads=1", "showprogress=false")
     selfcal.apply(path, tmp_path / "dp3.h5", interpolation="nearest")

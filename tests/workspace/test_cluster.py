@@ -7,9 +7,14 @@ from astropy.io import fits
 
 import selfcal
 from selfcal import DataError
+from selfcal.gains.sums import join
+from selfcal.gains.terms import Term
 from selfcal.simulate import Source
 from selfcal.sky.components import point
-from tests.sets import copy, get, small_set
+from selfcal.workspace.coherence import lay_out
+from selfcal.workspace.summing import gathered
+from selfcal.workspace.workspace import Workspace
+from tests.sets import copy, copy_rows, get, small_set
 
 distributed = pytest.importorskip("distributed")
 
@@ -81,3 +86,28 @@ def test_a_scheduler_that_has_gone_is_reported(tmp_path, monkeypatch):
             selfcal.solve(path, scheduler=address)
     with pytest.raises(DataError, match="No Dask scheduler answers"):
         selfcal.solve(path, scheduler=address)
+
+
+@pytest.mark.parametrize(
+    "options", [{"solint": "int"}, {"solint": "40s", "combine": "spw"}, {"solint": "inf"}], ids=str
+)
+def test_workers_solve_their_own_intervals_in_any_order_of_rows(client, tmp_path, monkeypatch, options):
+    ordered, other = (small_set(tmp_path / f"{f}.ms", frequency=f).metadata.path for f in ("1GHz", "2GHz"))
+    paths = [ordered, copy_rows(other, "shuffled.ms", np.random.default_rng(0).permutation(126))]
+    expected = selfcal.solve(paths, minsnr=0, **options)
+    monkeypatch.setattr("selfcal.gains.estimate.estimate", None)  # in this process only
+    monkeypatch.setattr("selfcal.workspace.cluster._LARGE_ARGUMENTS", 2000)
+    found = selfcal.solve(paths, minsnr=0, scheduler=client, **options)
+    assert found.settings["samples"] == expected.settings["samples"]
+    for one, other in zip(found.solutions, expected.solutions, strict=True):
+        np.testing.assert_allclose(one.gain, other.gain, atol=1e-6)
+
+
+def test_workers_hold_the_data_and_the_sums(client, tmp_path):
+    with Workspace(small_set(tmp_path / "a.ms").metadata.path, model_column=True, scheduler=client) as workspace:
+        workspace.keep()
+        layout = lay_out(workspace, Term()).layout
+        held, kept = gathered(workspace, layout, None), gathered(workspace, layout, None, keep=True)
+        sums = [join(list(parts())).terms for parts in (held, held, kept, kept)]
+        assert vars(workspace.passes) == {"total": 3, "from_files": 1}
+    assert all(np.array_equal(each, sums[0]) for each in sums)
