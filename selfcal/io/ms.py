@@ -56,7 +56,7 @@ class MeasurementSet:
         except BaseException:
             self.close()
             raise
-        self._pool: list[np.ndarray] = []
+        self.pool: list[np.ndarray] = []
 
     def refresh(self) -> None:
         """Look again at the columns and at who wrote them."""
@@ -300,12 +300,12 @@ class MeasurementSet:
     def _buffer(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         """Reuse memory that no chunk refers to any more: touching fresh pages costs as much as the read."""
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        for position in range(len(self._pool)):
+        for position in range(len(self.pool)):
             # Two references: the list's and the argument's. Every view of the buffer would add one.
-            if sys.getrefcount(self._pool[position]) == 2 and size <= self._pool[position].size <= 2 * size:
-                return self._pool[position][:size].view(dtype).reshape(shape)
-        self._pool = [*self._pool[1 - _POOL_SIZE :], np.empty(size, dtype=np.uint8)]
-        return self._pool[-1].view(dtype).reshape(shape)
+            if sys.getrefcount(self.pool[position]) == 2 and size <= self.pool[position].size <= 2 * size:
+                return self.pool[position][:size].view(dtype).reshape(shape)
+        self.pool[:] = [*self.pool[1 - _POOL_SIZE :], np.empty(size, dtype=np.uint8)]
+        return self.pool[-1].view(dtype).reshape(shape)
 
     def _spelled(self, name: str) -> str:
         aliases = {"CORRECTED": "CORRECTED_DATA", "MODEL": "MODEL_DATA"}

@@ -14,6 +14,7 @@ from uuid import uuid4
 
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
+from selfcal.io.ms import MeasurementSet
 from selfcal.io.reading import open_dataset
 from selfcal.visibilities import Chunk
 from selfcal.workspace.partition import Partition
@@ -23,6 +24,8 @@ CONNECT_SECONDS = 10
 TABLE_LOCK = threading.RLock()
 """casacore is not thread-safe, and a worker may run several tasks at once."""
 
+_BUFFERS: list[Any] = []
+"""A worker reads every partition into the same memory."""
 _LARGE_ARGUMENTS = 2**19
 """Bytes above which arguments go to each worker once, and not with every task."""
 _WORKER_SHARE = 0.4
@@ -145,6 +148,8 @@ def on_partition(
     partition = replace(partition, earlier=earlier)
     with TABLE_LOCK:
         data = open_dataset(partition.source.path, partition.source.metadata)
+        if isinstance(data, MeasurementSet):
+            data.pool = _BUFFERS
     try:
         with closing(locked(partition.rows(data) if index_only else partition.chunks(data))) as items:  # type: ignore[type-var]
             return function(items, *arguments)

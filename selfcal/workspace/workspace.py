@@ -102,7 +102,7 @@ class Workspace:
         with ExitStack() as undo:
             undo.callback(self.close)
             paths = as_paths(data)
-            self.pages = IndexPages(paths[0].parent)
+            self.pages = IndexPages(paths[0].parent) if scheduler is None else None
             self.name = paths[0].name if len(paths) == 1 else f"the {len(paths)} files"
             sets = [self.dataset(path) for path in paths]
             self.metadata, maps = merge([dataset.metadata for dataset in sets])

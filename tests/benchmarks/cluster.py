@@ -31,7 +31,7 @@ def timed(paths, workers, options):
     return statistics.median(seconds[1:]), np.concatenate([part.gain.ravel() for part in gains.solutions])
 
 
-def main(integrations=120):
+def main(integrations=240):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{band}.ms") for band in ("1.2GHz", "1.6GHz")]
