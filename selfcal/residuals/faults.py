@@ -147,7 +147,8 @@ def _discordant_baselines(cells: Table, noise: Noise, extra: np.ndarray) -> np.n
     excess = np.exp(cells["log"] / cells["count"] + np.euler_gamma) - thermal
     chance = thermal * np.expm1(SIGNIFICANT * LOG_SCATTER / np.sqrt(cells["count"]))
     bar = np.maximum.reduce([thermal, chance, SILENT**2 * cells["model"] / cells["weight"]])
-    steady = (excess > bar) & (np.abs(cells["sum"] / cells["weight"]) ** 2 > STEADY * excess)
+    mean, whole = np.abs(cells["sum"] / cells["weight"]) ** 2, cells["power"] / cells["weight"] - thermal
+    steady = (excess > bar) & (mean > STEADY * whole)
     if not steady.any():
         return steady
     ends = join([cells.having().keyed(antenna=cells[end]) for end in ("low", "high")])
