@@ -102,6 +102,8 @@ class Problem:
         Those that take part, if not all.
     rivals : bool
         Whether the solver looks for rivals of its phases, and so gives verdicts.
+    amend : callable, optional
+        Changes each term's solution before it joins the chain.
     """
 
     cells: Cells
@@ -112,6 +114,7 @@ class Problem:
     earlier: tuple[Solution, ...] = ()
     baselines: np.ndarray | None = None
     rivals: bool = True
+    amend: Callable[[Solution], Solution] | None = None
 
     def sums(self, layout: Layout) -> Iterator[Sums]:
         """Yield whole intervals of a layout, with the earlier terms divided out."""
@@ -130,6 +133,7 @@ class Problem:
 
     def after(self, solution: Solution) -> Problem:
         """Give what is left for the next term."""
+        solution = self.amend(solution) if self.amend else solution
         preferred = tuple(dict.fromkeys((*self.preferred, solution.primary)))
         return replace(self, earlier=(*self.earlier, solution), preferred=preferred)
 

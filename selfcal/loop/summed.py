@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from imaging import Grid
+from selfcal.gains.borrowing import Borrowing
 from selfcal.gains.intervals import Solint
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
@@ -43,9 +44,13 @@ class SummedData:
         self._gather = gathered(
             workspace, cells.layout, model, amplitude_weight=published, label="Summing", keep=not self.complete
         )
-        self.sums = join([part if self.complete else part[chosen[part.intervals]] for part in self._gather()])
+        held, power = [], np.zeros(len(cells.time))
+        for part in self._gather():
+            held.append(part if self.complete else part[chosen[part.intervals]])
+            power[part.intervals] = part.model_power.sum(axis=(1, 2, 3))
+        self.sums, amend = join(held), Borrowing(power) if np.ptp(cells.timeline.field) else None
         preferred = tuple(reference_antennas(workspace, options.refant))
-        self.sample = Problem(cells, [self.sums].__iter__, options, preferred, workspace.threads)
+        self.sample = Problem(cells, [self.sums].__iter__, options, preferred, workspace.threads, amend=amend)
 
     @property
     def whole(self) -> Problem:
