@@ -33,6 +33,16 @@ class Image:
     beam: tuple[float, float, float] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Pointings:
+    """A mosaic's sensitivity, laid out as an `Image`, and each beam's field and (east, north, radius) in radians."""
+
+    response: np.ndarray
+    pixel: float
+    fields: Sequence[int]
+    circles: np.ndarray
+
+
 @dataclass(frozen=True)
 class Round:
     """One round of the loop, with the peak and rms of its image; NaN if it made none."""
@@ -136,3 +146,4 @@ class Content:
     verdict: str = ""
     limits: Sequence[tuple[str, str, str]] = ()
     residuals: Residuals | None = None
+    pointings: Pointings | None = None

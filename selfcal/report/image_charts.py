@@ -48,7 +48,7 @@ def image_pair(before: Image, after: Image, unit: str) -> tuple[Chart, Chart]:
         # Averaging would dim the point sources, and taking each block's maximum would brighten the noise.
         brightest = blocks.max(axis=(1, 3))
         shown = np.where(brightest > _EMISSION * image.rms, brightest, blocks[:, 0, :, 0])
-        size, angle = _angle_unit(half * image.pixel)
+        size, angle = angle_unit(half * image.pixel)
         near, far = (half + 0.5) * image.pixel / size, (half - 0.5) * image.pixel / size
         marks = [] if image.beam is None else [_beam(image.beam[0] / size, image.beam[1] / size, image.beam[2], near)]
         title = f"{name}: peak {c.number(image.peak)}, rms {c.number(image.rms)} {unit}"
@@ -60,7 +60,7 @@ def image_pair(before: Image, after: Image, unit: str) -> tuple[Chart, Chart]:
     return chart(before, "Before"), chart(after, "After")
 
 
-def _angle_unit(extent: float) -> tuple[float, str]:
+def angle_unit(extent: float) -> tuple[float, str]:
     """The largest unit that fits twice into `extent`, in radians, and its label."""
     sizes = [(UNITS["angle"][unit], label) for label, unit in _ANGLES.items()]
     return next((size for size in sizes if extent >= 2 * size[0]), sizes[-1])

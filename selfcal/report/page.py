@@ -20,6 +20,7 @@ from selfcal.report.chart import Chart, number, short_names
 from selfcal.report.content import Content, Interval
 from selfcal.report.image_charts import image_pair
 from selfcal.report.labels import evidence
+from selfcal.report.pointing_charts import pointing_chart
 from selfcal.report.residual_charts import residual_charts
 from selfcal.report.svg import to_svg
 
@@ -40,6 +41,7 @@ def write_report(path: PathLike, content: Content) -> None:
         content=content,
         version=__version__,
         images=image_pair(content.before, content.after, content.unit),
+        pointings=pointing_chart(content.pointings) if content.pointings else None,
         gain_charts=_gain_charts(gains, "phase", "amplitude"),
         residuals=residual_charts(content.residuals, names) if content.residuals else [],
         margins=margins[0] if margins else None,

@@ -38,7 +38,7 @@ def dishes_of(workspace: Workspace, beams: BeamOptions) -> Dishes:
 def with_primary_beam(image: Image, imager: Imager, beams: BeamOptions) -> Image:
     """Give the image with its primary beam, if one is known. For a single field this takes a pass over the data."""
     if isinstance(imager, Mosaic):
-        return replace(image, _sensitivity=imager.sensitivity)
+        return image
     if not (dishes := dishes_of(imager.workspace, beams)):
         return image
     spectra, reference = measure_spectra(imager.workspace, dishes), image.observation.frequency
@@ -50,7 +50,10 @@ def with_primary_beam(image: Image, imager: Imager, beams: BeamOptions) -> Image
         response += BeamImage.of(dishes.beam(pair), image.grid, frequency, shares * weight.sum() / total).pixels()
         circles.append((0.0, 0.0, dishes.beam(pair).radius(0.5, reference)))
     return replace(
-        image, _sensitivity=Sensitivity(response, response >= beams.pb_limit, dishes.name, np.array(circles))
+        image,
+        _sensitivity=Sensitivity(
+            response, response >= beams.pb_limit, dishes.name, [key[0] for key in spectra], np.array(circles)
+        ),
     )
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from selfcal.gains.correction import Calibration
 from selfcal.sky.beams import PrimaryBeam
 from selfcal.sky.rephasing import Rephasing
 from selfcal.synthesis import fields, passes, pointings
+from selfcal.synthesis.image import Image
 from selfcal.synthesis.imager import FLAT_PHASE, Imager, NoDataError
 from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.synthesis.options import ImagingOptions, reported_as
@@ -115,7 +117,8 @@ class Mosaic(Imager):
         self.covered = covered = best >= min(pointings.COVERED, beams.pb_limit)
         response = (np.sqrt(self._expected / self._expected.max()) * covered).astype(np.float32)
         circles = np.array([placed[key].circle for key in weights])
-        self.sensitivity = Sensitivity(response, best >= beams.pb_limit, dishes.name, circles)
+        depth, owners = float(self._expected.max()) / sum(weights.values()), [index for index, _ in weights]
+        self.sensitivity = Sensitivity(response, best >= beams.pb_limit, dishes.name, owners, circles, depth)
         self._decay = pointings.sidelobe_decay(placed, weights, best >= 0.5 * best.max())
         self._scale: tuple[dict[Key, float], np.ndarray] = {}, response
 
@@ -130,6 +133,9 @@ class Mosaic(Imager):
         self._response = None
         self._psf_weights = np.zeros(2)
         self.psf_error = UNKNOWN_PSF_ERROR
+
+    def assess(self, *arguments: Any, **options: Any) -> Image:
+        return replace(super().assess(*arguments, **options), _sensitivity=self.sensitivity)
 
     def _cell_factors(self, weighting: imaging.Weighting, facet: imaging.Grid) -> dict[int, np.ndarray]:
         """Weight each field by its own uv coverage, as CASA's mosweight does, so that each has a good PSF."""

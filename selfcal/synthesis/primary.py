@@ -125,14 +125,18 @@ class Sensitivity:
         Where the beam of some pointing is over the limit.
     model : str
         Which beam it is, in words.
-    pointings : (pointing, 3) float
-        The offset east and north of each, and its radius at half power, in radians.
+    fields, circles : (beam,) and (beam, 3)
+        The field of each beam, and its offset east and north and its radius at half power, in radians.
+    depth : float
+        The share of all the data's weight that the deepest pixel has.
     """
 
     response: np.ndarray = field(repr=False)
     trusted: np.ndarray = field(repr=False)
     model: str
-    pointings: np.ndarray = field(repr=False)
+    fields: list[int] = field(repr=False)
+    circles: np.ndarray = field(repr=False)
+    depth: float = 1.0
 
 
 def frequency_nodes(frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,8 @@ log = logging.getLogger("selfcal")
 
 OVERLAP = 0.3  # of both beams, midway between two pointings: they are up to 1.3 widths apart, and mosaics use 0.5 to 1
 SLIVER_OF_BEAM = 0.01  # of its radius: the flux of a source at half power then differs by 0.7% between two fields
-SLIVER_OF_IMAGE = 0.1  # of its width: where the beam is unknown, or far wider, this is the test
+SLIVER_OF_IMAGE = 0.1  # of its width: where the beam is far wider, as in VLBI, this is the test
+LARGEST_DISH = 300.0  # metres
 SAME_BAND = 1.5  # the largest ratio of the frequencies of two fields that share a sky model
 _NAME_LENGTH = 60
 
@@ -56,7 +57,10 @@ class TargetFields:
 
 @dataclass(frozen=True)
 class _Extent:
-    """One field's frequency in Hz, its default grid, and its beam's radii at `OVERLAP` and half power if known."""
+    """One field's frequency in Hz, its default grid, and its beam's radii at `OVERLAP` and half power.
+
+    Of an unknown beam the first is zero, and the second the least that it could be.
+    """
 
     frequency: float
     grid: imaging.Grid | None
@@ -117,10 +121,19 @@ def _measure(workspace: Workspace, options: ImagingOptions, beams: BeamOptions) 
         width = SPEED_OF_LIGHT / frequency / diameter if diameter > 0 else None
         if (key := (dishes.patterns, frequency)) not in radii:
             own = [dishes.beam(index * (len(dishes.patterns) + 1)) for index in range(len(dishes.patterns))]
-            unknown = 0.0, (width or math.inf) / 2
+            unknown = (
+                0.0,
+                (width or SPEED_OF_LIGHT / frequency / _largest_dish(metadata.antenna_positions[antennas])) / 2,
+            )
             radii[key] = max(((b.radius(OVERLAP, frequency), b.radius(0.5, frequency)) for b in own), default=unknown)
         extents[field] = _Extent(frequency, _default_grid(longest, width, options), *radii[key])
     return extents
+
+
+def _largest_dish(positions: np.ndarray) -> float:
+    """Bound a diameter that the file does not state: dishes cannot overlap."""
+    apart = np.linalg.norm(positions[:, None] - positions, axis=2)
+    return float(apart.min(where=apart > 0, initial=LARGEST_DISH))
 
 
 def _default_grid(longest: float, width: float | None, options: ImagingOptions) -> imaging.Grid | None:

@@ -14,11 +14,15 @@ from tests.sets import get
 ROW = ((0, 0), (17, 3), (34, 6), (51, 9))
 
 
-def observe(path, sky, pointings, *, rms=1e-5, degrees=0, visits=4, antennas=16, windows=((229e9, 231e9),), seed=1, **more):
+def observe(
+    path, sky, pointings, *, rms=1e-5, degrees=0, visits=4, antennas=16, windows=((229e9, 231e9),), seed=1, **more
+):
     rng, array = np.random.default_rng(seed), arrays.spiral(antennas, 50.0, 12.0)
     when = Schedule(visits * len(pointings), 2, 6.0, 3 if degrees else 600)
     gains = weather(rng, array, when, 230e9, degrees, 0, outer=1500, wind=0.5) if degrees else None
-    observation = Observation(array, 30, when, np.array(windows), sky, rms, gains, pointings=pointings, beam=True, **more)
+    observation = Observation(
+        array, 30, when, np.array(windows), sky, rms, gains, pointings=pointings, beam=True, **more
+    )
     return observation.write(path, rng)
 
 

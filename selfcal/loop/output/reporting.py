@@ -48,6 +48,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         flagged=flagged,
         flagged_by_antenna=losses(outcome)[1] if improved else None,
         intervals=_least_safe(outcome),
+        pointings=_pointings(outcome.after),
         antenna_names=workspace.metadata.antenna_names,
         quality=assessment.quality,
         verdict=summary["verdict"],
@@ -60,6 +61,12 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
 def _image(image: Image) -> content.Image:
     beam = image.beam.major, image.beam.minor, image.beam.position_angle
     return content.Image(image.restored, image.grid.pixel, image.peak, image.rms, beam)
+
+
+def _pointings(image: Image) -> content.Pointings | None:
+    if (beam := image._sensitivity) is None or len(beam.fields) < 2:
+        return None
+    return content.Pointings(beam.response, image.grid.pixel, beam.fields, beam.circles)
 
 
 def _least_safe(outcome: Outcome) -> list[content.Interval]:

@@ -1,0 +1,60 @@
+"""Self-calibration of mosaics, against the true sky."""
+
+import json
+
+import numpy as np
+import pytest
+
+import selfcal
+from tests.mosaic.skies import ROW, flux_at, observe
+from tests.scenes.score import score
+from tests.scenes.sky import Source
+
+SKY = [Source(0.1, -3, 2), Source(0.002, 53, 6), Source(0.0015, 37, 10)]
+RMS = 1.5e-4
+
+
+@pytest.fixture(scope="module")
+def calibrated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mosaic")
+    data = observe(folder / "a.ms", SKY, ROW, rms=RMS, degrees=40, visits=10, antennas=20)
+    return data, selfcal.run(data, folder / "out", threads=1)
+
+
+def test_a_bright_pointing_calibrates_the_faint_ones(calibrated):
+    """Left alone the data score 2; solved on their own noise, the faint sources come out twice too bright."""
+    data, result = calibrated
+    assert score([data]).thermal < 1.05
+    for source in SKY:
+        found = flux_at(result.out / "image.pbcor.fits", data, source)
+        assert found == pytest.approx(source.flux, rel=0.05, abs=3 * RMS)
+
+
+def test_the_verdict_knows_the_noise_of_the_mosaic(calibrated):
+    summary = calibrated[1].summary
+    assert summary["quality"] == "noise-limited"
+    assert summary["thermal_rms"] == pytest.approx(summary["after"]["rms"], rel=0.12)
+
+
+def test_the_mosaic_and_each_field_have_their_files(calibrated):
+    result = calibrated[1]
+    assert result.image.pbcor is not None
+    assert "4 pointings" in (result.out / "report.html").read_text()
+    assert {"Primary beam", "Mosaic", "Faint pointings"} <= {each["name"] for each in result.summary["choices"]}
+    fields = result.summary["fields"]
+    assert [each["folder"] for each in fields] == [f"field-{index}-target" for index in range(4)]
+    assert fields[0]["after"]["rms"] < 0.5 * fields[0]["before"]["rms"]
+    for folder in (result.out / each["folder"] for each in fields):
+        assert {"image.fits", "model.fits", "residual.fits", "report.html"} <= {each.name for each in folder.iterdir()}
+        assert json.loads((folder / "summary.json").read_text())["mosaic"] == "target"
+
+
+def test_nights_with_centres_a_sliver_apart_are_calibrated_as_one(tmp_path):
+    sets = [
+        observe(tmp_path / f"{day}.ms", SKY[:1], ((0, 0.1 * day),), day=day, degrees=30, visits=3, rms=RMS)
+        for day in (0, 1)
+    ]
+    result = selfcal.run(sets, tmp_path / "out", size=64, rounds=2, threads=1)
+    assert result.image.rms < RMS * result.image.noise_factor
+    assert np.unique(result.gains.solutions[0].field).tolist() == [0, 1]
+    assert score(sets).thermal < 1.25
