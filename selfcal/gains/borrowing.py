@@ -13,11 +13,14 @@ import numpy as np
 
 from selfcal.gains.estimate import Estimate
 from selfcal.gains.intervals import Bands
+from selfcal.gains.slopes.fit import Fit
+from selfcal.gains.slopes.term import SlopeSolution
 from selfcal.gains.solution import GainSolution, Solution, Track
 from selfcal.gains.table import Quality
 
 BRIGHT = 0.25  # of the model's power in the brightest intervals: these always keep their own solutions
 WORST_VARIANCE = 0.5  # rad^2: beyond this a solution follows the noise more than the gains, however fast they change
+SLOPE_SNR = 5.0  # under this a search for a delay or a rate often finds a peak of the noise
 _MOST_PAIRS = 512  # for each lag: more would not change the fit
 
 
@@ -62,27 +65,47 @@ class Borrowing:
     power: np.ndarray
 
     def __call__(self, solution: Solution) -> Solution:
-        if type(solution) is not GainSolution or len(solution.layout.intervals) < 2:
-            return solution
-        found, layout = solution.estimate, solution.layout
-        power = np.bincount(solution.cells.interval_of(layout), self.power, len(layout.intervals))[found.intervals]
-        time, epochs, good = _times(solution), _epochs(solution)[found.intervals], ~found.flag & (found.group == 0)
-        solved, bright = good.any(axis=(1, 2, 3)), np.zeros(len(power), bool)
+        if isinstance(solution, SlopeSolution):
+            return self._slopes(solution)
+        return self._gains(solution) if type(solution) is GainSolution else solution
+
+    def _rank(
+        self, solution: GainSolution | SlopeSolution, intervals: np.ndarray, snr: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the bright intervals, and give the variance that each one's phases should have. `snr` is 0 if unsolved.
+
+        It comes from the model, since a faint interval's own signal-to-noise ratio measures the noise that it fitted.
+        """
+        layout, epochs = solution.layout, _epochs(solution)[intervals]
+        power = np.bincount(solution.cells.interval_of(layout), self.power, len(layout.intervals))[intervals]
+        solved, bright = snr.any(axis=(1, 2, 3)) & (power > 0), np.zeros(len(power), bool)
         for epoch in np.unique(epochs[solved]):  # an observation cannot borrow from another
             own = solved & (epochs == epoch)
-            bright |= own & (power >= BRIGHT * np.quantile(power[own], 0.98)) & (power > 0)
+            bright |= own & (power >= BRIGHT * np.quantile(power[own], 0.98))
+        ratios = snr[bright].astype(float) ** 2 / power[bright, None, None, None]
+        per_power = np.median(ratios[ratios > 0]) if bright.any() else 0.0
+        return bright, 1 / np.maximum(per_power * power * solved, 1e-30)
+
+    def _slopes(self, solution: SlopeSolution) -> SlopeSolution:
+        """An interval without slopes takes those of the nearest."""
+        fit, epochs = solution.fit, _epochs(solution)[solution.intervals]
+        bright, variance = self._rank(solution, solution.intervals, np.nan_to_num(fit.snr) * (fit.group >= 0))
+        keep = bright | (variance < SLOPE_SNR**-2) | ~np.isin(epochs, epochs[bright])
+        return replace(solution, intervals=solution.intervals[keep], fit=Fit(*(values[keep] for values in fit)))
+
+    def _gains(self, solution: GainSolution) -> GainSolution:
+        found, layout = solution.estimate, solution.layout
+        time, epochs = _times(solution), _epochs(solution)[found.intervals]
+        bright, variance = self._rank(solution, found.intervals, found.snr * ~found.flag * (found.group == 0))
         if not bright.any() or bright.sum() == len(layout.intervals):
             return solution
-        # The faint intervals' own signal-to-noise ratios measure the noise that they have fitted.
-        per_power = np.median((found.snr[bright].astype(float) ** 2 / power[bright, None, None, None])[good[bright]])
-        variance = 1 / np.maximum(per_power * power, 1e-30)
         scatter, memory = _wander(solution, np.flatnonzero(bright), variance)
         keep = ~np.isin(epochs, epochs[bright])
         for epoch in np.unique(epochs[bright]):
             own, lenders = epochs == epoch, np.flatnonzero(bright & (epochs == epoch))
             sides, shares, unknown = _bridge(time[lenders], time[own], memory)
             error = scatter * unknown + (shares**2 * variance[lenders][sides]).sum(axis=0)
-            keep[own] = bright[own] | solved[own] & (variance[own] < np.minimum(error, WORST_VARIANCE))
+            keep[own] = bright[own] | (variance[own] < np.minimum(error, WORST_VARIANCE))
         if keep.sum() == len(layout.intervals):
             return solution
         parts = {item.name: getattr(solution, item.name) for item in fields(solution)}
@@ -93,7 +116,7 @@ def _times(solution: GainSolution) -> np.ndarray:
     return solution.layout.intervals.span[solution.estimate.intervals].mean(axis=1)
 
 
-def _epochs(solution: GainSolution) -> np.ndarray:
+def _epochs(solution: GainSolution | SlopeSolution) -> np.ndarray:
     """Give the observation of each of the term's intervals."""
     epochs = np.zeros(len(solution.layout.intervals), int)
     epochs[solution.cells.interval_of(solution.layout)] = solution.cells.epoch

@@ -12,6 +12,7 @@ import numpy as np
 from selfcal._files import atomic
 from selfcal._version import __version__
 from selfcal.errors import DataError
+from selfcal.gains.borrowing import BorrowedSolution
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import nearest
 from selfcal.gains.table import Gains
@@ -136,7 +137,7 @@ class Job:
         after = with_primary_beam(outcome.after, target.imager, self._plan.beams)
         before, remarks = replace(outcome.before, _sensitivity=after._sensitivity), Remarks((("Primary beam", *beam),))
         if fields.folders:
-            remarks += Remarks((("Mosaic", f"{len(fields.folders)} pointings, with one sky", "their beams overlap"),))
+            remarks += _on_the_mosaic(outcome, fields)
         outcome = replace(outcome, before=before, after=after, remarks=remarks + outcome.remarks)
         summary = describe(outcome, self._plan)
         after.write(fields.folder)
@@ -173,21 +174,10 @@ class Job:
             before = modeller.of_input if outcome.improved else after
             after = with_primary_beam(after, imager, plan.beams)
             verdict, shared = assess(imager.workspace, after), set(map(str, outcome.assessment.limits))
-            summary = (
-                of_mosaic
-                | verdict.summary()
-                | {
-                    "warnings": [
-                        *map(str, verdict.limits),
-                        *(each for each in of_mosaic["warnings"] if each not in shared),
-                    ],
-                    "field": imager.field.name,
-                    "outcome": sentence(replace(outcome, before=before, after=after)),
-                    "before": before.summary(),
-                    "after": after.summary(),
-                    "mosaic": fields.name,
-                }
-            )
+            warnings = [*map(str, verdict.limits), *(each for each in of_mosaic["warnings"] if each not in shared)]
+            own = {"field": imager.field.name, "mosaic": fields.name, "warnings": warnings}
+            own |= {"before": before.summary(), "after": after.summary(), **verdict.summary()}
+            summary = of_mosaic | own | {"outcome": sentence(replace(outcome, before=before, after=after))}
             after.write(folder)
             with atomic(folder / REPORT) as partial:
                 shutil.copyfile(fields.folder / REPORT, partial)
@@ -209,6 +199,14 @@ class Job:
             replace(each, field=timeline.field[own[nearest(timeline.time[own], each.time)]]) for each in gains.solutions
         )
         return replace(gains, solutions=tuple(parts))
+
+
+def _on_the_mosaic(outcome: Outcome, fields: TargetFields) -> Remarks:
+    choices = [("Mosaic", f"{len(fields.folders)} pointings, with one sky", "their beams overlap")]
+    if isinstance(phases := outcome.solution.phases, BorrowedSolution):
+        value = f"{phases.borrowed:.0%} of the intervals take their gains from those before and after"
+        choices.append(("Faint pointings", value, "their own solutions would be the less accurate"))
+    return Remarks(tuple(choices))
 
 
 def _obstacle(plan: Plan) -> str:

@@ -216,13 +216,14 @@ def _examine(
 
 
 def _compare(statistics: Statistics, noise: Noise, image: Image, images: dict[int, np.ndarray]) -> tuple[float, float]:
-    """Give the thermal noise of the image, and the residuals over the noise. A mosaic's is its deepest field's."""
+    """Give the thermal noise of the image, and the residuals over the noise. A mosaic's is its deepest pixel's."""
     sums = np.array([values for values in images.values() if values[-1] > 0])
     shares = sums[:, -1] / sums[:, -1].sum()
     natural = np.maximum(noise.thermal / np.sqrt(shares), _PRECISION * abs(image.peak))
     noise_ratio = math.sqrt(shares @ (np.mean((sums[:, :-1] / sums[:, -1:]) ** 2, axis=1) / natural**2))
-    thermal = float(natural.min() * image.noise_factor)
-    return thermal, max(noise_ratio, image.rms / thermal) if len(sums) == 1 else noise_ratio
+    depth = image._sensitivity.depth if image._sensitivity else shares.max()
+    thermal = float(natural.min() * math.sqrt(shares.max() / depth) * image.noise_factor)
+    return thermal, max(noise_ratio, image.rms / thermal)
 
 
 def _unexplained(statistics: Statistics, noise: Noise, faults: Faults) -> float:

@@ -41,7 +41,7 @@ def with_primary_beam(image: Image, imager: Imager, beams: BeamOptions) -> Image
         return image
     if not (dishes := dishes_of(imager.workspace, beams)):
         return image
-    spectra, reference = measure_spectra(imager.workspace, dishes), image.observation.frequency
+    spectra, reference = measure_spectra(imager.workspace, dishes, imager._plan), image.observation.frequency
     total = sum(sum(spectrum.values()) for spectrum in spectra.values())
     response, circles = np.zeros(image.grid.shape, np.float32), []
     for (_, pair), spectrum in spectra.items():

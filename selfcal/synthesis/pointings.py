@@ -16,8 +16,10 @@ from imaging.grid import MIN_SIZE
 from selfcal.sky.beams import PrimaryBeam
 from selfcal.sky.directions import local_axes
 from selfcal.sky.rephasing import Rephasing
+from selfcal.synthesis.passes import Plan
 from selfcal.synthesis.primary import BeamImage, Dishes
-from selfcal.visibilities import Chunk, Field, parallel_hands
+from selfcal.synthesis.stokes import stokes_blocks
+from selfcal.visibilities import Chunk, Field
 from selfcal.workspace.workspace import Workspace
 
 LARGEST_AUTOMATIC = 4096  # pixels on a side: about 2 GB to deconvolve
@@ -68,10 +70,10 @@ def split(chunks: Iterable[Chunk], dishes: Dishes) -> Iterator[tuple[Key, Chunk]
             yield divmod(code, count), chunk.take(codes == code)
 
 
-def measure_spectra(workspace: Workspace, dishes: Dishes) -> dict[Key, Spectrum]:
-    """Sum the usable weights by frequency. One pass."""
+def measure_spectra(workspace: Workspace, dishes: Dishes, plan: Plan | None = None) -> dict[Key, Spectrum]:
+    """Sum the data's weights, or the imaging weights of a plan, by frequency. One pass."""
     total: dict[Key, Spectrum] = {}
-    for parts in workspace.map(_spectra, dishes):
+    for parts in workspace.map(_spectra, dishes, plan):
         for key, frequencies, weights in parts:
             spectrum = total.setdefault(key, {})
             for frequency, weight in zip(frequencies.tolist(), weights.tolist(), strict=True):
@@ -79,14 +81,15 @@ def measure_spectra(workspace: Workspace, dishes: Dishes) -> dict[Key, Spectrum]
     return dict(sorted(total.items()))
 
 
-def _spectra(chunks: Iterable[Chunk], dishes: Dishes) -> list[tuple[Key, np.ndarray, np.ndarray]]:
+def _spectra(chunks: Iterable[Chunk], dishes: Dishes, plan: Plan | None) -> list[tuple[Key, np.ndarray, np.ndarray]]:
     found = []
     for key, chunk in split(chunks, dishes):
-        hands = list(parallel_hands(chunk.correlations).values())
-        usable = chunk.usable() & np.isfinite(chunk.rows.uvw).all(axis=1)[:, None, None]
-        weight = np.where(usable, chunk.weight, 0).sum(axis=0, dtype=np.float64)[:, hands].sum(axis=1)
-        if weight.any():
-            found.append((key, chunk.frequency[weight > 0], weight[weight > 0]))
+        for block in stokes_blocks([chunk], key[0]):
+            weight = block.weight
+            if plan:
+                weight = plan.weighting.apply(plan.grid, block.uvw, block.frequency, weight, plan.factors)
+            if (total := weight.sum(axis=0, dtype=np.float64)).any():
+                found.append((key, block.frequency[total > 0], total[total > 0]))
     return found
 
 

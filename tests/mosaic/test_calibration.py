@@ -51,10 +51,10 @@ def test_the_mosaic_and_each_field_have_their_files(calibrated):
 
 def test_nights_with_centres_a_sliver_apart_are_calibrated_as_one(tmp_path):
     sets = [
-        observe(tmp_path / f"{day}.ms", SKY[:1], ((0, 0.1 * day),), day=day, degrees=30, visits=3, rms=RMS)
+        observe(tmp_path / f"{day}.ms", SKY[:1], ((0, 0.1 * day),), day=day, seed=day, degrees=30, visits=3, rms=RMS)
         for day in (0, 1)
     ]
-    result = selfcal.run(sets, tmp_path / "out", size=64, rounds=2, threads=1)
-    assert result.image.rms < RMS * result.image.noise_factor
+    result = selfcal.run(sets, tmp_path / "out", size=64, threads=1)
+    assert result.image.rms < 1.2 * RMS / 2**0.5 * result.image.noise_factor
     assert np.unique(result.gains.solutions[0].field).tolist() == [0, 1]
     assert score(sets).thermal < 1.25
