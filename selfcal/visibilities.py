@@ -98,7 +98,10 @@ class Rows:
 
     def __getitem__(self, which: np.ndarray | slice) -> Rows:
         arrays: dict[str, Any] = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
-        return replace(self, **{name: each[which] for name, each in arrays.items()})
+        if isinstance(which, slice):
+            return replace(self, **{name: each[which] for name, each in arrays.items()})
+        places = np.flatnonzero(which) if which.dtype == bool else which  # many times faster than a mask for each
+        return replace(self, **{name: each.take(places, axis=0) for name, each in arrays.items()})
 
 
 @dataclass(frozen=True, eq=False)

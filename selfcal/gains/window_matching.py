@@ -28,11 +28,12 @@ class Band:
     width: float
 
     @classmethod
-    def of(cls, channels: Window | Solutions) -> Band:
+    def of(cls, channels: Window | Solutions, *, by_width: bool = False) -> Band:
+        """The centre is the mean of the channels, which is where one solution for all of them is filed."""
         frequency, width = channels.frequency, channels.width
         if not len(frequency):
             return cls(np.nan, np.nan)
-        centre = np.average(frequency, weights=width if width.all() else None)
+        centre = np.average(frequency, weights=width if by_width and width.all() else None)
         return cls(float(centre), float(width.sum() or np.ptp(frequency)))
 
     def equals(self, other: Band) -> bool:
@@ -63,7 +64,9 @@ class WindowMatcher:
         self._windows, self._times = windows, times
         self.solved = {part.window: part for part in gains.solutions if len(part.time)}
         self.wanted = [Band.of(window) for window in windows]
-        self.known = [Band.of(self.solved.get(row, window)) for row, window in enumerate(gains.metadata.windows)]
+        self._by_width = [Band.of(window, by_width=True) for window in windows]
+        rows = enumerate(gains.metadata.windows)
+        self.known = [Band.of(self.solved.get(row, window), by_width=True) for row, window in rows]
         same_count = len(self.known) == len(self.wanted)
         strays = [row for row, band in enumerate(self.known) if same_count and self._strays(row, band)]
         # CASA files a combined solve under its first window, at the mean frequency of all their channels.
@@ -91,7 +94,7 @@ class WindowMatcher:
                 f"Say which windows it serves, as in --spwmap {example}."
             )
         band = self.wanted[index]
-        rows = [row for row, known in enumerate(self.known) if known.equals(band) and row not in self.combined]
+        rows = [row for row, known in enumerate(self.known) if self._is(known, index) and row not in self.combined]
         if self._numbered_alike and (index in rows or not rows):
             return index if index in self.solved else None
         if rows:
@@ -119,12 +122,16 @@ class WindowMatcher:
             )
         return row if row in self.solved else None
 
+    def _is(self, known: Band, index: int) -> bool:
+        """The two centres of a window differ if its channels are of unequal widths."""
+        return known.equals(self.wanted[index]) or known.equals(self._by_width[index])
+
     def _strays(self, row: int, band: Band) -> bool:
         return bool(np.isfinite(self.wanted[row].centre)) and not band.meets(self.wanted[row])
 
     def _may_serve(self, known: Band, band: Band) -> bool:
         """A window that was solved on another window of these very data does not serve its neighbour."""
-        return known.meets(band) and not any(known.equals(other) for other in self.wanted)
+        return known.meets(band) and not any(self._is(known, index) for index in range(len(self.wanted)))
 
     def _timely(self, rows: list[int]) -> list[int]:
         """Leave out the windows that were solved at other times, if any was solved at the data's."""
@@ -140,7 +147,7 @@ class WindowMatcher:
     def _members(self, row: int) -> list[int]:
         """Find the windows whose channels have the frequency of a solution as their mean, if its own have not."""
         known, own = self.known[row], self.wanted[row]
-        if known.equals(own):
+        if self._is(known, row):
             return []
         counts = np.array([len(window.frequency) for window in self._windows])
         bands = np.array([(band.centre, band.width) for band in self.wanted])

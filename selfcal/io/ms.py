@@ -18,6 +18,7 @@ from selfcal._files import PathLike
 from selfcal.errors import DataError, UsageError, first_line
 from selfcal.io.ms_index import IndexPages
 from selfcal.io.ms_marks import ADDED_FLAGS, KEYWORD, SAVED_PREFIX, State, column_state, written_since
+from selfcal.io.ms_rows import Places
 from selfcal.io.ms_storage import Storage
 from selfcal.io.tables import open_table, read_intents, read_metadata, read_setups
 from selfcal.visibilities import Chunk, Columns, Metadata, Rows
@@ -44,6 +45,7 @@ class MeasurementSet:
         self, path: PathLike, *, write: bool = False, metadata: Metadata | None = None, pages: IndexPages | None = None
     ) -> None:
         self.path, self._pages = Path(path).absolute(), pages
+        self._places: Places | None = None
         self.storage = Storage(self.path, write=write)
         self.table, self._selected, home = self.storage.table, self.storage.selected, self.storage.home
         try:
@@ -60,6 +62,7 @@ class MeasurementSet:
 
     def refresh(self) -> None:
         """Look again at the columns and at who wrote them."""
+        self._places = None  # a selection does not see new columns
         self.states = {name: column_state(self.storage.members, name) for name in self.table.colnames()}
         self.value_types = {name: self.table.coldatatype(name) for name in self.states}
         copies = [state for name, state in self.states.items() if name.startswith(SAVED_PREFIX)]
@@ -67,12 +70,13 @@ class MeasurementSet:
         self._as_left: dict[str, bool] = {"DATA": False}
 
     def close(self) -> None:
+        self._places = None  # a selection would hold the table open
         self.storage.close()
 
     def whole(self) -> MeasurementSet:
         """Give a view whose `index` has every stored row, including those that a selection leaves out."""
         view = copy(self)
-        view._selected, view.row_count = None, self.table.nrows()
+        view._selected, view._places, view.row_count = None, None, self.table.nrows()
         return view
 
     def includes(self, rows: Rows) -> np.ndarray:
@@ -96,8 +100,7 @@ class MeasurementSet:
     def _read_index(self, numbers: np.ndarray) -> list[np.ndarray]:
         names = ("DATA_DESC_ID", *_INDEX, *["STATE_ID"] * bool(self.intents))
         try:
-            table, start = self._locate(numbers)
-            columns = {name: table.getcol(name, start, len(numbers)) for name in names}
+            columns = {name: self.locate(numbers).get(name) for name in names}
         except RuntimeError as error:
             raise self._unreadable("its rows", error) from error
         antennas = self.metadata.antenna_names
@@ -146,8 +149,7 @@ class MeasurementSet:
         if not as_left and (added := self.added_flags(rows)) is not None:
             flag &= ~added
         if "FLAG_ROW" in self.states:
-            table, start = self.locate(rows)
-            flag[table.getcol("FLAG_ROW", start, len(rows))] = True
+            flag[self.locate(rows.number).get("FLAG_ROW")] = True
         return Chunk(
             rows=rows,
             window=setup.window,
@@ -178,14 +180,11 @@ class MeasurementSet:
             return (len(setup.correlations),)
         return len(self.metadata.windows[setup.window].frequency), len(setup.correlations)
 
-    def locate(self, rows: Rows) -> tuple[Any, int]:
-        """Give a table and the row of it from which `rows` follow one another."""
-        return self._locate(rows.number)
-
-    def _locate(self, numbers: np.ndarray) -> tuple[Any, int]:
-        if numbers[-1] - numbers[0] + 1 == len(numbers):
-            return self.table, int(numbers[0])
-        return self.table.selectrows(numbers), 0
+    def locate(self, numbers: np.ndarray) -> Places:
+        """Find some rows in the table. The columns of one chunk share the answer."""
+        if self._places is None or self._places.numbers is not numbers:
+            self._places = Places(self.table, numbers)
+        return self._places
 
     def cells(self, name: str, rows: Rows, dtype: type) -> np.ndarray:
         """Read an array column, as (row, ...) of the given type."""
@@ -199,11 +198,10 @@ class MeasurementSet:
                     f"Column {name} of {self.path} has cells of shape {found} where the subtables say {shape}. "
                     "Repair the set, or choose another column."
                 )
-            table, start = self.locate(rows)
             if self.value_types[name] != _VALUE_TYPES[np.dtype(dtype)]:
-                return table.getcol(name, start, len(rows)).astype(dtype)
+                return self.locate(rows.number).get(name).astype(dtype)
             values = self._buffer((len(rows), *shape), dtype)
-            table.getcolnp(name, values, start, len(rows))
+            self.locate(rows.number).get_into(name, values)
         except RuntimeError as error:
             raise self._unreadable(f"column {name}", error) from error
         return values

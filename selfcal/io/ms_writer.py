@@ -171,8 +171,7 @@ def _note_inputs(data: MeasurementSet, output: str) -> None:
 
 
 def _put(data: MeasurementSet, name: str, rows: Rows, values: np.ndarray) -> None:
-    table, start = data.locate(rows)
-    table.putcol(name, values, start, len(rows))
+    data.locate(rows.number).put(name, values)
 
 
 def _mark(data: MeasurementSet, name: str, *, complete: bool, checked: str = "") -> None:

@@ -11,14 +11,11 @@ import numpy as np
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.io.ms import MeasurementSet
-from selfcal.io.reading import blocks, samples_per_row
+from selfcal.io.reading import blocks
 from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, Rows, parallel_hands
 from selfcal.workspace.joining import Joining
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter
-
-_PARTITION_SAMPLES = 2**24
-_PARTITION_ROWS = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +104,6 @@ def condense(chunk: Chunk, channels: int) -> Chunk:
     frequency = np.add.reduceat(chunk.frequency, starts) / np.diff(starts, append=len(chunk.frequency))
     model = None if model is None else mean(model)
     return replace(chunk, frequency=frequency, data=mean(data), flag=total == 0, weight=total, model=model)
-
-
-def partition_rows(dataset: Dataset) -> int:
-    """Give the most rows of a file that one partition takes."""
-    sizes = [samples_per_row(dataset, setup) for setup in range(len(dataset.metadata.setups))]
-    samples = max(sizes) if isinstance(dataset, MeasurementSet) else sum(sizes)  # a UVFITS row has every setup
-    return max(1, min(_PARTITION_ROWS, _PARTITION_SAMPLES // samples))
 
 
 def choose_columns(path: Path, dataset: Dataset, asked: str | None, ours: bool, model: bool, weights: str) -> Columns:

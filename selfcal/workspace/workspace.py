@@ -21,7 +21,7 @@ from selfcal.gains.identity import merge
 from selfcal.gains.timeline import Timeline, survey
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_index import IndexPages
-from selfcal.io.reading import open_dataset
+from selfcal.io.reading import open_dataset, samples_per_row
 from selfcal.io.spool import Spool
 from selfcal.progress import progress
 from selfcal.visibilities import Chunk, Dataset, parallel_hands
@@ -29,7 +29,7 @@ from selfcal.workspace.cluster import Cluster, hold, on_held, on_partition
 from selfcal.workspace.intents import note_sighted_fields, selected_states
 from selfcal.workspace.joining import Joining
 from selfcal.workspace.keeping import Kept, Passes
-from selfcal.workspace.partition import Partition, Source, choose_columns, condense, partition_rows
+from selfcal.workspace.partition import Partition, Source, choose_columns, condense
 from selfcal.workspace.remarks import remarks
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter, Selection
@@ -43,6 +43,9 @@ WEIGHTS = ("auto", "sigma", "uniform")
 MAX_ANTENNAS = 2048
 MEMORY_BYTES = 2 * 10**9
 """How much data `keep` holds unless told otherwise."""
+
+_PARTITION_SAMPLES = 2**24
+_PARTITION_ROWS = 2**17
 
 
 class Workspace:
@@ -332,7 +335,9 @@ class Workspace:
 
     def _split(self, source: Source) -> list[Partition]:
         dataset = self.dataset(source.path)
-        step = partition_rows(dataset)
+        sizes = [samples_per_row(dataset, setup) for setup in range(len(source.metadata.setups))]
+        samples = max(sizes) if isinstance(dataset, MeasurementSet) else sum(sizes)  # a UVFITS row has every setup
+        step = max(1, min(_PARTITION_ROWS, _PARTITION_SAMPLES // samples))
         if self.cluster:
             step = min(step, -(-dataset.row_count * len(self.sources) // (2 * self.cluster.slots)))
         starts = range(0, dataset.row_count, step)

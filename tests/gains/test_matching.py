@@ -51,6 +51,7 @@ def as_casa_writes(gains, **changes):
 
 
 WIDE, NARROW = band(1400), band(1403, step=0.1)
+UNEVEN = Window(1e6 * np.array([1400.5, 1403, 1406]), 1e6 * np.array([2, 3, 3]))  # WIDE, averaged by baseline
 
 
 def test_a_table_of_the_same_data_matches_one_to_one_without_a_word():
@@ -66,6 +67,7 @@ def test_a_table_of_the_same_data_matches_one_to_one_without_a_word():
         ([WIDE, NARROW], None, [NARROW, WIDE], [1, 0]),
         ([WIDE, NARROW], None, [band(1403.1, 6, 0.1)], [1]),
         ([WIDE, NARROW], None, [band(1400.5, 4, 2)], [0]),
+        ([UNEVEN, WIDE], None, [UNEVEN, WIDE], [0, 1]),
         ([WIDE], None, [WIDE, NARROW], [0, None]),
         ([WIDE], None, [WIDE, band(1407)], [0, None]),
         ([WIDE, band(1408)], [1], [WIDE, band(1408)], [None, 1]),
