@@ -94,8 +94,10 @@ class WindowMatcher:
                 f"Say which windows it serves, as in --spwmap {example}."
             )
         band = self.wanted[index]
+        if self._numbered_alike and self._is(self.known[index], index):
+            return index if index in self.solved else None
         rows = [row for row, known in enumerate(self.known) if self._is(known, index) and row not in self.combined]
-        if self._numbered_alike and (index in rows or not rows):
+        if self._numbered_alike and not rows:
             return index if index in self.solved else None
         if rows:
             rows = self._timely([row for row in rows if row in self.solved])

@@ -251,14 +251,13 @@ def _correct_rows(
         return chosen
 
     columns = replace(source.columns, model=None, weights=weights)
-    total = part.stop * (
-        1 if isinstance(dataset, MeasurementSet) else len(source.metadata.setups)
-    )  # a UVFITS row has all
+    in_each_row = 1 if isinstance(dataset, MeasurementSet) else len(source.metadata.setups)
+    total = part.stop * in_each_row
     with progress(f"Correcting {source.path.name}", _PROGRESS_STEPS) as advance:
         for rows in blocks(dataset, part.start, part.stop, selects):
             chunk = dataset.read(rows, columns)
             done = calibration.correct(replace(chunk, rows=source.renumber(rows), window=source.window(rows)))
-            bad = part.screen and part.screen.flagged(source.index, rows, len(chunk.frequency))
+            bad = part.screen.flagged(source.index, rows, len(chunk.frequency)) if part.screen else None
             flag = chunk.flag if bad is None else chunk.flag | bad[:, :, None]
             lost = None if done.failed is None else done.failed & ~flag
             if lost is not None and part.screen:

@@ -113,7 +113,8 @@ def _already_applied(matches: list[Match], workspace: Workspace, source: Source)
 
 def _probes(workspace: Workspace, source: Source) -> list[tuple[Chunk, Chunk]]:
     """Read a few selected rows from DATA and from the input column."""
-    dataset, pairs = workspace.dataset(source.path), []
+    dataset = workspace.dataset(source.path)
+    pairs: list[tuple[Chunk, Chunk]] = []
     parts: list[Partition] = [part for part in workspace.partitions if part.source is source]
     for part in parts:
         if len(pairs) >= _PROBES:

@@ -111,7 +111,7 @@ class Workspace:
             self.metadata, maps = merge([dataset.metadata for dataset in sets])
             if (antennas := len(self.metadata.antenna_names)) > MAX_ANTENNAS:
                 raise DataError(f"The data list {antennas} antennas and the limit is {MAX_ANTENNAS}. Split the array.")
-            self.sources = []
+            self.sources: list[Source] = []
             for path, dataset, numbering in zip(paths, sets, maps, strict=True):
                 columns = choose_columns(path, dataset, data_column, prefer_ours, model_column, weights)
                 self.sources.append(Source(path, dataset.metadata, columns, *numbering, len(self.sources)))
@@ -247,7 +247,7 @@ class Workspace:
 
     def forget(self) -> None:
         """Give up the memory and the disk space of the data that are kept. The next pass reads them again."""
-        spool = self._kept and self._kept.spool
+        spool = self._kept.spool if self._kept else None
         self._kept = self._kept and Kept(spool and Spool(spool.near, self.condensed_bytes(self.average)))
         self._held = None if self._held is None else {}
 
