@@ -113,7 +113,9 @@ def _screen(
             found.add(part)
         if chosen[1:].any() or found.power > WORTH_FLAGGING * statistics.cells["count"].sum():
             result = _with_flags(result, workspace, statistics, faults, found, predictor is not None)
-    if options.reweight and (factors := reweigh(statistics, noise, ~chosen[1:].any(axis=0))).cost > WORTH_REWEIGHTING:
+    factors, flagged = reweigh(statistics, noise, ~chosen[1:].any(axis=0)), result is not workspace.screen
+    unequal = options.reweight and factors.cost > WORTH_REWEIGHTING
+    if unequal and not flagged:
         result = _with_weights(result, workspace, statistics, factors)
     if seeks_lines and lines.channels:
         result = _with_lines(result, workspace, lines, statistics)
@@ -122,6 +124,8 @@ def _screen(
         result = _with_clean_lines(result, workspace, statistics.bins, noise)
     if changed := result is not workspace.screen:
         workspace.screen_with(result)
+    if unequal and flagged:  # the wild samples had their part in that noise
+        _screen(workspace, Screening(autoflag="none", lines="none"), correction, predictor)
     return changed
 
 
