@@ -44,7 +44,7 @@ def test_pure_noise_is_at_the_noise(tmp_path):
     assert summary["after"]["rms"] == pytest.approx(summary["thermal_rms"], rel=0.1)
 
 
-@pytest.mark.parametrize("copies", [False, True], ids=["noise measured", "signal taken for noise"])
+@pytest.mark.parametrize("copies", [False, pytest.param(True, marks=pytest.mark.study)], ids=["two hands", "copies"])
 def test_data_left_incoherent_have_failed(copies, tmp_path):
     path = observe(tmp_path / "a.ms", gains=incoherent(), windows=[BAND[:1]], sky=SKY[:1])
     if copies:
@@ -153,3 +153,18 @@ def test_the_cause_whose_remedy_is_off_comes_first(cause, tmp_path):
     print(cause, score(paths), summary["verdict"], summary["limits"], sep="\n")
     assert summary["quality"] != "noise-limited"
     assert summary["limits"][0]["cause"] == cause
+
+
+@pytest.mark.study
+def test_a_cluster_and_a_stream_screen_as_memory_does(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    faults = troubles.bursts(RNG(2), jansky=3), troubles.dead(RNG(3), 5, range(6, 12), 1.0)
+    path, found = observe(tmp_path / "a.ms", faults=faults, sky=[Source(0.2)]), []
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        for options in ({}, {"memory": "1MB"}, {"scheduler": client}):
+            summary = run(path, schedule="int,int", overwrite=True, **options)
+            found.append((column(path, "FLAG"), summary["noise_ratio"]))
+    for flags, noise_ratio in found[1:]:
+        assert np.count_nonzero(flags != found[0][0]) < 0.01 * flags.sum()
+        assert noise_ratio == pytest.approx(found[0][1], rel=0.05)
