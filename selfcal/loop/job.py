@@ -36,8 +36,8 @@ from selfcal.workspace.workspace import Workspace
 log = logging.getLogger("selfcal")
 
 _HEAD = {"format_version": FORMAT_VERSION, "selfcal_version": __version__}
-_IN_BRIEF = ("field", "folder", "improved", "outcome", "before", "after")
-_IN_BRIEF += ("quality", "thermal_rms", "noise_ratio", "limits")
+_OF_VERDICT = ("quality", "thermal_rms", "noise_ratio", "limits")
+_IN_BRIEF = ("field", "folder", *_OF_VERDICT, "improved", "outcome", "before", "after")
 
 
 class Job:

@@ -32,7 +32,7 @@ def residual_charts(residuals: Residuals, names: Sequence[str]) -> list[Chart]:
         x, ticks = _without_gaps(x) if title in ("time", "frequency") else (x, None)
         start, end = c.padded(x.min(), x.max())
         noise = Lines(start, 0.0, end, 0.0, c.GREY, dashed=True)
-        marks = [noise, Points(x, np.log10(y), c.BLUE, size=3.5), *texts]
+        marks: list[Points | Lines | Text] = [noise, Points(x, np.log10(y), c.BLUE, size=3.5), *texts]
         return Chart(f"Against {title}", Axis(label, start, end, ticks), scale, marks, _SIZE)
 
     charts = []

@@ -109,7 +109,8 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
         Predictor(image.model, workspace.metadata.fields),
         1 if workspace.cluster else workspace.threads,
     )
-    parts, images, subsets = [], {}, []
+    parts, subsets = [], []
+    images: dict[int, np.ndarray] = {}
     arguments = bins, image._calibration, predictor, windows, threads
     for part, sums, picked in workspace.map(_examine, *arguments, label="Assessing"):
         parts.append(part)

@@ -58,16 +58,19 @@ class Faults:
 def find_faults(statistics: Statistics, noise: Noise) -> Faults:
     cells, antennas = statistics.cells, noise.antennas
     low, high = (_place(antennas, cells, cells[end], statistics) for end in ("low", "high"))
-    change = antennas["excess"] - antennas.quantile(antennas["excess"], 0.5, "group", "antenna")
-    bar = np.log(FAILED) + 2 * antennas["error"]
+    # A failure shows against the other antennas and against its own other times, with the weights and without them.
+    changes = [
+        antennas[name] - antennas.quantile(antennas[name], 0.5, "group", "antenna") for name in ("excess", "raw")
+    ]
+    changes, bar = [*changes, antennas["excess"]], np.log(FAILED) + 2 * antennas["error"]
     # Signal can raise every difference, but a dead antenna's data are noise through and through.
-    louder = (np.minimum(change, antennas["excess"]) > bar) & (antennas["signal"] < 1)
-    dead = louder | (np.maximum(change, antennas["excess"]) < -bar) & noise.confirmed[antennas["group"]]
+    louder = (np.min(changes, axis=0) > bar) & (antennas["signal"] < 1)
+    dead = louder | (np.max(changes, axis=0) < -bar) & noise.confirmed[antennas["group"]]
     crowd = antennas.index("group", "range")
     crowded = np.bincount(crowd)[crowd] >= FEWEST_ANTENNAS
     if statistics.antennas is not None:
-        length = ratio(*(np.bincount(np.r_[low, high], np.tile(cells[name], 2)) for name in ("length", "weight")))
-        dead |= _silent(statistics, noise, length)
+        length, weight = (np.bincount(np.r_[low, high], np.tile(cells[name], 2)) for name in ("length", "weight"))
+        dead |= _silent(statistics, noise, length / weight)
     dead &= crowded
     on_dead = dead[low] | dead[high]
     expected = antennas["excess"][low] + antennas["excess"][high] + antennas["common"][low]

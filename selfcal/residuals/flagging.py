@@ -59,7 +59,7 @@ class Flagger:
         average: int,
         channels: list[int],
     ) -> None:
-        self._bins, self._average, self._channels, some = statistics.bins, average, channels, chosen.any(axis=0)
+        self._bins, self._average, self._channels, some = statistics.bins, average, channels, chosen.max(axis=0)
         self._codes = _cell_codes(statistics.cells.where(some), self._bins)
         self._cause = len(CAUSES) - 1 - chosen[::-1, some].argmax(axis=0)
         self._level, self._extra = faults.level[some], faults.noise[some]

@@ -81,7 +81,8 @@ def bright_places(image: Image, count: int) -> list[tuple[float, float]]:
     """List the east and north offsets of the brightest separate peaks, in radians."""
     (east, north), restored = image.grid.directions(), image.restored
     y, x = np.nonzero(restored > SOURCE_SIGMA * image.rms)
-    values, east, north, places = restored[y, x], east[0, x], north[y, 0], []
+    values, east, north = restored[y, x], east[0, x], north[y, 0]
+    places: list[tuple[float, float]] = []
     while len(places) < count and values.any():
         best = values.argmax()
         places.append((float(east[best]), float(north[best])))

@@ -15,6 +15,7 @@ AGREEING = 2.0  # two variances this close show that neither is mostly signal
 LAST_RESORT = 1.3  # channels measure the noise only if they show this much less, since unseen smoothing lowers theirs
 CORRELATED = 0.15  # channels are smoothed if their finest pattern has this much less variance than the next
 STEADY = 3.0  # noise has at most 2.3 times the variance of the amplitudes; anything more is phase that wanders
+ROUNDING = 1e-11  # of the power of the data: anything less is the rounding of single precision, and no noise
 FEWEST_DIFFERENCES = 8  # fewer measure a variance no better than to a factor of 1.6
 
 
@@ -31,9 +32,9 @@ class Noise:
     channels : dict of (channel,)
         For each group: each channel's variance over that of the typical one, and 1 unless it is significantly higher.
     antennas : Table
-        By group, time range and antenna: `excess`, the logarithm of the variance over that of the other antennas,
-        `common`, that of those over the group's, the `error` of the former, and `signal`, the power of the rest of the
-        data over that of this noise. They are 0 where it is not `confirmed` and only one kind of difference exists.
+        By group, time range and antenna: `excess`, the logarithm of the variance over that of the other antennas, its
+        `error`, and `raw`, the same without the weights; `common`, that of the other antennas over the group's; and
+        `signal`, the power of the rest of the data over that of this noise. They are 0 where they are not measured.
     """
 
     continuum: np.ndarray
@@ -74,7 +75,9 @@ def estimate(statistics: Statistics) -> Noise:
     continuum, confirmed, smoothed = np.full(size, np.nan), np.zeros(size, bool), np.zeros(size)
     continuum[groups["group"]], smoothed[groups["group"]] = np.exp(least), smoothing
     agreeing = (channels < least + np.log(AGREEING)) | (np.abs(hands - times) < np.log(AGREEING))
-    confirmed[groups["group"]] = agreeing & ~wandering
+    cells = statistics.cells.by("group")
+    rounding = np.exp(least) < ROUNDING * (cells["power"] + cells["model"]) / cells["count"]
+    confirmed[groups["group"]] = agreeing & ~wandering & ~rounding
     if np.isfinite(least).any():
         continuum[np.isnan(continuum)] = np.exp(np.nanmedian(least))
     relative = {
@@ -101,7 +104,7 @@ def _of_channels(spectra: Table | None, count: int, continuum: float) -> np.ndar
 
 def _of_antennas(cells: Table, continuum: np.ndarray, confirmed: np.ndarray, smoothing: np.ndarray) -> Table:
     names = ("hands", "times", "channels")
-    wanted = ["power", "count", *(name + end for name in names for end in ("", "_count"))]
+    wanted = ["power", "count", "weight", *(name + end for name in names for end in ("", "_count"))]
     sums = cells.having(**{name: cells[name] for name in wanted})
     table = join([sums.keyed(antenna=cells[end]) for end in ("low", "high")]).by("group", "range", "antenna")
     group = table["group"]
@@ -123,4 +126,6 @@ def _of_antennas(cells: Table, continuum: np.ndarray, confirmed: np.ndarray, smo
         "signal": signal,
         "error": errors[best],
     }
+    raw = level - np.log(table["weight"] / table["count"])
+    columns["raw"] = raw - table.quantile(raw, 0.5, "group", "range")
     return table.having(**{name: np.nan_to_num(values) for name, values in columns.items()})

@@ -47,11 +47,11 @@ def profiles(statistics: Statistics, noise: Noise) -> Profiles:
     ]
     whole = cells.by("group")
     spectra += [
-        (statistics.frequencies[group], ratio([power], 2 * count * noise.continuum[group]))
+        (statistics.frequencies[group], ratio(np.array([power]), 2 * count * noise.continuum[group]))
         for group, power, count in zip(whole["group"], whole["power"], whole["count"], strict=True)
         if len(statistics.frequencies[group]) == 1
     ]
-    frequency, of_channels = np.concatenate(spectra or [np.zeros((2, 0))], axis=1)
+    frequency, of_channels = np.concatenate([np.zeros((2, 0)), *map(np.array, spectra)], axis=1)
     frequency, of_channels = frequency[of_channels > 0], of_channels[of_channels > 0]
     return Profiles(
         _binned(ring, length, squares),

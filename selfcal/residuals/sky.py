@@ -6,6 +6,7 @@ All of it is read from a subset of the samples, so that its cost does not grow w
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,7 @@ class SkyErrors:
             np.bincount(ends, np.r_[values, sign * values])
             for values, sign in ((lean.real, 1), (lean.imag, -1), (weight, 1))
         )
-        return spectrum, Fit(float(ratio(real**2 + imaginary**2, total).sum()), 2 * np.count_nonzero(total))
+        return spectrum, Fit(float(ratio(real**2 + imaginary**2, total).sum()), 2 * int(np.count_nonzero(total)))
 
     def beyond(self, width: float, primary_beam: float) -> Peak:
         """Find the brightest source outside an image of this width, on the baselines that a wider image can hold."""
@@ -142,7 +143,7 @@ class SkyErrors:
         weight = self._weight[used] * taper[used]
         values = (self._sum[used] / self._weight[used])[:, None]
         where = grid, self._uvw[used], np.array([SPEED_OF_LIGHT])
-        settings = {"accuracy": 1e-2, "w_tolerance": w_tolerance}
+        settings: dict[str, Any] = {"accuracy": 1e-2, "w_tolerance": w_tolerance}
         return imaging.grid_visibilities(
             *where, values, weight[:, None], threads=self._threads, **settings
         ), weight.sum()

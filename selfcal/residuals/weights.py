@@ -59,9 +59,9 @@ def reweigh(statistics: Statistics, noise: Noise, kept: np.ndarray) -> Reweighti
     measured = noise.antennas.where(noise.confirmed[noise.antennas["group"]])
     groups, antennas = _of_groups(statistics, noise), _of_antennas(statistics, measured)
     arithmetic, harmonic = np.ones((2, len(groups)))
-    for group, weights in statistics.weights.items():
-        variance = ratio(1, groups[group] * channels[group])
-        arithmetic[group], harmonic[group] = (np.average(v, weights=weights + 1e-300) for v in (variance, 1 / variance))
+    for each, weights in statistics.weights.items():
+        variance = ratio(1, groups[each] * channels[each])
+        arithmetic[each], harmonic[each] = (np.average(v, weights=weights + 1e-300) for v in (variance, 1 / variance))
     factor = antennas[cells["range"], cells["low"]] * antennas[cells["range"], cells["high"]]
     weight, group = cells["weight"] * kept, cells["group"]
     product = (weight * arithmetic[group] / factor).sum() * (weight * harmonic[group] * factor).sum()
