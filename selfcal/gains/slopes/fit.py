@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from selfcal.gains.slopes.basis import Basis, whole_phase
 from selfcal.gains.slopes.fringes import Fringes, phasors
 from selfcal.gains.slopes.search import NEAR, Search
+from selfcal.gains.slopes.weak import propagate
 from selfcal.gains.slopes.wraps import resolve_wraps
 from selfcal.graph.tree import potentials, spanning_forest
 from selfcal.phase.batch import solve_batch
@@ -18,6 +20,11 @@ _SEARCHES = 4
 """How often each antenna may look for a higher peak, now that the others have moved."""
 _WORTH_MOVING = 1.0
 """The gain in log-likelihood for which an antenna leaves its peak."""
+_ABOVE_NOISE = 2.8
+_ANCHORS, _FOR_STRAGGLERS = 16, 3
+"""Fresh starts while nothing has been found, and while a few antennas may be held on peaks of noise by the others."""
+_MOST_TRIALS = 2**22
+"""Beliefs held at once, over all antennas. A problem with more is only searched along the tree."""
 _TINY = 1e-30
 
 
@@ -41,11 +48,17 @@ class Fit(NamedTuple):
     margin: np.ndarray
 
 
-def fit_fringes(fringes: Fringes, basis: Basis, search: Search, *, pure: bool = False, rivals: bool = True) -> Fit:
-    """Find the slopes of every antenna. With `pure`, the one slope gives the phase at the pivot too."""
+def fit_fringes(fringes: Fringes, basis: Basis, search: Search, *, pure: bool = False, rivals: bool = True, weak: bool = False) -> Fit:
+    """Find the slopes of every antenna.
+
+    With `pure`, the one slope gives the phase at the pivot too. `rivals` compares the wraps between separated windows,
+    and `weak` goes on looking for fringes that are too weak to show on one baseline.
+    """
     design = basis.design
     values, group = _with_phases(fringes, design, _along_tree(fringes, search))
     values = _climb(fringes, basis, search, values)
+    if weak:
+        values = _look_deeper(fringes, basis, search, values)
     margin = np.full(group.shape, np.nan)
     if rivals:
         values, margin = resolve_wraps(fringes, basis, search, values)
@@ -113,6 +126,38 @@ def _climb(fringes: Fringes, basis: Basis, search: Search, values: np.ndarray) -
         slopes = np.where(moves[..., None], slopes, values[active, :, 1:])[again]
         active, own = active[again], own[again]
         values[active] = own.refine(_with_phases(own, design, slopes)[0], design)
+    return values
+
+
+def noise_snr(search: Search) -> float:
+    """Give the rms signal-to-noise ratio that antennas seldom pass when their slopes have been fitted to noise."""
+    return math.sqrt(2 * search.penalty) + _ABOVE_NOISE
+
+
+def _look_deeper(fringes: Fringes, basis: Basis, search: Search, values: np.ndarray) -> np.ndarray:
+    """Start again from each of the heaviest antennas in turn, for as long as a fit is no better than one to noise."""
+    weight = fringes.per_antenna(fringes.weight.sum(axis=1))
+    present, anchors = np.count_nonzero(weight, axis=1), np.argsort(-weight.round(6), axis=1, kind="stable")
+
+    def judge(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Give the aligned coherence, and the antennas' rms and least ratios over those of noise."""
+        own = fringes[rows]
+        snr = own.significance(values, basis.design)[0] / noise_snr(search)
+        rms = np.sqrt(np.sum(snr**2, axis=1) / np.maximum(present[rows], 1))
+        least = snr.min(axis=1, where=weight[rows] > 0, initial=np.inf)
+        return np.column_stack([own.total(values, basis.design).real.sum(axis=1), rms, least])
+
+    best = judge(np.arange(len(fringes)), values)
+    step = _MOST_TRIALS // (len(search.trials) * weight.shape[1])
+    for turn in range(min(_ANCHORS, weight.shape[1]) if step else 0):
+        straggling = (best[:, 2] < 1) & (best[:, 1] < 2) & (turn < _FOR_STRAGGLERS)
+        unsure = np.flatnonzero(((best[:, 1] < 1) | straggling) & (present > turn))
+        for rows in (unsure[start : start + step] for start in range(0, len(unsure), step)):
+            own = fringes[rows]
+            slopes = propagate(own, search, anchors[rows, turn])
+            found = _climb(own, basis, search, _with_phases(own, basis.design, slopes)[0])
+            better = (figures := judge(rows, found))[:, 0] > best[rows, 0]
+            values[rows[better]], best[rows[better]] = found[better], figures[better]
     return values
 
 

@@ -56,6 +56,11 @@ class _Axis:
         found = np.fft.fft(gridded)
         return found if len(self.kept) == self.size else found[..., self.kept]
 
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        terms = np.zeros((*values.shape[:-1], self.size), np.complex64)
+        terms[..., self.kept] = values
+        return np.fft.ifft(terms, norm="forward")[..., self.cell]
+
 
 class Search:
     """Turns spectra back by every trial slope, and sums them.
@@ -87,6 +92,12 @@ class Search:
         values = spectra.reshape(-1, 1, *self._shape) * self._bends[:, None]
         values = self._time.forward(self._frequency.forward(values).swapaxes(2, 3))
         return values.swapaxes(2, 3).reshape(len(spectra), -1)
+
+    def spread(self, sums: np.ndarray) -> np.ndarray:
+        """The adjoint of `transform`."""
+        values = sums.reshape(len(sums), len(self._bends), len(self._time.kept), -1).swapaxes(2, 3)
+        values = self._frequency.backward(self._time.backward(values).swapaxes(2, 3))
+        return np.sum(values * self._bends[:, None].conj(), axis=1).reshape(len(sums), -1)
 
     def peaks(self, spectra: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the best slopes of each spectrum, and their log-likelihood less the penalty if they are not near zero.
