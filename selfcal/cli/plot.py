@@ -12,7 +12,11 @@ def command(
     table: Annotated[Path, Argument(metavar="TABLE", help="A CASA gain table or an H5parm.")],
     out: Annotated[Path, Option(metavar="PLOT", help="A PNG, PDF or SVG file.")],
     show: Annotated[
-        str | None, Option(metavar="phase,amplitude,margin", help="What to draw.  [default: all that the table holds]")
+        str | None,
+        Option(
+            metavar="NAMES",
+            help="Of phase, amplitude, delay, tec, rate and margin.  [default: all that the table holds]",
+        ),
     ] = None,
     against: Annotated[
         str, Option(metavar="auto|time|frequency", help="auto is whichever has more solutions.")

@@ -26,6 +26,9 @@ def command(
         f"Wrote {out}: {summary['solutions']} solutions, {summary['certified']} proven optimal, "
         f"{summary['ambiguous']} with a close rival; {summary['flagged_fraction']:.1%} of the gains are flagged."
     )
-    if summary["ambiguous"] or summary["unproven"]:
+    if any(part.slopes for part in gains.solutions):
+        summary["wraps"] = gains.settings.get("wraps")
+        text += "\nA proof covers the phases given the delays, TECs or rates, which come from a search."
+    elif summary["ambiguous"] or summary["unproven"]:
         text += "\n`selfcal minima` shows the least safe one."
     options.emit(summary, text, as_json=as_json)

@@ -49,14 +49,15 @@ class ChainSolution:
         """Give the product of all terms at the times of some cells, by default in the cells' own bands."""
         return evaluate(self.solutions, cells, bands or self.cells.layout.bands, self.cells.timeline.antennas)
 
-    def table(self, metadata: Metadata) -> Gains:
+    def table(self, metadata: Metadata, *, by_channel: bool = True) -> Gains:
         """Give the product at every time stamp, which needs no interpolation, so that every program applies it alike.
 
-        Each row repeats the signal-to-noise ratios and verdicts of the nearest phase solution.
+        Each row repeats the signal-to-noise ratios and verdicts of the nearest phase solution. Without `by_channel`
+        the gains are those at the centre of each window.
         """
         cells, timeline = self.cells, self.cells.timeline
         bands = cells.layout_of(Term()).bands
-        if any(each.varies_in_window for each in self.solutions):
+        if by_channel and any(each.varies_in_window for each in self.solutions):
             bands = cells.channel_bands()
             if len(timeline.time) * len(bands) * timeline.antennas > LARGEST_TABLE:
                 bands = cells.layout.bands

@@ -11,6 +11,7 @@ from selfcal.gains.interpolation import INTERPOLATIONS, sample
 from selfcal.gains.intervals import nearest
 from selfcal.gains.matching import Match
 from selfcal.gains.options import choose
+from selfcal.gains.slopes.sloped import at_channels
 from selfcal.gains.table import Gains
 from selfcal.visibilities import Chunk, Metadata, receptors
 from selfcal_jit import kernel
@@ -35,7 +36,8 @@ class Calibration:
 
     The corrected value is ``V_ij / (g_i conj(g_j))`` and its weight ``w |g_i|^2 |g_j|^2``. A sample that lacks either
     gain, or whose antennas are in different groups, keeps its value and is flagged, unless `flag_failed` is false.
-    In frequency each channel takes the nearest solution. A window that a table does not cover passes unchanged.
+    In frequency each channel takes the nearest solution, turned by its delay and TEC.
+    A window that a table does not cover passes unchanged.
     """
 
     def __init__(
@@ -85,6 +87,8 @@ class Calibration:
             values = sample(part, stamps.real, field, self.interpolation, stepwise=stepwise)
             bins = nearest(part.frequency, chunk.frequency)
             bins = bins[:1] if (bins == bins[0]).all() else bins
+            if values.slopes:
+                values, bins = at_channels(values, bins, chunk.frequency, part.pivot), np.arange(len(chunk.frequency))
             hands = np.minimum(receptors(chunk.correlations), part.gain.shape[3] - 1)
             factor = np.empty((len(rows), len(bins), len(hands)), dtype=np.complex64)
             ends = table.antennas[rows.antenna1], table.antennas[rows.antenna2]

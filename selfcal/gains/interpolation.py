@@ -21,6 +21,7 @@ class Samples:
 
     gain: np.ndarray
     group: np.ndarray
+    slopes: dict[str, np.ndarray]
 
 
 def sample(part: Solutions, time: np.ndarray, field: np.ndarray, interpolation: str, *, stepwise: bool) -> Samples:
@@ -38,7 +39,7 @@ def sample(part: Solutions, time: np.ndarray, field: np.ndarray, interpolation: 
     if interpolation == "auto" and part.span is not None:
         own, other, inside = _within_intervals(part, part.span, time, field, own, other, stepwise)
     flag = part.flag[own] | (part.flag[other] & ~inside[:, None, None, None])
-    gain = part.gain[own]
+    gain, slopes = part.gain[own], {name: values[own] for name, values in part.slopes.items()}
     group = np.zeros(gain.shape, dtype=np.int16) if part.group is None else part.group[own]
     if (moving := np.flatnonzero(part.time[own] != part.time[other])).size:
         near, far = own[moving], other[moving]
@@ -49,8 +50,10 @@ def sample(part: Solutions, time: np.ndarray, field: np.ndarray, interpolation: 
         first, second = part.gain[near].astype(complex), part.gain[far].astype(complex)
         amplitude = np.abs(first) + share * (np.abs(second) - np.abs(first))
         gain[moving] = amplitude * np.exp(1j * (np.angle(first) + share * np.angle(second * first.conj())))
+        for name, values in part.slopes.items():
+            slopes[name][moving] += share * (values[far] - values[near])
     flag |= ~np.isfinite(gain) | (gain == 0)
-    return Samples(np.where(flag, np.complex64(1), gain), np.where(flag, np.int16(-1), group))
+    return Samples(np.where(flag, np.complex64(1), gain), np.where(flag, np.int16(-1), group), slopes)
 
 
 def _neighbours(known: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

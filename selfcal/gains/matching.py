@@ -199,7 +199,7 @@ class Match:
         hands = {hand for names in data for hand in parallel_hands(names)}
         if part.gain.shape[3] == 1:
             only_first = table and all(name in ("RR", "XX") for names in table for name in names)
-            if not (only_first and self.gains.settings.get("gaintype") == "G" and 1 in hands):
+            if not (only_first and "T" not in str(self.gains.settings.get("gaintype", "T")).split("+") and 1 in hands):
                 return part
             part = _with_empty_second_hand(part)
         elif len({names[0][0] in "RL" for names in data + table if names[0][0] in "RLXY"}) > 1 and table:
@@ -284,7 +284,5 @@ def _in_words(seconds: float) -> str:
 
 
 def _with_empty_second_hand(part: Solutions) -> Solutions:
-    gain, snr, error = (np.repeat(values, 2, axis=3) for values in (part.gain, part.snr, part.error))
-    flag = np.concatenate([part.flag, np.ones_like(part.flag)], axis=3)
-    group = None if part.group is None else np.repeat(part.group, 2, axis=3)
-    return replace(part, gain=gain, flag=flag, snr=snr, error=error, group=group, quality=None)
+    arrays = {name: each.repeat(2, axis=3) for name, each in vars(part).items() if np.ndim(each) == 4}
+    return replace(part, quality=None, **arrays | {"flag": np.concatenate([part.flag, np.ones_like(part.flag)], 3)})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,17 @@ import numpy as np
 from selfcal import units
 from selfcal.errors import UsageError
 from selfcal.gains.intervals import Solint, parse_combine
-from selfcal.gains.terms import Term
+from selfcal.gains.terms import Chain, Term
 from selfcal.options.solving import Solving
 from selfcal.phase.verdict import METHODS
 
 _CHOICES = {
-    "gaintype": ("G", "T"),
     "mode": ("phase", "amplitude", "both"),
     "method": tuple(METHODS),
     "baseline_weights": ("coherence", "published"),
     "ambiguous": ("keep", "flag", "drop"),
 }
+_SLOPES = {"K": "delay", "TEC": "tec", "rate": "rate"}
 _CASA_MODES = {"p": "phase", "a": "amplitude", "ap": "both"}
 
 
@@ -35,6 +35,8 @@ class SolveOptions(Solving):
             object.__setattr__(
                 self, name, choose(_CASA_MODES.get(value, value), choices, f"--{name.replace('_', '-')}")
             )
+        named = {choose(word.strip(), ("G", "T", *_SLOPES), "--gaintype") for word in str(self.gaintype).split("+")}
+        object.__setattr__(self, "gaintype", "+".join(word for word in (*_SLOPES, "G", "T") if word in named))
         _ = self.interval, self.combined, self.closure_length
         if not self.minsnr >= 0:
             raise UsageError(f"--minsnr {self.minsnr} is not usable. Give 0, to flag nothing for weakness, or more.")
@@ -48,6 +50,26 @@ class SolveOptions(Solving):
             raise UsageError(f"robust={self.robust} is not True or False. For the imaging weights, use briggs instead.")
         if self.closure_average is not None and self.mode != "phase":
             raise UsageError("--closure-average finds phases alone. Use it with --mode phase.")
+        if {"G", "T"} <= named:
+            raise UsageError(f"--gaintype {self.gaintype} has both G and T. Drop one.")
+        if self.slopes:
+            self._check_slopes()
+
+    def _check_slopes(self) -> None:
+        asked = f"--gaintype {self.gaintype}"
+        if self.interval.channels or self.interval.hertz:
+            raise UsageError(f"{asked} is fitted across whole windows. Drop the width in --solint.")
+        if self.mode == "amplitude" or (self.mode == "both" and self.gaintype == "K"):
+            raise UsageError(
+                f"{asked} does not go with --mode {self.mode}. For amplitudes too, give K+G and --mode both."
+            )
+        if "rate" in self.slopes and self.interval.time == "int":
+            raise UsageError(f"{asked} needs several integrations in an interval. Give --solint scan, or a time.")
+
+    @property
+    def slopes(self) -> str:
+        """The kind of the term of delays, TECs and rates; empty if there is none."""
+        return "+".join(name for word, name in _SLOPES.items() if word in self.gaintype.split("+"))
 
     @property
     def interval(self) -> Solint:
@@ -68,7 +90,12 @@ class SolveOptions(Solving):
 
     @property
     def term(self) -> Term:
-        return Term(self.mode, self.interval, self.gaintype, self.combined, even=False)
+        hands = "T" if "T" in self.gaintype.split("+") else "G"
+        return Term(self.mode, self.interval, hands, self.combined, even=False)
+
+    @property
+    def chain(self) -> Chain:
+        return Chain((replace(self.term, kind=self.slopes), self.term) if self.slopes else (self.term,))
 
     def settings(self) -> dict[str, Any]:
         """Give the options as plain JSON values, which `SolveOptions` accepts again."""

@@ -55,6 +55,13 @@ class Solutions:
         Absent from other programs' tables.
     span : (time, 2) float64, optional
         First and last time of the data in each solution interval. Absent from other programs' tables.
+    delay, tec : float64, shaped as `gain`, optional
+        In seconds and TECU. At frequency f they turn the gain by ``2 pi delay f - 8.448e9 tec / f``, less that phase
+        at `pivot`.
+    pivot : float
+        In Hz; 0 if nothing is taken off, as in other programs' H5parms.
+    delay_error, rate : float64, shaped as `gain`, optional
+        The standard error of the delay, and its fitted rate in seconds per second. The gains already include the rate.
     """
 
     window: int
@@ -72,6 +79,16 @@ class Solutions:
     group: np.ndarray | None = None
     quality: Quality | None = None
     span: np.ndarray | None = None
+    delay: np.ndarray | None = None
+    tec: np.ndarray | None = None
+    pivot: float = 0.0
+    delay_error: np.ndarray | None = None
+    rate: np.ndarray | None = None
+
+    @property
+    def slopes(self) -> dict[str, np.ndarray]:
+        """Whichever of the delay and the TEC there are."""
+        return {name: values for name, values in (("delay", self.delay), ("tec", self.tec)) if values is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +118,9 @@ class Gains:
 
     @property
     def kind(self) -> str:
-        """CASA's name: B if the gains vary within a window, else G for two hands and T for one."""
+        """CASA's name: K for delays alone, B for gains by channel, else G for two hands and T for one."""
+        if all(list(part.slopes) == ["delay"] and (part.gain == 1).all() for part in self.solutions):
+            return "K"
         if any(len(part.frequency) > 1 for part in self.solutions):
             return "B"
         return "G" if any(part.gain.shape[3] == 2 for part in self.solutions) else "T"

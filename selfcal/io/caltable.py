@@ -1,4 +1,4 @@
-"""CASA's G, T and B calibration tables."""
+"""CASA's G, T, B and K calibration tables."""
 
 from __future__ import annotations
 
@@ -14,22 +14,30 @@ from selfcal._files import to_json
 from selfcal._version import __version__
 from selfcal.errors import DataError, UsageError, first_line
 from selfcal.gains.identity import same_field
+from selfcal.gains.slopes.sloped import by_channel
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions, hands_exchanged
 from selfcal.io import gain_extras, subtables
 from selfcal.io.tables import casacore, open_table, read_metadata, read_setups
 from selfcal.visibilities import Metadata, Setup, receptors
 
-_KINDS = ("G Jones", "T Jones", "B Jones")
-_OTHER_KINDS = {"K": "delay", "D": "leakage", "X": "cross-hand phase", "F": "fringe or Faraday", "M": "baseline"}
+_KINDS = ("G Jones", "T Jones", "B Jones", "K Jones")
+_OTHER_KINDS = {
+    "K": "cross-hand or special delay",
+    "D": "leakage",
+    "X": "cross-hand phase",
+    "F": "fringe or Faraday",
+    "M": "baseline",
+}
 _KEYWORD = "SELFCAL"
 _LABELS = {"FIELD_ID": "field", "SCAN_NUMBER": "scan", "OBSERVATION_ID": "observation"}
-_ARRAYS = {"CPARAM": "complex", "PARAMERR": "float", "FLAG": "boolean", "SNR": "float", "WEIGHT": "float"}
+_ARRAYS = {"PARAMERR": "float", "FLAG": "boolean", "SNR": "float", "WEIGHT": "float"}
 _SUBTABLES = ("OBSERVATION", "ANTENNA", "FIELD", "SPECTRAL_WINDOW", "HISTORY")
+_NANOSECOND = 1e-9
 _BUCKET_BYTES = 32_768
 
 
 def read_caltable(path: Path) -> Gains:
-    """Read a G, T or B table, and refuse any other by name."""
+    """Read a G, T, B or K table, and refuse any other by name."""
     try:
         with open_table(path) as table:
             _check_kind(path, table)
@@ -42,14 +50,29 @@ def read_caltable(path: Path) -> Gains:
             for window in np.unique(windows).tolist():
                 with table.selectrows(np.flatnonzero(windows == window)) as rows:
                     part = _read_window(rows, window, metadata)
+                if part.slopes:
+                    part = replace(part, pivot=_pivot(path, table, window, metadata))
                 parts.append(_with_extras(part, extras.get(f"window{window}")))
     except RuntimeError as error:
         raise DataError(f"{path} is damaged ({first_line(error)}). Restore it from a complete copy.") from error
     gains = Gains(metadata, tuple(parts), settings=json.loads(extras.get("settings", "{}")))
     if extras:
+        gains = (
+            replace(gains, metadata=replace(metadata, windows=tuple(gain_extras.solved_windows(gains))))
+            if gains.kind == "K"
+            else gains
+        )
         return _hands_reordered(gain_extras.unpack_hands(gains, json.loads(extras.get("correlations", "{}"))))
     setups = _setups_beside(path, source, metadata)
     return _hands_reordered(replace(gains, metadata=replace(metadata, setups=setups), hands_by_place=not setups))
+
+
+def _pivot(path: Path, table: Any, window: int, metadata: Metadata) -> float:
+    """Give the frequency at which a delay has no phase. CASA took another before 5.3, when it wrote no version."""
+    if "CASA_Version" in table.keywordnames():
+        return float(metadata.windows[window].frequency[len(metadata.windows[window].frequency) // 2])
+    with open_table(path / "SPECTRAL_WINDOW") as windows:
+        return float(windows.getcell("REF_FREQUENCY", window))
 
 
 def _setups_beside(path: Path, name: str, metadata: Metadata) -> tuple[Setup, ...]:
@@ -80,27 +103,32 @@ def _check_kind(path: Path, table: Any) -> None:
         raise DataError(f"{path} is a {information['type'] or 'plain table'}, not a gain table. Check the path.")
     if "CAL_DESC_ID" in table.colnames():
         raise DataError(f"{path} is a {kind} table in the layout of CASA before 3.4. Solve again with a newer CASA.")
-    if kind not in _KINDS or "CPARAM" not in table.colnames():
+    if kind not in _KINDS or _parameters(kind) not in table.colnames():
         meaning = f" ({_OTHER_KINDS[kind[0]]})" if kind[:1] in _OTHER_KINDS else ""
         raise DataError(
-            f"{path} is a {kind}{meaning} table, and only complex G, T and B tables are read. "
+            f"{path} is a {kind}{meaning} table, and only complex G, T and B tables and K tables are read. "
             "Apply it with CASA's applycal first."
         )
     if not table.nrows():
         raise DataError(f"{path} holds no solutions. Solve again.")
 
 
+def _parameters(kind: str) -> str:
+    return "FPARAM" if kind == "K Jones" else "CPARAM"
+
+
 def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
     """Put the rows of one window, which may come in any order and leave antennas out, on a grid."""
     antenna, antennas = rows.getcol("ANTENNA1"), len(metadata.antenna_names)
+    column = "CPARAM" if "CPARAM" in rows.colnames() else "FPARAM"
     listed = 0 <= window < len(metadata.windows) and 0 <= antenna.min() <= antenna.max() < antennas
     # casacore can abort the process when it is asked for cells of unlike shapes at once.
-    shapes = {shape for name in ("CPARAM", "FLAG") for shape in rows.getcolshapestring(name)}
+    shapes = {shape for name in (column, "FLAG") for shape in rows.getcolshapestring(name)}
     if not listed or len(shapes) > 1:
         raise DataError(f"{metadata.path}: the rows of window {window} do not fit its subtables. Solve again.")
     keys = np.column_stack([rows.getcol(name) for name in ("TIME", *_LABELS)])
     keys, slot = np.unique(keys, axis=0, return_inverse=True)
-    cell = rows.getcell("CPARAM", 0).shape
+    cell = rows.getcell(column, 0).shape
 
     def grid(name: str, empty: Any) -> np.ndarray:
         values = np.full((len(keys), antennas, *cell), empty)
@@ -111,7 +139,11 @@ def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
     band = gain_extras.whole_band(metadata.windows[window]) if cell[0] == 1 else metadata.windows[window]
     if len(band.frequency) != cell[0]:
         raise DataError(f"{metadata.path}: window {window} lists other channels than were solved. Solve again.")
-    gain, flag = gain_extras.screen(grid("CPARAM", np.complex64(1)), grid("FLAG", True))
+    values, error, delays = grid(column, np.complex64(1)), grid("PARAMERR", np.float32(0)), dict[str, Any]()
+    gain, flag = gain_extras.screen(values if column == "CPARAM" else np.isfinite(values), grid("FLAG", True))
+    if column == "FPARAM":
+        seconds = (np.where(flag, 0, each.real.astype(float)) * _NANOSECOND for each in (values, error))
+        delays, error = dict(zip(("delay", "delay_error"), seconds, strict=True)), np.zeros_like(error)
     reference = np.full(len(keys), -1, dtype=np.int32)
     np.maximum.at(reference, slot.ravel(), rows.getcol("ANTENNA2"))
     field, scan, observation = np.ascontiguousarray(keys[:, 1:].T, dtype=np.int32)
@@ -126,8 +158,9 @@ def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
         gain=gain,
         flag=flag,
         snr=grid("SNR", np.float32(0)),
-        error=grid("PARAMERR", np.float32(0)),
+        error=error,
         reference=reference,
+        **delays,
     )
 
 
@@ -136,20 +169,24 @@ def _with_extras(part: Solutions, extras: dict[str, Any] | None) -> Solutions:
     if not extras or not np.array_equal(extras["time"], part.time) or tuple(extras["shape"][:3]) != part.gain.shape[:3]:
         return part
     if extras["shape"][3] < part.gain.shape[3]:
-        if any((values[..., 0] != values[..., 1]).any() for values in (part.gain, part.flag)):
+        if any((values[..., 0] != values[..., 1]).any() for values in (part.gain, part.flag, *part.slopes.values())):
             return part
-        single: dict[str, Any] = {n: getattr(part, n)[..., :1].copy() for n in ("gain", "flag", "snr", "error")}
+        single: dict[str, Any] = {name: each[..., :1].copy() for name, each in vars(part).items() if np.ndim(each) == 4}
         part = replace(part, **single)
-    return gain_extras.unpack(part, extras)
+    return gain_extras.unpack(replace(part, frequency=extras.get("centre", part.frequency)), extras)
 
 
 def write_caltable(gains: Gains, path: Path) -> None:
-    """Create a table at `path` that CASA's applycal accepts. A B table always has two hands, as CASA requires."""
+    """Create a table at `path` that CASA's applycal accepts. A B or K table always has two hands, as CASA requires.
+
+    Delays or TECs that come with phases become a B table, with a gain for each channel.
+    """
     if any(part.window == ANY_WINDOW for part in gains.solutions):
         raise UsageError("These gains belong to no spectral window, which a CASA table needs. Write them as .h5.")
+    gains = gains if gains.kind == "K" else by_channel(gains)
     kind = f"{gains.kind} Jones"
     storage = {"TYPE": "StandardStMan", "NAME": "SSM", "SPEC": {"BUCKETSIZE": _BUCKET_BYTES}}
-    description = _description()
+    description = _description(kind)
     managers = {"*1": {**storage, "COLUMNS": list(description)}}
     with casacore().table(os.fspath(path), description, dminfo=managers, ack=False) as table:
         table.putinfo({"type": "Calibration", "subType": kind, "readme": ""})
@@ -162,10 +199,13 @@ def write_caltable(gains: Gains, path: Path) -> None:
             order = np.lexsort((part.observation, part.scan, part.field, part.time))
             arrays = {name: array[order] for name, array in {"time": part.time, **gain_extras.pack(part)}.items()}
             extras[f"window{part.window}"] = {"shape": np.array(part.gain.shape, dtype=np.int32), **arrays}
-        _write_subtables(gains, path)
+            extras[f"window{part.window}"] |= {"centre": part.frequency} if part.slopes else {}
+        # CASA counts the phase of a delay from the table's frequency, so windows that share a delay share that too.
+        pivoted = (replace(part, frequency=np.array([part.pivot])) if part.slopes else part for part in gains.solutions)
+        _write_subtables(replace(gains, solutions=tuple(pivoted)), path)
         table.putkeywords(
             {
-                "ParType": "Complex",
+                "ParType": "Float" if gains.kind == "K" else "Complex",
                 "MSName": gains.metadata.path.name if gains.metadata.path else "",
                 "VisCal": kind,
                 "PolBasis": "unknown",
@@ -177,8 +217,8 @@ def write_caltable(gains: Gains, path: Path) -> None:
         table.flush()
 
 
-def _description() -> dict[str, Any]:
-    tables = casacore()
+def _description(kind: str) -> dict[str, Any]:
+    tables, arrays = casacore(), {_parameters(kind): "float" if kind == "K Jones" else "complex", **_ARRAYS}
     seconds = {"QuantumUnits": ["s"]}
     epoch = {**seconds, "MEASINFO": {"type": "epoch", "Ref": "UTC"}}
     return tables.maketabdesc(
@@ -187,7 +227,7 @@ def _description() -> dict[str, Any]:
             *(tables.makescacoldesc(name, 0) for name in ("FIELD_ID", "SPECTRAL_WINDOW_ID", "ANTENNA1", "ANTENNA2")),
             tables.makescacoldesc("INTERVAL", 0.0, keywords=seconds),
             *(tables.makescacoldesc(name, 0) for name in ("SCAN_NUMBER", "OBSERVATION_ID")),
-            *(tables.makearrcoldesc(name, None, valuetype=kind) for name, kind in _ARRAYS.items()),
+            *(tables.makearrcoldesc(name, None, valuetype=values) for name, values in arrays.items()),
         ]
     )
 
@@ -201,7 +241,14 @@ def _write_window(table: Any, part: Solutions, hands: int) -> None:
     columns["SPECTRAL_WINDOW_ID"] = np.full(count, part.window, dtype=np.int32)
     columns["INTERVAL"] = np.zeros(count)
     gain, flag = gain_extras.screen(part.gain, part.flag)
-    for name, values in {"CPARAM": gain, "FLAG": flag, "SNR": part.snr, "PARAMERR": part.error}.items():
+    arrays = {"CPARAM": gain, "PARAMERR": part.error}
+    if part.delay is not None:
+        error = np.zeros(flag.shape) if part.delay_error is None else part.delay_error
+        arrays = {
+            "FPARAM": (part.delay / _NANOSECOND).astype(np.float32),
+            "PARAMERR": (error / _NANOSECOND).astype(np.float32),
+        }
+    for name, values in (arrays | {"FLAG": flag, "SNR": part.snr}).items():
         cells = np.broadcast_to(values.swapaxes(1, 2), (times, antennas, channels, hands))
         columns[name] = cells.copy().reshape(count, channels, hands)
     table.addrows(count)

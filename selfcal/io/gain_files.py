@@ -20,7 +20,7 @@ _BYTES_PER_GAIN = 200  # a generous bound: a row of a T table holds only one
 
 
 def read_gains(path: PathLike) -> Gains:
-    """Read a CASA G, T or B table, or a scalar or diagonal H5parm, told apart by content.
+    """Read a CASA G, T, B or K table, or an H5parm of phases, amplitudes, clocks and TECs, told apart by content.
 
     Raises
     ------

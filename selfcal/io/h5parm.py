@@ -12,7 +12,7 @@ import numpy as np
 from selfcal.errors import DataError, SelfcalError, first_line
 from selfcal.gains.intervals import nearest
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
-from selfcal.io import gain_extras
+from selfcal.io import gain_extras, h5parm_slopes
 from selfcal.visibilities import Field, Metadata, Window
 
 AXES = ("time", "freq", "ant", "dir", "pol")
@@ -21,6 +21,7 @@ EXTRAS = "selfcal"
 PER_TIME = ("time", "field", "scan", "observation", "reference")
 
 _TYPES = {"phase": "phase", "scalarphase": "phase", "amplitude": "amplitude", "scalaramplitude": "amplitude"}
+_TYPES |= {title: title for title in h5parm_slopes.TITLES}
 _SECOND_HANDS = ("YY", "LL")
 
 
@@ -35,7 +36,7 @@ class _Table:
 
 
 def read_h5parm(path: Path) -> Gains:
-    """Read the phase and amplitude tables of an H5parm, and refuse any other content by name."""
+    """Read the phase, amplitude, clock and tec tables of an H5parm, and refuse any other content by name."""
     import h5py
 
     try:
@@ -70,7 +71,7 @@ def _tables(path: Path, groups: list[Any]) -> dict[str, _Table]:
             continue
         if title not in _TYPES:
             raise DataError(
-                f"{path} holds {title} solutions ({group.name}), and only phase and amplitude are read. "
+                f"{path} holds {title} solutions ({group.name}), and only phase, amplitude, clock and tec are read. "
                 "Apply them with DP3 first."
             )
         if _TYPES[title] in tables:
@@ -128,24 +129,26 @@ def _gains(path: Path, solset: Any, tables: dict[str, _Table]) -> Gains:
     names = list(dict.fromkeys(name for table in tables.values() for name in table.antennas))
     values = {kind: _resample(table, time, frequency, names) for kind, table in tables.items()}
     with np.errstate(invalid="ignore"):
+        flag = ~np.isfinite(sum(values.values(), np.zeros(())))
         gain, flag = gain_extras.screen(
-            values.get("amplitude", 1) * np.exp(1j * values.get("phase", 0)), np.array(False)
+            values.get("amplitude", 1) * np.exp(1j * values.get("phase", np.zeros(()))), flag
         )
     width = np.gradient(frequency) if len(frequency) > 1 else np.zeros(1)
     unknown, zeros = np.full(len(time), -1, dtype=np.int32), np.zeros(gain.shape, dtype=np.float32)
     part = Solutions(ANY_WINDOW, time, unknown, unknown, unknown, frequency, width, gain, flag, zeros, zeros, unknown)
+    part = h5parm_slopes.with_slopes(part, values)
     places = {_text(row["name"]): row["position"] for row in solset["antenna"][()]} if "antenna" in solset else {}
     positions = np.array([places.get(name, np.zeros(3)) for name in names], dtype=float)
     sources = solset["source"][()] if "source" in solset else ()
     fields = tuple(Field(_text(row["name"]), float(row["dir"][0]), float(row["dir"][1])) for row in sources)
     metadata = Metadata(path, "", tuple(names), positions, np.zeros(len(names)), fields, (Window(frequency, width),))
-    return Gains(metadata, (part,), by_name=True)
+    return Gains(metadata, (part,), by_name=True, settings={} if part.span is None else {"stepwise": True})
 
 
 def _with_extras(gains: Gains, solset: Any, extras: dict[str, Any]) -> Gains:
     """Split selfcal's own file into its windows again. The values come from the tables, so LoSoTo's edits count."""
     (whole,) = gains.solutions
-    gains = replace(gains, settings=extras["settings"])
+    gains = replace(gains, settings=extras["settings"] | gains.settings)
     untouched = (
         np.array_equal(solset[f"{EXTRAS}_time"], whole.time)
         and np.array_equal(solset[f"{EXTRAS}_freq"], whole.frequency)
@@ -161,7 +164,9 @@ def _with_extras(gains: Gains, solset: Any, extras: dict[str, Any]) -> Gains:
         cells: Any = (*np.ix_(arrays["slot"], arrays["channel"]), slice(None), slice(arrays["snr"].shape[3]))
         stored = {name: arrays[name] for name in (*PER_TIME, "frequency", "width", "snr", "error")}
         gain, flag = gain_extras.screen(whole.gain[cells], whole.flag[cells])
-        parts.append(gain_extras.unpack(Solutions(window=window, gain=gain, flag=flag, **stored), arrays))
+        stored |= {name: values[cells] for name, values in whole.slopes.items()}
+        part = gain_extras.unpack(Solutions(window=window, gain=gain, flag=flag, **stored), arrays)
+        parts.append(h5parm_slopes.unpack(part, arrays))
     metadata = Metadata(
         path=gains.metadata.path,
         telescope=extras["telescope"],

@@ -13,7 +13,7 @@ import numpy as np
 from selfcal._files import to_json
 from selfcal.errors import DataError
 from selfcal.gains.table import Gains, Solutions
-from selfcal.io import gain_extras
+from selfcal.io import gain_extras, h5parm_slopes
 from selfcal.io.h5parm import AXES, EXTRAS, PER_TIME
 
 _DIRECTION = "Dir00"
@@ -25,7 +25,7 @@ class SharedFrequencyError(DataError):
 
 
 def write_h5parm(gains: Gains, path: Path) -> None:
-    """Create an H5parm at `path`, with the tables sol000/phase000 and sol000/amplitude000."""
+    """Create an H5parm at `path`, with the tables phase000 and amplitude000, and any clock000 and tec000."""
     import h5py
 
     parts = gains.solutions
@@ -40,11 +40,12 @@ def write_h5parm(gains: Gains, path: Path) -> None:
     hands = max(part.gain.shape[3] for part in parts)
     gain = np.full((len(time), len(frequency), len(labels), 1, hands), np.nan, dtype=complex)
     for part, slot, channel in zip(parts, slots, channels, strict=True):
-        values, flag = gain_extras.screen(part.gain, part.flag)
-        gain[np.ix_(slot, channel)] = np.where(flag, np.nan, values)[:, :, :, None]
+        flag = gain_extras.screen(part.gain, part.flag)[1]
+        gain[np.ix_(slot, channel)] = np.where(flag, np.nan, h5parm_slopes.about(part, 0.0))[:, :, :, None]
+    slopes = h5parm_slopes.slope_tables(parts, list(zip(slots, channels, strict=True)), gain.shape)
     axes = dict(zip(AXES, (time, frequency, _bytes(labels), _bytes([_DIRECTION]), _bytes(["XX", "YY"])), strict=True))
     if hands == 1:
-        gain = gain[..., 0]
+        gain, slopes = gain[..., 0], {title: values[..., 0] for title, values in slopes.items()}
         del axes["pol"]
 
     # HDF5 does not recover from a full disk, so it writes to memory and Python writes the file.
@@ -55,11 +56,15 @@ def write_h5parm(gains: Gains, path: Path) -> None:
         _write_positions(solset, gains, labels)
         _write_table(solset, "amplitude", np.abs(gain), axes)
         _write_table(solset, "phase", np.angle(gain), axes)
+        for title, values in slopes.items():
+            own = axes if values.shape[1] > 1 else {name: each for name, each in axes.items() if name != "freq"}
+            _write_table(solset, title, values if "freq" in own else values[:, 0], own)
         # Other programs take every group for a solution table or set, so the extras are plain datasets.
         solset[EXTRAS] = np.bytes_(to_json(_description(gains, labels, hands)))
         solset[f"{EXTRAS}_time"], solset[f"{EXTRAS}_freq"] = time, frequency
         for part, slot, channel in zip(parts, slots, channels, strict=True):
             arrays = {name: getattr(part, name) for name in (*PER_TIME, "frequency", "width", "snr", "error")}
+            arrays |= h5parm_slopes.pack(part)
             for name, array in {"slot": slot, "channel": channel, **arrays, **gain_extras.pack(part)}.items():
                 solset[f"{EXTRAS}_window{part.window}_{name}"] = array
     path.write_bytes(image.getbuffer())

@@ -20,6 +20,7 @@ from selfcal.gains.terms import Term
 from selfcal.loop.modelling import Modeller
 from selfcal.loop.output.folder import REPORT, SUMMARY, Folder, write_json
 from selfcal.loop.output.reporting import report
+from selfcal.loop.output.slopes import write_slopes
 from selfcal.loop.output.summary import FORMAT_VERSION, describe, sentence
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.target import Outcome, Plan, Target, calibrate, prepare
@@ -141,6 +142,7 @@ class Job:
         outcome = replace(outcome, before=before, after=after, remarks=remarks + outcome.remarks)
         summary = describe(outcome, self._plan)
         after.write(fields.folder)
+        write_slopes(outcome, fields.folder)
         report(fields.folder / REPORT, outcome, summary)
         for warning in summary["warnings"]:
             log.warning("%s", warning)

@@ -18,6 +18,8 @@ from selfcal.options.declaring import declared
 from selfcal.options.loop import MAX_ROUNDS, Looping
 from selfcal.options.solving import Solver
 
+_ACROSS = ("constant", "delay", "tec", "delay+tec", "free")
+PHASE_TERMS = (*_ACROSS, "pure-delay", "pure-tec", *(f"{kind}+rate" for kind in _ACROSS))
 _BYTES = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _BETWEEN_STEPS = re.compile(r"[;\s]+|,(?!\s*[\d.]+\s*(?:ch|[kmg]?hz))", re.IGNORECASE)
 
@@ -36,7 +38,7 @@ class LoopOptions(Looping):
     """None, or "auto", leaves a decision to the loop."""
 
     def __post_init__(self) -> None:
-        for name in ("solint", "amplitude_solint", "gaintype", "combine", "depth", "uvcut"):
+        for name in ("solint", "amplitude_solint", "gaintype", "combine", "phase_terms", "depth", "uvcut"):
             if isinstance(value := getattr(self, name), str) and value.strip().lower() == "auto":
                 object.__setattr__(self, name, None)
         choices = {
@@ -48,6 +50,8 @@ class LoopOptions(Looping):
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, choose(getattr(self, name), allowed, f"--{name}"))
+        if self.phase_terms is not None:
+            object.__setattr__(self, "phase_terms", choose(self.phase_terms, PHASE_TERMS, "--phase-terms"))
         mode = "auto" if str(self.mode).lower() == "auto" else SolveOptions(mode=self.mode).mode
         object.__setattr__(self, "mode", mode)
         for name, value in (("rounds", self.rounds), ("average", 1 if self.average is None else self.average)):
@@ -63,6 +67,10 @@ class LoopOptions(Looping):
     def _contradictions(self) -> Iterator[str]:
         if self.width != Solint("int") and "spw" in (self.combined or ()):
             yield "--combine spw makes one solution for all frequencies. Drop it, or the width in --solint."
+        if self.phase_terms and self.width != Solint("int"):
+            yield "A width in --solint already says how the phases vary. Drop it, or --phase-terms."
+        if self.phase_terms and self.mode == "amplitude":
+            yield "--phase-terms is for phases, which --mode amplitude rules out. Drop one of them."
         if self.width.channels and self.width.channels % (self.average or 1):
             yield f"--average {self.average} does not divide solutions of {self.width.channels} channels. Drop it."
         scheduled = {step.amplitudes for step in self.steps}

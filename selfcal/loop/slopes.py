@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from selfcal.errors import DataError
 from selfcal.gains.intervals import Solint
 from selfcal.gains.slopes.basis import parameters
 from selfcal.gains.terms import Chain, Term
@@ -38,7 +39,7 @@ class Space:
     lengths, slower : list of Term
         Their intervals are those that the phases, and the variation across the band, may take. The shortest is first.
     kind : str, optional
-        The user's, with "+rate" if rates are wanted.
+        The user's, as --phase-terms gives it.
     """
 
     sharings: list[Chain]
@@ -135,14 +136,19 @@ class SlopeSearch:
 
     def _climb(self, start: Candidate) -> Candidate:
         if self._space.kind:
-            asked = self._space.kind.removesuffix("rate").removesuffix("+") or CONSTANT
+            asked = self._space.kind.removesuffix("+rate").replace("-", " ").replace("free", FREE)
             width = start.channels or (self._widths[len(self._widths) // 2] if self._widths else None)
             start = replace(
                 start, kind=asked, rate="rate" in self._space.kind, channels=width if asked == FREE else None
             )
-            able = [each for sharing in self._space.sharings if self._possible(each := replace(start, sharing=sharing))]
-            if not able:
-                return Candidate(start.sharing, start.length)
+            if start.constant:
+                return start
+            lengths = self._space.lengths if start.rate else [start.length]
+            tries = (replace(start, sharing=each, length=length) for each in self._space.sharings for length in lengths)
+            if not (able := list(filter(self._possible, tries))):
+                raise DataError(
+                    f"There are too few channels or integrations for --phase-terms {self._space.kind}. Drop it."
+                )
             start = min(able, key=self._cost)
         elif start.constant:
             start = min((start, *filter(self._possible, self._openings(start))), key=self._cost)

@@ -19,6 +19,13 @@ class Looping(Correcting, Screening, Solver):
     amplitude_solint: Any = option(None, "int|scan|inf|30s", "Interval of the amplitudes.", shown=_AUTO)
     gaintype: str | None = option(None, "G|T", "One gain for each polarisation, or one for both.", shown=_AUTO)
     combine: Any = option(None, "spw,scan|none", "Boundaries that a solution may cross.", shown=_AUTO)
+    phase_terms: str | None = option(
+        None,
+        "KIND",
+        "How phases vary across the band: constant, delay, tec, delay+tec, pure-delay, pure-tec or free. "
+        "Add +rate for rates.",
+        shown=_AUTO,
+    )
     mode: str = option("auto", "auto|phase|amplitude|both", "What the gains correct.")
     schedule: Any = option(None, "ROUNDS", "Each SOLINT[:MODE[:G|T]], as in scan,int,scan:both.", shown=_AUTO)
     rounds: int = option(MAX_ROUNDS, "N", "The most rounds of an automatic schedule.", kind=int)

@@ -42,7 +42,12 @@ class Solving(Solver):
 
     solint: Any = option("int", "int|scan|inf|30s", "Solution interval; add a width as in inf,4ch.")
     combine: Any = option(None, "spw,scan,field,obs", "Boundaries that a solution may cross.")
-    gaintype: str = option("G", "G|T", "One gain for each polarisation, or one for both.")
+    gaintype: str = option(
+        "G",
+        "G|T|K|TEC|rate",
+        "A gain for each polarisation, one for both, or delays alone. Join with + to fit several at once, as in K+G "
+        "or K+TEC+rate+T; all but K alone include the phases.",
+    )
     mode: str = option("phase", "phase|amplitude|both", "What to solve for.")
     threshold: float = option(
         0.0,

@@ -21,6 +21,9 @@ _UNCHANGED = 1e-4
 _COINCIDE = 0.02  # of a gain: about a degree
 _FILLED = (0.93, 0.76)  # the share of its cell that a panel takes, across and up
 _TIME_UNITS = ((3 * 86_400, 86_400, "days"), (3 * 3600, 3600, "h"), (300, 60, "min"), (-1, 1, "s"))
+_SLOPES = {"delay": ("Delays", 1e9, "ns"), "tec": ("TECs", 1.0, "TECU"), "rate": ("Rates", 1e12, "ps/s")}
+"""The title of each, and its unit on the axis."""
+_QUANTITIES = ("phase", "amplitude", *_SLOPES)
 _VERDICT_STYLES = {
     Verdict.CLEAR: (c.BLUE, "o"),
     Verdict.AMBIGUOUS: (c.ORANGE, "^"),
@@ -29,11 +32,12 @@ _VERDICT_STYLES = {
 
 
 def contents(gains: Gains) -> list[str]:
-    """Which of phase, amplitude and margin a table has anything to say about."""
+    """Which of phase, amplitude, delay, tec, rate and margin a table has anything to say about."""
     good = np.concatenate([part.gain[~part.flag & np.isfinite(part.gain)] for part in gains.solutions])
     amplitudes = bool((np.abs(np.abs(good) - 1) > _UNCHANGED).any())
-    phases = bool((np.abs(np.angle(good)) > _UNCHANGED).any()) or not amplitudes
-    held = {"phase": phases, "amplitude": amplitudes, "margin": _has_verdicts(gains.solutions)}
+    slopes = {name: any(getattr(part, name) is not None for part in gains.solutions) for name in _SLOPES}
+    phases = bool((np.abs(np.angle(good)) > _UNCHANGED).any()) or not (amplitudes or any(slopes.values()))
+    held = {"phase": phases, "amplitude": amplitudes, **slopes, "margin": _has_verdicts(gains.solutions)}
     return [name for name in held if held[name]]
 
 
@@ -45,9 +49,9 @@ def view(
     antennas: Sequence[int] | None = None,
     windows: Sequence[int] | None = None,
 ) -> Chart:
-    """The chart of phase, amplitude or margin."""
-    if name not in ("phase", "amplitude", "margin"):
-        raise UsageError(f"Cannot show {name!r}. Choose from phase, amplitude and margin.")
+    """The chart of one of the quantities that `contents` names."""
+    if name not in (*_QUANTITIES, "margin"):
+        raise UsageError(f"Cannot show {name!r}. Choose from {', '.join(_QUANTITIES)} and margin.")
     if name == "margin":
         return margins(gains, against=against, windows=windows)
     return antenna_gains(gains, name, against=against, antennas=antennas, windows=windows)
@@ -62,9 +66,12 @@ def antenna_gains(
     windows: Sequence[int] | None = None,
 ) -> Chart:
     """One small panel for each antenna that has an unflagged gain, all on the same scales."""
-    if quantity not in ("phase", "amplitude"):
-        raise UsageError(f"Cannot plot {quantity!r}. Choose phase or amplitude.")
+    if quantity not in _QUANTITIES:
+        raise UsageError(f"Cannot plot {quantity!r}. Choose phase or amplitude, or delay, tec or rate.")
     parts = _selected(gains, windows)
+    values = [getattr(part, quantity if quantity in _SLOPES else "gain") for part in parts]
+    if any(each is None for each in values):
+        raise DataError(f"The table holds no {quantity}. It has: {', '.join(contents(gains))}.")
     abscissae, x_label = _abscissae(parts, against)
     good = [~part.flag & np.isfinite(part.gain) for part in parts]
     shown = np.flatnonzero(np.any([mask.any(axis=(0, 1, 3)) for mask in good], axis=0))
@@ -73,15 +80,20 @@ def antenna_gains(
         raise DataError("Every selected gain is flagged, so there is nothing to plot. Select more, or lower --minsnr.")
 
     hands: Sequence[str] = HANDS if any(part.gain.shape[3] > 1 for part in parts) else ("",)
-    if len(hands) > 1 and all(_hands_coincide(part) for part in parts):  # one would hide the other
+    if len(hands) > 1 and all(map(_hands_coincide, values, parts)):  # one would hide the other
         hands, good = ("both hands",), [mask[..., :1] for mask in good]
     stride = -(-sum(np.count_nonzero(mask[:, :, shown]) for mask in good) // _MOST_POINTS)
     samples = []
-    for part, mask, abscissa in zip(parts, good, abscissae, strict=True):
+    for drawn, mask, abscissa in zip(values, good, abscissae, strict=True):
         panel, hand, time, channel = (index[::stride] for index in mask[:, :, shown].transpose(2, 3, 0, 1).nonzero())
-        samples.append((panel, hand, abscissa[time, channel], part.gain[time, channel, shown[panel], hand]))
+        samples.append((panel, hand, abscissa[time, channel], drawn[time, channel, shown[panel], hand]))
     panel, hand, x, gain = map(np.concatenate, zip(*samples, strict=True))
-    y = np.angle(gain, deg=True) if quantity == "phase" else np.abs(gain)
+    if quantity in _SLOPES:
+        title, scale, unit = _SLOPES[quantity]
+        y, y_label = gain * scale, f"{quantity.replace('tec', 'TEC')} ({unit})"
+    else:
+        y = np.angle(gain, deg=True) if quantity == "phase" else np.abs(gain)
+        title, y_label = f"Gain {quantity}s", "gain phase (°)" if quantity == "phase" else "gain amplitude"
 
     columns = min(math.ceil(math.sqrt(shown.size) - 0.5), _MOST_COLUMNS)
     rows = -(-shown.size // columns)
@@ -113,9 +125,8 @@ def antenna_gains(
 
     x_ticks = c.round_numbers(x_low, x_high, 6 if columns < 4 else 3)
     x_axis = Axis(x_label, -0.01, columns, [(float(across(k, v)), text) for k in range(columns) for v, text in x_ticks])
-    y_label = "gain phase (°)" if quantity == "phase" else "gain amplitude"
     y_axis = Axis(y_label, 0.99 - rows, 1, [(float(up(k, v)), text) for k in range(rows) for v, text in y_ticks])
-    title = f"Gain {quantity}s" + (f" (one point in {stride})" if stride > 1 else "")
+    title += f" (one point in {stride})" if stride > 1 else ""
     return Chart(title, x_axis, y_axis, marks, (_WIDTH, rows * max(58.0, 300 / columns)), frame=False)
 
 
@@ -150,8 +161,8 @@ def _has_verdicts(parts: Sequence[Solutions]) -> bool:
     return any(part.quality is not None and part.quality.verdict.any() for part in parts)
 
 
-def _hands_coincide(part: Solutions) -> bool:
-    alike = np.abs(part.gain - part.gain[..., :1]) <= _COINCIDE * np.abs(part.gain)
+def _hands_coincide(values: np.ndarray, part: Solutions) -> bool:
+    alike = np.abs(values - values[..., :1]) <= _COINCIDE * np.abs(values)
     return bool((part.flag == part.flag[..., :1]).all() and (alike | part.flag).all())
 
 

@@ -42,7 +42,7 @@ def write_report(path: PathLike, content: Content) -> None:
         version=__version__,
         images=image_pair(content.before, content.after, content.unit),
         pointings=pointing_chart(content.pointings) if content.pointings else None,
-        gain_charts=_gain_charts(gains, "phase", "amplitude"),
+        gain_charts=_gain_charts(gains, "phase", "amplitude") + _gain_charts(content.solved, "delay", "tec", "rate"),
         residuals=residual_charts(content.residuals, names) if content.residuals else [],
         margins=margins[0] if margins else None,
         antennas=_worst_antennas(content.flagged_by_antenna, names),

@@ -69,7 +69,7 @@ def plot_gains(
         From `selfcal.solve` or `selfcal.read_gains`.
     ax : matplotlib.axes.Axes, optional
         As for `plot_ladder`.
-    quantity : "phase" or "amplitude"
+    quantity : "phase", "amplitude", "delay", "tec" or "rate"
     against : "time", "frequency" or "auto"
         "auto" is whichever has more solutions.
     antennas, windows : sequence of int, optional

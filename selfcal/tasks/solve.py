@@ -14,14 +14,15 @@ from selfcal import units
 from selfcal._files import PathLike, check_output
 from selfcal.errors import DataError, UsageError
 from selfcal.gains import estimate as estimates
-from selfcal.gains.assemble import assemble
-from selfcal.gains.chain import fit_chain
+from selfcal.gains.chain import ChainSolution, fit_chain
 from selfcal.gains.correction import Calibration
+from selfcal.gains.intervals import Solint
 from selfcal.gains.options import SolveOptions
+from selfcal.gains.slopes.tables import delays_alone, interval_table, margins_in_words, whole_table, wrap_margins
 from selfcal.gains.solution import Problem
 from selfcal.gains.sums import TALLIES
 from selfcal.gains.table import Gains
-from selfcal.gains.terms import Chain
+from selfcal.gains.terms import Cells
 from selfcal.io.gain_files import is_h5parm_name
 from selfcal.io.reading import holds_visibilities
 from selfcal.io.tables import casacore
@@ -43,6 +44,10 @@ log = logging.getLogger("selfcal")
 
 WEAK_SNR = 4.0
 """A fit to pure noise reaches an antenna SNR of about 2. Below this median, a solution is no evidence of signal."""
+WEAK_SLOPE_SNR = 5.0
+"""The same with a search for slopes, with which noise reaches about 4.5."""
+MOST_SLOPE_CELLS = 2**23
+"""In one interval. Their sums take 400 MB, and the fit about as much again."""
 
 
 @takes(*SOLVE)
@@ -101,11 +106,49 @@ def pose(
     tally: np.ndarray | None = None,
 ) -> Problem:
     """Set a workspace against a model. Each pass over the data leaves its counts of `TALLIES` in `tally`."""
-    cells, published = lay_out(workspace, options.term), options.baseline_weights == "published"
+    cells, published = _cells(workspace, options), options.baseline_weights == "published"
     parts = gathered(
         workspace, cells.layout, sky, calibration, amplitude_weight=published, label="Solving", tally=tally
     )
     return Problem(cells, parts, options, tuple(reference_antennas(workspace, options.refant)), workspace.threads)
+
+
+def _cells(workspace: Workspace, options: SolveOptions) -> Cells:
+    """Lay out the cells: the solution intervals, or for slopes the channels and for rates the integrations of each."""
+    term, names = options.term, options.slopes.split("+")
+    cells = lay_out(workspace, term)
+    if not options.slopes:
+        return cells
+    counts = [len(workspace.filter.channels[window]) for window in workspace.timeline.windows]
+    needed = 1 + len(set(names) - {"rate"})
+    if (sum(counts) if "spw" in term.combine else max(counts)) < needed:
+        more = "Try --combine spw" if sum(counts) >= needed else "Use --gaintype G"
+        raise DataError(
+            f"--gaintype {options.gaintype} needs {needed} channels in a solution, and none has so many. {more}."
+        )
+    times = 1
+    if "rate" in names:
+        pairs = np.unique(np.column_stack([cells.layout.intervals.of_stamp, workspace.timeline.integration]), axis=0)
+        if (times := int(np.bincount(pairs[:, 0]).max())) < 2:
+            raise DataError("Rates need several integrations in an interval, and none has. Give a longer --solint.")
+    width = -(-times * sum(counts) * cells.layout.hands * len(cells.graph.antenna1) // MOST_SLOPE_CELLS)
+    if width > 1 and needed > 1:
+        if width * needed > max(counts):
+            raise DataError(
+                "One interval holds too much to search for delays. Give a shorter --solint, or select less."
+            )
+        log.info("Channels are summed in runs of %d, which narrows the search for delays by that factor.", width)
+    solint = Solint("int" if times > 1 else term.solint.time, width)
+    return lay_out(workspace, replace(term, solint=solint, combine=term.combine - {"spw"}))
+
+
+def _table(chain: ChainSolution, workspace: Workspace, options: SolveOptions) -> Gains:
+    """Give a row for each interval. No common format holds rates, so with those every time stamp has its own."""
+    settings = options.settings() | ({"wraps": margins} if (margins := wrap_margins(chain)) else {})
+    gains = interval_table(chain, workspace.metadata, settings)
+    if "rate" in options.slopes and (whole := whole_table(chain, workspace.metadata)):
+        return replace(whole, settings=gains.settings | {"stepwise": True})
+    return delays_alone(gains) if options.gaintype == "K" else gains
 
 
 def solve_workspace(
@@ -116,15 +159,16 @@ def solve_workspace(
     *,
     rivals: bool = True,
 ) -> Gains:
-    """Solve an open workspace in one pass, against its model column if `sky` is None."""
+    """Solve an open workspace in one pass for each term, against its model column if `sky` is None."""
     tally = np.zeros(len(TALLIES), dtype=np.int64)
     problem = replace(pose(workspace, sky, options, calibration, tally), rivals=rivals)
-    solution = fit_chain(Chain((options.term,)), problem).phases
+    chain = fit_chain(options.chain, problem)
+    solution = chain.phases
     assert solution
     whole, counts = solution.estimate, dict(zip(TALLIES, tally.tolist(), strict=True))
     if whole.flag.all():
         raise _nothing_solved(workspace, whole, counts, options)
-    gains = assemble(whole, solution.layout, workspace.metadata, options.settings())
+    gains = _table(chain, workspace, options)
     timeline = workspace.timeline
     unsolved = whole.flag.all(axis=(0, 1, 2))
     if not workspace.filter.uv:  # a uv cut leaves data that are good, but were not seen
@@ -167,7 +211,10 @@ def report(gains: Gains) -> None:
     if facts["data_at_stake"] > 0:
         text = "Applying these gains would flag about %.1f%% of the data. `apply --failed pass` keeps them uncorrected."
         log.log(logging.WARNING if facts["data_at_stake"] > 0.05 else logging.INFO, text, 100 * facts["data_at_stake"])
-    if facts["median_snr"] < WEAK_SNR:
+    sloped = any(part.slopes for part in gains.solutions)
+    if margins := facts.get("wraps"):
+        log.log(logging.WARNING if margins["close"] else logging.INFO, "%s.", margins_in_words(margins).capitalize())
+    if facts["median_snr"] < (WEAK_SLOPE_SNR if sloped else WEAK_SNR):
         log.warning(
             "The median SNR is only %.1f. So weak a fit can imprint the model on noise, and a proven minimum is no "
             "evidence of signal. Try a longer --solint, --gaintype T or --combine spw.",

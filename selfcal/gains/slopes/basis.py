@@ -55,6 +55,15 @@ class Basis:
     def pivot(self) -> float:
         return float(self.frequency.mean())
 
+    @property
+    def period(self) -> float:
+        """The delay that turns every band alike, if the first slope is a delay and the bands lie on a grid; else 0."""
+        steps = np.diff(np.unique(self.frequency))
+        if self.names[0] != "delay" or not len(steps):
+            return 0.0
+        places = np.cumsum(steps) / steps.min()
+        return float(1 / steps.min()) if np.abs(places - places.round()).max() < 1e-4 else 0.0
+
     @cached_property
     def units(self) -> np.ndarray:
         """(sample, slope) radians for one unit."""

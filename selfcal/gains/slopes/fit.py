@@ -48,7 +48,9 @@ class Fit(NamedTuple):
     margin: np.ndarray
 
 
-def fit_fringes(fringes: Fringes, basis: Basis, search: Search, *, pure: bool = False, rivals: bool = True, weak: bool = False) -> Fit:
+def fit_fringes(
+    fringes: Fringes, basis: Basis, search: Search, *, pure: bool = False, rivals: bool = True, weak: bool = False
+) -> Fit:
     """Find the slopes of every antenna.
 
     With `pure`, the one slope gives the phase at the pivot too. `rivals` compares the wraps between separated windows,

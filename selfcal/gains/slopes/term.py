@@ -30,7 +30,7 @@ class SlopeSolution:
     intervals : (interval,)
         Which of the layout's intervals were fitted, ascending.
     fit : Fit
-        With (interval, band, hand) in place of the problems, and referenced. The bands are the term's own.
+        With (interval, band, hand) in place of the problems, and relative to the reference antenna.
     pivot : (band,)
         The frequency at which the phase is zero.
     """
@@ -54,15 +54,16 @@ class SlopeSolution:
     def varies_in_window(self) -> bool:
         return self.names != ("rate",) and any(len(own) > 1 for own in self.cells.channel_bands().of_window.values())
 
-    def at(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the slopes of some cells, (cell, band, hand, antenna, slope), and their times from mid-interval."""
+    def rows(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the row of the fit that serves each of some cells, and their times from the middle of its interval."""
         interval = self.cells.interval_of(self.layout)[cells]
         elapsed = self.cells.time[cells] - self.layout.intervals.span[interval].mean(axis=1)
         rows = nearest(self.intervals, interval)
-        return self.fit.value[rows], np.where(self.intervals[rows] == interval, elapsed, 0)
+        return rows, np.where(self.intervals[rows] == interval, elapsed, 0)
 
     def evaluate(self, cells: np.ndarray, bands: Bands) -> Track:
-        (value, elapsed), own = self.at(cells), bands.within(self.layout.bands)
+        (rows, elapsed), own = self.rows(cells), bands.within(self.layout.bands)
+        value = self.fit.value[rows]
         phase = np.zeros((len(cells), len(bands), *value.shape[2:4]))
         for index, name in enumerate(self.names):
             unit = unit_phase(name, bands.centre, self.pivot[own], elapsed[:, None])
@@ -77,6 +78,7 @@ def fit_slopes(term: Term, problem: Problem) -> SlopeSolution:
     owner, width = bands.within(layout.bands), np.concatenate(list(bands.width.values()))
     members = [np.flatnonzero(owner == band) for band in range(len(layout.bands))]
     bases = [Basis(names, bands.centre[own], width[own], np.zeros(1)) for own in members]
+    weak = bool(problem.options.slopes)  # fringes that were asked for are worth a long search
     searches = [None if timed else Search(basis) for basis in bases]
 
     def solve(terms: np.ndarray, elapsed: np.ndarray, band: int) -> Fit:
@@ -85,7 +87,7 @@ def fit_slopes(term: Term, problem: Problem) -> SlopeSolution:
         own = terms if len(members) == 1 else terms[:, :, members[band]]
         own = np.ascontiguousarray(np.moveaxis(own, 3, 1)).reshape(-1, len(basis.design), *terms.shape[4:])
         search, pure = searches[band] or Search(basis), term.kind.startswith("pure")
-        found = fit_fringes(Fringes.of(cells.graph, own), basis, search, pure=pure, rivals=problem.rivals)
+        found = fit_fringes(Fringes.of(cells.graph, own), basis, search, pure=pure, rivals=problem.rivals, weak=weak)
         return Fit(*(values.reshape(len(terms), 1, layout.hands, *values.shape[1:]) for values in found))
 
     intervals, fits = [], []
@@ -94,6 +96,9 @@ def fit_slopes(term: Term, problem: Problem) -> SlopeSolution:
         fits.append(_joined([solve(terms, elapsed, band) for band in range(len(members))], axis=1))
     order = np.argsort(np.concatenate(intervals))
     whole, primary = _referenced(Fit(*(values[order] for values in _joined(fits, axis=0))), problem.preferred)
+    for band, basis in enumerate(bases):
+        if basis.period:  # of the delays that give the same phases, the least
+            whole.value[:, band, ..., 0] -= basis.period * np.round(whole.value[:, band, ..., 0] / basis.period)
     pivot = np.array([basis.pivot for basis in bases])
     return SlopeSolution(term, cells, np.concatenate(intervals)[order], whole, pivot, primary)
 
@@ -139,10 +144,12 @@ def _referenced(fit: Fit, preferred: tuple[int, ...]) -> tuple[Fit, int]:
     missing = fit.group < 0
     ranking = rank_antennas(missing, fit.snr, [antenna for antenna in preferred if not missing[..., antenna].all()])
     value = np.where(missing[..., None], 0, fit.value - fit.value[..., ranking[0], None, :])
+    error = np.hypot(fit.error, np.where(missing[..., None], 0, fit.error)[..., ranking[0], None, :])
+    error[..., ranking[0], :] = 0
     for time, band, hand in np.argwhere((~missing & (fit.group != fit.group[..., ranking[0], None])).any(axis=3)):
         group, own = fit.group[time, band, hand], value[time, band, hand]
         for label in set(group.tolist()) - {-1, group[ranking[0]]}:
             best = ranking[group[ranking] == label][0]
             known = np.flatnonzero(~missing[:time, band, hand, best])
             own[group == label] += (value[known[-1], band, hand, best] if len(known) else 0) - own[best]
-    return fit._replace(value=value), int(ranking[0])
+    return fit._replace(value=value, error=error), int(ranking[0])

@@ -16,7 +16,8 @@ STATE = ".selfcal"
 """The hidden subfolder for the note of the call and the checkpoints."""
 GAINS = "gains.tbl" if has_casacore() else "gains.h5"
 SUMMARY, REPORT, CALIBRATED = "summary.json", "report.html", "calibrated.uvfits"
-RESULTS = (SUMMARY, REPORT, "gains.tbl", "gains.h5", CALIBRATED, *FILES)
+CLOCK_TEC = "clock_tec.h5"
+RESULTS = (SUMMARY, REPORT, "gains.tbl", "gains.h5", CLOCK_TEC, CALIBRATED, *FILES)
 _OF_EACH_SET = ("gains.*.tbl", "gains.*.h5")
 FORMAT_VERSION = 1
 

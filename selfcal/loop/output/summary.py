@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from imaging.grid import format_angle
-from selfcal.gains.assemble import assemble
+from selfcal.gains.slopes.tables import interval_table, wrap_margins
 from selfcal.gains.table import Gains
 from selfcal.loop.modelling import dynamic_range
+from selfcal.loop.output.slopes import slope_choices
 from selfcal.loop.policy import POLICY
 from selfcal.loop.target import Outcome, Plan
 from selfcal.residuals import screening
@@ -22,9 +23,8 @@ _PREDICTED = "it predicted the held-back baselines best"
 
 
 def phase_table(outcome: Outcome) -> Gains | None:
-    """Give the phases alone, one solution for each interval, with the solver's verdicts."""
-    phases = outcome.solution.phases
-    return assemble(phases.estimate, phases.layout, outcome.gains.metadata, {}) if phases else None
+    """Give the phases and their slopes, one solution for each interval, with the solver's verdicts."""
+    return interval_table(outcome.solution, outcome.gains.metadata, {}) if outcome.solution.phases else None
 
 
 def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
@@ -51,6 +51,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "failed_fraction": lost,
         "data_passes": vars(outcome.target.imager.workspace.passes).copy(),
         "weak_antennas": weak,
+        "wraps": wrap_margins(outcome.solution) or None,
         "warnings": [
             *map(str, outcome.assessment.limits),
             *(warnings(outcome, plan, lost, weak, verdicts) if outcome.improved else ()),
@@ -99,6 +100,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
         if phase := chain.find("phase"):
             value = str(phase) + ", with constant offsets" * (chain.find("offset") is not None)
             found.append(("Phases", value, why(loop.solint or loop.schedule, _PREDICTED)))
+        found += slope_choices(outcome.solution, why(loop.phase_terms, _PREDICTED))
         if amplitude := chain.find("amplitude"):
             found.append(("Amplitudes", str(amplitude), why(loop.amplitude_solint or loop.schedule, _PREDICTED)))
         else:
