@@ -146,6 +146,10 @@ def minima(
         threshold=threshold,
         closure_average=closure_average,
     )
+    if options.slopes:
+        raise UsageError(
+            f"minima shows phases, so --gaintype is G or T. Solve {options.gaintype} first, for --gaintable."
+        )
     selection = Selection(field, spw, scan, timerange, antenna, uvrange, intent)
     bound = None if max_residual is None else quantity(max_residual, "angle", "--max-residual")
     search: dict[str, Any] = {"count": count, "max_residual": bound, "budget": budget, "threshold": threshold}

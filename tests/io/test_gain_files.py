@@ -108,11 +108,10 @@ def test_other_kinds_are_refused_by_name(data_dir, real, tmp_path):
     write_gains(made_gains(), tmp_path / "cut.tbl")
     (tmp_path / "cut.tbl" / "table.f0i").write_bytes(b"")
     causes = {
-        real("caltables/sma_delay.kcal"): r"K Jones \(delay\)",
         real("vla_ragged.ms"): "Measurement Set, not a gain table",
         data_dir / "caltables" / "lofar_fulljones.h5": "full-Jones",
         foreign_h5parm(tmp_path / "a.h5", a=("phase", np.zeros((1, 1, 2)), axes)): "several directions",
-        foreign_h5parm(tmp_path / "b.h5", a=("tec", np.zeros((1, 1, 2)), axes)): "tec solutions",
+        foreign_h5parm(tmp_path / "b.h5", a=("rotation", np.zeros((1, 1, 2)), axes)): "rotation solutions",
         foreign_h5parm(tmp_path / "c.h5"): "0 solution sets",
         tmp_path / "cut.h5": "not a sound H5parm",
         tmp_path / "cut.tbl": "complete copy",

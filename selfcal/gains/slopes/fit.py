@@ -53,7 +53,7 @@ def fit_fringes(
 ) -> Fit:
     """Find the slopes of every antenna.
 
-    With `pure`, the one slope gives the phase at the pivot too. `rivals` compares the wraps between separated windows,
+    With `pure`, the one slope gives the phase at the pivot too. `rivals` gives the margins of the wraps,
     and `weak` goes on looking for fringes that are too weak to show on one baseline.
     """
     design = basis.design
@@ -61,9 +61,7 @@ def fit_fringes(
     values = _climb(fringes, basis, search, values)
     if weak:
         values = _look_deeper(fringes, basis, search, values)
-    margin = np.full(group.shape, np.nan)
-    if rivals:
-        values, margin = resolve_wraps(fringes, basis, search, values)
+    values, margin = resolve_wraps(fringes, basis, search, values, rivals=rivals)
     snr, error = fringes.significance(values, design)
     if pure:
         lever = float(whole_phase(basis.names[0], basis.pivot) / basis.scale[0])

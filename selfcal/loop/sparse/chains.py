@@ -30,7 +30,8 @@ def choose_chain(trials: CrossValidation, options: LoopOptions, *, amplitudes: b
     chooser, slow = Chooser(cells, options, time_ranges(cells, options.cell_limit)[1]), _slow(cells)
     chain = chooser.choose(trials, options.step(amplitudes=False), Chain())
     last = chain.terms[-1]
-    if _free(options) and len(chain.terms) == 1 and last.kind == "phase" and last != _shared(last, cells):
+    by_window = len(chain.terms) == 1 and last.kind == "phase" and not last.solint.channels
+    if _free(options) and by_window and last != _shared(last, cells):
         stepped = Chain((Term("offset", slow), _shared(last, cells)))
         if trials.score(stepped).misfit < POLICY.sparse_sharing * trials.score(chain).misfit:
             chain = stepped
