@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -284,5 +285,5 @@ def _in_words(seconds: float) -> str:
 
 
 def _with_empty_second_hand(part: Solutions) -> Solutions:
-    arrays = {name: each.repeat(2, axis=3) for name, each in vars(part).items() if np.ndim(each) == 4}
+    arrays: dict[str, Any] = {name: each.repeat(2, axis=3) for name, each in vars(part).items() if np.ndim(each) == 4}
     return replace(part, quality=None, **arrays | {"flag": np.concatenate([part.flag, np.ones_like(part.flag)], 3)})

@@ -18,8 +18,8 @@ def about(part: Solutions, pivot: float) -> np.ndarray:
     """Give, in double precision, the gains that go with the slopes of a part when they count from another pivot."""
     if not part.slopes or pivot == part.pivot:
         return part.gain.astype(complex)
-    ends = (slope_phase(part.slopes, np.array([end]), 0.0) if end else 0.0 for end in (pivot, part.pivot))
-    return part.gain * np.exp(1j * np.subtract(*ends))
+    new, old = (slope_phase(part.slopes, np.array([end]), 0.0) if end else 0.0 for end in (pivot, part.pivot))
+    return part.gain * np.exp(1j * (new - old))
 
 
 def slope_tables(

@@ -218,7 +218,8 @@ class SlopeSearch:
     def _kinds(self, now: Candidate) -> Iterator[Candidate]:
         for kind in (*_NEIGHBOURS[now.kind], *[FREE] * (self._thorough and now.kind in ("delay", "tec"))):
             tied = kind == CONSTANT or kind.startswith("pure")
-            new = replace(now, kind=kind, channels=None, **{"slower": None, "after": False} if tied else {})
+            new = replace(now, kind=kind, channels=None)
+            new = replace(new, slower=None, after=False) if tied else new
             yield replace(new, channels=self._widths[len(self._widths) // 2]) if kind == FREE and self._widths else new
         if now.channels:
             yield from (replace(now, channels=width) for width in (now.channels * 2, now.channels // 2))

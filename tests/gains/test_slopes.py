@@ -104,8 +104,6 @@ def test_any_delay_is_found_at_an_antenna_snr_of_7(antennas, trials):
     true = rng.uniform(-0.5e-6, 0.5e-6, (trials, antennas, 1))
     fit = fitted(noisy_fringes(rng, phases_of(rng, basis, true), 7), basis, weak=True)
     share, whole, scatter = recovery(delay_errors(fit.value[..., 0], true[..., 0], 1e6), basis.frequency, 7)
-    print(
-        f"{antennas} antennas: {share:.2%} of the delays, all in {whole:.1%} of the trials, {scatter:.2f} times the bound"
-    )
+    print(f"{antennas} antennas: {share:.2%} of delays, all in {whole:.1%} of trials, scatter {scatter:.2f}")
     assert share >= 0.99
     assert scatter < 1.2

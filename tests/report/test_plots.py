@@ -123,7 +123,7 @@ def test_what_cannot_be_drawn_is_explained():
     with pytest.raises(DataError, match="It has: 0, 2"):
         report.plot_gains(gains, windows=[1])
     with pytest.raises(UsageError, match="phase or amplitude"):
-        report.plot_gains(gains, quantity="delay")
+        report.plot_gains(gains, quantity="leakage")
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.1, 1.9), (-3, 1000), (1e-7, 1.1e-7), (5, -5)])

@@ -52,7 +52,7 @@ class _Axis:
         if len(np.unique(self.cell)) == len(self.cell):
             gridded[..., self.cell] = values
         else:
-            np.add.at(gridded, (..., self.cell), values)
+            np.add.at(gridded.T, self.cell, values.T)
         found = np.fft.fft(gridded)
         return found if len(self.kept) == self.size else found[..., self.kept]
 

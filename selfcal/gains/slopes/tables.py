@@ -89,6 +89,9 @@ def _with_slopes(part: Solutions, slopes: list[SlopeSolution], *, at_start: bool
             elif name == "rate" and at_start:
                 add("delay", value * elapsed[:, None, None])
     if hands > part.gain.shape[3]:
-        arrays = {name: each.repeat(2, axis=3) for name, each in vars(part).items() if np.ndim(each) == 4}
+        arrays: dict[str, Any] = {
+            name: each.repeat(2, axis=3) for name, each in vars(part).items() if np.ndim(each) == 4
+        }
         part = replace(part, quality=None, **arrays)
-    return replace(part, pivot=pivot, **{name: np.where(part.flag, 0, values) for name, values in found.items()})
+    found = {name: np.where(part.flag, 0, values) for name, values in found.items()}
+    return replace(part, pivot=pivot, **found)
