@@ -44,6 +44,13 @@ class Beam:
         """Solid angle in steradians."""
         return math.pi * self.major * self.minor / LOG_16
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """The second moments east-east, east-north and north-north."""
+        sine, cosine = math.sin(self.position_angle), math.cos(self.position_angle)
+        along, across = np.array([sine * sine, sine * cosine, cosine * cosine]), np.array([1, 0, 1])
+        return (self.major**2 * along + self.minor**2 * (across - along)) / (2 * LOG_16)
+
     def evaluate(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The response at offsets in radians."""
         sine, cosine = math.sin(self.position_angle), math.cos(self.position_angle)

@@ -1,8 +1,9 @@
-"""The minor cycles of CLEAN, with one shape of component or several.
+"""The minor cycles of CLEAN, with one width of component or several, and one spectral term or several.
 
-Each cycle picks the shape that explains the most, and CLEANs a short list of its pixels with exact PSF values between
-them (Clark 1980, A&A 89, 377). One FFT then brings the whole residual up to date. Gaussians of several widths give
-multiscale CLEAN (after Offringa & Smirnov 2017, MNRAS 471, 301), and a second plane gives a spectral slope.
+Each cycle CLEANs a short list of candidates with tabulated PSF values between them (Clark 1980, A&A 89, 377). One FFT
+then brings the whole residual up to date. Gaussians of several widths compete in one list, which gives multiscale
+CLEAN (Cornwell 2008, IEEE JSTSP 2, 793). A new component takes the spectrum of the model as a whole, and departs from
+it only where the residual of a spectral term is significant.
 """
 
 import math
@@ -10,15 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from imaging.convolution import STAMP_RADIUS, Convolver, add_stamps, dilate, gaussian_stamp
+from imaging.components import CleanComponents
+from imaging.convolution import STAMP_RADIUS, add_stamps, dilate, gaussian_stamp
 from imaging.noise import Background, background
 from imaging.response import Response
+from imaging.scales import Scale, choose_scales, clean_list
 from imaging.settings import Deconvolution
-from selfcal_jit import REORDER, kernel
 
-CYCLE_DEPTH = 0.25  # a cycle lowers its peak to this share...
-SHARED_CYCLE_DEPTH = 0.6  # ...or to this, where other shapes wait for their turn
-MAX_ACTIVE = 8000  # pixels in a cycle's list
+CYCLE_DEPTH = 0.08  # a cycle lowers its peak to this share...
+CROWDED_DEPTH = 0.2  # ...or to this, if its list cannot hold all the candidates
+TERM_LEAKAGE = 0.3  # of the peak in one spectral term: what it can put into another
+MAX_ACTIVE = 6000  # candidates in a cycle's list
 MAX_CYCLES = 1000
 MASK_RADIUS = 1.0  # in beams, about a significant peak
 MIN_MASK_RADIUS = 3.0  # pixels
@@ -30,211 +33,241 @@ REFIT_RIDGE = 0.1  # times the depth to which the PSF is trusted
 REFIT_SHARE = 0.03  # of the brightness about a pixel: the error that CLEAN leaves in it
 MIN_RIDGE = 3e-4  # well above the error of a PSF in single precision
 MAX_REFITTED_PEAKS = 24
-FIRST_SCALE = 1.5  # beams
-WIDEST_SCALE = 1 / 6  # of the image
-SCALE_BIAS = 0.9  # per step in scale: a wide component on a narrow source is the harder mistake to undo
-MIN_SCALE_RESPONSE = 1e-3  # a shape that the array resolves out further than this cannot be measured
 PRECISION = 1e-6  # of the brightest pixel: the noise that rounding gives to data that have none
-SLOPE_SIGMA = 3.0
+TERM_SIGMA = 4.0
 SETTLED = 1.1  # the rms moves a little with every cycle, so a peak this near the threshold has reached it
-
-
-class Shape:
-    """One kind of component, scaled so that its response to itself is one, and where it has been put so far."""
-
-    def __init__(self, response: Response, term: int, fwhm: float, bias: float, allowed: np.ndarray) -> None:
-        size = response.size
-        stamp, psf = gaussian_stamp(fwhm), response.psf[2 * term]
-        self.allowed = allowed
-        self._smooth = None
-        if fwhm > 0:
-            twice = Convolver(stamp, 2 * size, threads=response.threads)
-            psf = twice(twice(psf))
-            self._smooth = Convolver(stamp, size, threads=response.threads)
-            self.allowed = allowed & _interior(size, len(stamp) // 2)
-        peak = max(float(psf[size, size]), 1e-30)
-        self.term, self.bias = term, bias
-        self.visible = peak / response.psf[2 * term, size, size] > MIN_SCALE_RESPONSE
-        self.norm = 1 / math.sqrt(peak)
-        self.stamp = stamp * self.norm
-        self.psf = np.ascontiguousarray(psf if peak == 1 else psf / peak).ravel()
-        self.radius = max(MIN_MASK_RADIUS, MASK_RADIUS * response.beam_width, fwhm / 2)
-        self.amount = np.zeros((size, size), np.float32)
-        self.mask = np.zeros((size, size), bool)
-
-    def view(self, residual: np.ndarray) -> np.ndarray:
-        """The best amount of this shape at each pixel, taken alone; its noise is about that of the image."""
-        plane = residual[self.term] if self._smooth is None else self._smooth(residual[self.term])
-        return (plane if self.norm == 1 else plane * self.norm).ravel()
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """The pixels at which a shape may be added or removed."""
+    """The places at which one scale may be added or removed."""
 
-    shape: Shape
-    pixels: np.ndarray
+    scale: Scale
+    places: np.ndarray
     value: np.ndarray
-    upper: np.ndarray  # the value above which a pixel may gain
-    free: np.ndarray  # whether it may go below zero
+    upper: np.ndarray  # the value above which a place may gain
+    held: np.ndarray  # what it may give back
+    free: np.ndarray  # whether it may give back any amount
     floor: float
+
+    def __getitem__(self, which: np.ndarray) -> "Candidates":
+        arrays = self.places, self.value, self.upper, self.held, self.free
+        return Candidates(self.scale, *(each[which] for each in arrays), self.floor)  # type: ignore[call-arg,arg-type]
 
     @property
     def urgency(self) -> np.ndarray:
         """The size of each value that is out of bounds, otherwise zero."""
-        may_fall = self.free | (self.shape.amount.ravel()[self.pixels] > 0)
-        return np.abs(self.value) * ((self.value > self.upper) | (may_fall & (self.value < -self.floor)))
+        falls = (self.free | (self.held > 0)) & (self.value < -self.floor)
+        return np.abs(self.value) * ((self.value > self.upper) | falls)
 
 
 class Clean:
-    """A model, (term, size, size), that CLEAN improves from one major cycle to the next."""
+    """Components that CLEAN improves from one major cycle to the next.
 
-    def __init__(self, response: Response, settings: Deconvolution, start: np.ndarray, allowed: np.ndarray) -> None:
-        self._response, self._settings, self._model = response, settings, start.copy()
-        self._shapes: list[Shape] = []
-        for index, fwhm in enumerate(_scales(response, settings)):
-            shapes = [Shape(response, term, fwhm, SCALE_BIAS**index, allowed) for term in range(response.terms)]
-            for shape in shapes:
-                shape.mask = shapes[0].mask  # a slope is fitted only where there is flux
-            self._shapes += shapes if shapes[0].visible else []
-        self._points = self._shapes[0]
-        self._points.amount = self._model[0]  # so points can take back what any shape put there
+    Flux is added only where `allowed`. Where `signed`, it may be negative, to correct flux that is modelled otherwise.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        settings: Deconvolution,
+        start: CleanComponents,
+        allowed: np.ndarray,
+        signed: np.ndarray | None = None,
+    ) -> None:
+        self._response, self._settings, self._allowed = response, settings, allowed
+        self._scales = choose_scales(response, settings, np.unique(start.width))
+        self._points = self._scales[0]
+        coefficients = start.flux @ np.linalg.inv(response.polynomials)
+        clearance = _clearance(allowed) if settings.method == "auto" and not allowed.all() else None
+        for scale in self._scales:
+            own = start.width == scale.fwhm
+            y, x = np.divmod(start.pixel[own], start.size)
+            scale.amount[:, y // scale.step * scale.side + x // scale.step] = coefficients[own].T
+            margin = math.ceil(STAMP_RADIUS * scale.fwhm)
+            scale.allowed = _inset(scale, allowed if clearance is None else clearance > margin, margin)
+            if signed is not None and settings.positivity != "strict":
+                scale.signed = _spanning(scale, signed)
+        self._total = start.with_flux(coefficients).plane(0)
         self._fresh = True
         self.iterations = 0
 
     @property
-    def model(self) -> np.ndarray:
-        return self._model.copy()
+    def components(self) -> CleanComponents:
+        places = [np.flatnonzero(scale.amount.any(axis=0)) for scale in self._scales]
+        found = self._gather([(each, own, each.amount[:, own].T) for each, own in zip(self._scales, places, strict=True)])
+        return found.with_flux(found.flux @ self._response.polynomials)
 
     @property
     def mask(self) -> np.ndarray:
         """Where flux has been allowed."""
         if self._settings.mask_sigma == 0:
-            return self._points.allowed
+            return self._allowed
         mask = self._points.mask.copy()
-        for shape in self._shapes[self._response.terms :: self._response.terms]:
-            mask |= dilate(mask.shape, np.flatnonzero(shape.amount > 0), len(shape.stamp) / (2 * STAMP_RADIUS))
-        return mask & self._points.allowed
+        for scale in self._scales[1:]:
+            y, x = scale.pixels(np.flatnonzero(scale.amount[0] > 0))
+            dilate(mask.shape, y * len(mask) + x, scale.fwhm, mask)
+        return mask & self._allowed
 
     def reduce(self, residual: np.ndarray, depth: float) -> bool:
-        """Update the model and the residual until the peak has fallen to `depth` of what it was.
+        """Update the components and the residual until the peak has fallen to `depth` of what it was.
 
         Returns whether the threshold was reached instead.
         """
-        limit = None
+        limit, settings = None, self._settings
         for _ in range(MAX_CYCLES):
             noise = self._noise(residual)
             if self._fresh:
                 self._mask_start(noise.rms)
-            found = [self._candidates(shape, residual, noise) for shape in self._shapes]
-            peaks = [float(each.urgency.max(initial=0)) for each in found]
-            due = [
-                peak * each.shape.bias * (peak > SETTLED * each.floor) for each, peak in zip(found, peaks, strict=True)
-            ]
-            if max(due) == 0:
+            found = [self._candidates(term, residual, noise) for term in range(len(residual))]
+            peaks = np.array([max((each.urgency.max(initial=0) for each in own), default=0) for own in found], float)
+            peaks *= peaks > SETTLED * np.array([own[0].floor if own else 0 for own in found])
+            if not peaks.any():
                 return True
-            limit = depth * max(peaks) if limit is None else limit
-            if max(peaks) <= limit or self.iterations >= self._settings.max_iterations:
+            limit = depth * peaks.max() if limit is None else limit
+            if peaks.max() <= limit or self.iterations >= settings.max_iterations:
                 break
-            best = int(np.argmax(due))
-            share = CYCLE_DEPTH if len(self._shapes) == 1 else SHARED_CYCLE_DEPTH
-            stop = max(share * peaks[best], min(limit, peaks[best]) / SETTLED)
-            self._cycle(found[best], residual, stop, noise.level(self._settings.mask_sigma))
-            if found[best].shape is self._points and self._settings.positivity != "strict":
-                level = max(REFIT_CONTRAST * stop, REFIT_DEPTH * found[best].floor)
+            term = int(np.argmax(peaks))
+            crowded = sum(np.count_nonzero(each.urgency > CYCLE_DEPTH * peaks[term]) for each in found[term]) > MAX_ACTIVE
+            share = CROWDED_DEPTH if crowded else CYCLE_DEPTH
+            leakage = TERM_LEAKAGE * np.delete(peaks, term).max(initial=0)
+            stop = max(share * peaks[term], leakage, limit / SETTLED, found[term][0].floor)
+            self._cycle(term, found[term], residual, stop, noise.level(settings.mask_sigma))
+            if term == 0 and settings.positivity != "strict":
+                level = max(REFIT_CONTRAST * stop, REFIT_DEPTH * found[0][0].floor)
                 self._refit(residual, level, max(REFIT_RIDGE * depth, MIN_RIDGE))
+            if term == 0 and len(residual) > 1:
+                self._fit_common_spectrum(residual, noise.rms)
         return False
 
     def _noise(self, residual: np.ndarray) -> Background:
         noise = background(residual[0])
         if self.iterations == 0:
             # With few baselines the sidelobes of the first source can pass for noise and hide it.
-            pixel = int(np.argmax(residual[0] * self._points.allowed))
+            pixel = int(np.argmax(residual[0] * self._allowed))
             noise = min(noise, background(residual[0] - residual[0].flat[pixel] * self._response.shifted(pixel)))
-        return noise._replace(rms=max(noise.rms, PRECISION * float(self._model[0].max())))
+        return noise._replace(rms=max(noise.rms, PRECISION * float(self._total.max())))
 
     def _mask_start(self, rms: float) -> None:
-        """Open the mask about those parts of the start model that are significant."""
-        self._fresh = False
-        amount = self._points.amount
-        pixels = np.flatnonzero(amount > 0)
-        restored = self._blurred(pixels, min(self._response.beam.minor, len(amount) / 8))
-        significant = pixels[restored > 0.5 * self._settings.mask_sigma * rms]
-        self._points.mask |= dilate(amount.shape, significant, self._points.radius)
+        """Open the masks about those parts of the start model that are significant."""
+        self._fresh, beam = False, min(self._response.beam.minor, self._response.size / 8)
+        for scale in self._scales:
+            places, width = np.flatnonzero(scale.amount[0] > 0), math.hypot(beam, math.sqrt(2) * scale.fwhm)
+            seen = _blurred(scale, places, width / scale.step) / scale.norm[0]
+            self._open(scale, places[seen > 0.5 * self._settings.mask_sigma * rms])
 
-    def _blurred(self, pixels: np.ndarray, fwhm: float) -> np.ndarray:
-        """The model at these pixels, after their flux is convolved with a Gaussian of unit peak."""
-        amount, stamp = self._points.amount, gaussian_stamp(fwhm)
-        image = np.zeros_like(amount)
-        add_stamps(image, pixels, amount.ravel()[pixels], stamp / stamp.max())
-        return image.ravel()[pixels]
+    def _radius(self, scale: Scale) -> float:
+        return max(MIN_MASK_RADIUS, MASK_RADIUS * self._response.beam_width, scale.fwhm / 2) / scale.step
 
-    def _candidates(self, shape: Shape, residual: np.ndarray, noise: Background) -> Candidates:
-        settings = self._settings
-        view, amount, mask = shape.view(residual), shape.amount.ravel(), shape.mask.ravel()
-        floor = settings.floor(noise.rms)
-        if shape.term > 0:
-            pixels = np.flatnonzero(mask & shape.allowed.ravel())
-            floor = max(floor, SLOPE_SIGMA * noise.rms)
-            return Candidates(
-                shape, pixels, view[pixels], np.full(len(pixels), floor), np.ones(len(pixels), bool), floor
-            )
+    def _open(self, scale: Scale, places: np.ndarray) -> None:
+        dilate(scale.mask.shape, places, self._radius(scale), scale.mask)
 
+    def _candidates(self, term: int, residual: np.ndarray, noise: Background) -> list[Candidates]:
+        if term == 0:
+            return [self._for_flux(scale, residual[0], noise) for scale in self._scales]
+        plane = np.tensordot(self._response.polynomials[term].astype(np.float32), residual, 1)
+        floor, found = max(self._settings.floor(noise.rms), TERM_SIGMA * noise.rms), []
+        for scale in self._scales:
+            if len(places := np.flatnonzero(scale.amount[0] > 0)):
+                value, ones = scale.view(plane, term).ravel()[places], np.ones(len(places))
+                found.append(Candidates(scale, places, value, floor * ones, 0 * ones, ones > 0, floor))
+        return found
+
+    def _for_flux(self, scale: Scale, plane: np.ndarray, noise: Background) -> Candidates:
+        settings, image = self._settings, scale.view(plane, 0)
+        view, amount, floor = image.ravel(), scale.amount[0], settings.floor(noise.rms)
         seed = max(floor, noise.level(settings.mask_sigma))
-        height = np.abs(view) if settings.positivity == "off" else view
-        outstanding = height > seed
-        if shape is not self._points:
+        places = np.flatnonzero((view > seed) | (view < -seed) | scale.mask.ravel() | (amount > 0))
+        value, inside, held = view[places], scale.mask.ravel()[places], amount[places]
+        outstanding = np.abs(value) > seed
+        if scale is self._points:
+            borrowed = self._total.ravel()[places]  # so points can take back what any scale put there
+            held = np.where(inside | outstanding, borrowed, np.minimum(held, borrowed))
+        elif len(places):
             # Errors on short baselines are large-scale noise. Away from known emission a blob must rise above that too.
-            known = np.logical_or.reduce([each.mask for each in self._shapes]).ravel()
-            outstanding &= known | (
-                height > background(self._response.blanked(view.reshape(shape.mask.shape))).level(settings.mask_sigma)
-            )
-        pixels = np.flatnonzero((outstanding | mask) & shape.allowed.ravel() | (amount > 0))
-        value, inside = view[pixels], mask[pixels]
-        may_gain = shape.allowed.ravel()[pixels] & (inside | outstanding[pixels] | (shape is self._points))
+            y, x = scale.pixels(places)
+            known = np.logical_or.reduce([each.mask[y // each.step, x // each.step] for each in self._scales])
+            level = background(self._response.blanked(image, scale.step)).level(settings.mask_sigma)
+            outstanding &= known | (np.abs(value) > level)
+        may_gain = scale.allowed[places] & (inside | outstanding)
         upper = np.where(may_gain, np.where(inside, floor, seed), np.inf)
-        free = np.zeros(len(pixels), bool)
-        if settings.positivity == "off":
-            free = inside | outstanding[pixels]
-        elif settings.positivity == "relaxed" and shape is self._points:
-            bright = pixels[amount[pixels] > BRIGHT * floor]
-            free = dilate(shape.mask.shape, bright, shape.radius).ravel()[pixels]
-        return Candidates(shape, pixels, value, upper, free & (upper < np.inf), floor)
+        free = scale.signed[places] | (settings.positivity == "off")
+        if settings.positivity == "relaxed" and scale is self._points:
+            free |= dilate(image.shape, places[held > BRIGHT * floor], self._radius(scale)).ravel()[places]
+        found = Candidates(scale, places, value, upper, np.maximum(held, 0) / scale.norm[0], free & may_gain, floor)
+        return found[found.free | (held > 0) | (may_gain & (inside | (value > 0)))]
 
-    def _cycle(self, found: Candidates, residual: np.ndarray, stop: float, significant: float) -> None:
-        shape, size = found.shape, self._response.size
-        keep = np.arange(len(found.pixels))
-        if len(keep) > MAX_ACTIVE:
-            rank = found.urgency + np.abs(found.value) * (found.free | (found.value > 0))
-            keep = np.sort(np.argpartition(rank, -MAX_ACTIVE)[-MAX_ACTIVE:])
-        pixels, value = found.pixels[keep], found.value[keep]
-        before = shape.amount.ravel()[pixels]
-        amount, stop = before.astype(np.float64), max(stop, found.floor)
-        self.iterations += _clean_pixels(
-            (pixels + pixels // size * size).astype(np.int32),
-            value.astype(np.float32),
-            amount,
-            np.maximum(found.upper[keep], stop).astype(np.float32),
-            np.where(found.free[keep] | (before > 0), -stop, -np.inf).astype(np.float32),
-            found.free[keep],
-            shape.psf,
-            2 * size * size + size,
-            stop,
-            self._settings.gain,
-            int(self._settings.max_iterations - self.iterations),
+    def _cycle(self, term: int, found: list[Candidates], residual: np.ndarray, stop: float, significant: float) -> None:
+        ranks = [(each.urgency + np.abs(each.value) * (each.free | (each.value > 0))) * each.scale.bias for each in found]
+        if sum(map(len, ranks)) > MAX_ACTIVE:
+            least = np.partition(np.concatenate(ranks), -MAX_ACTIVE)[-MAX_ACTIVE]
+            found = [each[(rank >= least) & (rank > 0)] for each, rank in zip(found, ranks, strict=True)]
+        found = [each for each in found if len(each.places)]
+        value, upper, held, free = (
+            np.concatenate([getattr(each, name) for each in found]) for name in ("value", "upper", "held", "free")
         )
-        step = amount.astype(np.float32) - before
-        moved = step != 0
-        change = np.zeros((size, size), np.float32)
-        add_stamps(change, pixels[moved], step[moved], shape.stamp)
-        if shape is not self._points:
-            shape.amount.ravel()[pixels] = amount
-            if shape.term == 0 and self._settings.positivity != "off":
-                np.maximum(change, -np.maximum(self._model[0], 0), out=change)
-        self._model[shape.term] += change
-        self._response.subtract(residual, shape.term, change)
-        if shape.term == 0:
-            shape.mask |= dilate(change.shape, pixels[moved & (np.abs(value) > significant)], shape.radius)
+        amount = held.astype(np.float64)
+        upper, lower = np.maximum(upper, stop), np.where(free | (held > 0), -stop, -np.inf)
+        bounds = value.astype(np.float32), amount, upper.astype(np.float32), lower.astype(np.float32), free
+        scales, places = [each.scale for each in found], [each.places for each in found]
+        budget = int(self._settings.max_iterations - self.iterations)
+        self.iterations += clean_list(self._response, term, scales, places, bounds, stop, self._settings.gain, budget)
+        spectrum, changes = np.eye(len(residual))[term] if term else self._common_spectrum(), []
+        for each, step in zip(found, np.split(amount - held, np.cumsum(list(map(len, places)))[:-1]), strict=True):
+            moved = each[step != 0]
+            changes.append((each.scale, moved.places, np.outer(step[step != 0] * each.scale.norm[term], spectrum)))
+            if term == 0:
+                self._open(each.scale, moved.places[np.abs(moved.value) > significant])
+        self._add(changes, residual)
+        if self._settings.positivity == "strict" and len(self._scales) > 1:
+            self._restore_positivity(residual, stop)
+
+    def _restore_positivity(self, residual: np.ndarray, stop: float) -> None:
+        """Points and a wide component may each have taken back the same flux."""
+        places = np.flatnonzero(self._total < -PRECISION * stop)
+        if len(places):
+            self._add([(self._points, places, np.outer(-self._total.ravel()[places], self._common_spectrum()))], residual)
+
+    def _add(self, changes: list[tuple[Scale, np.ndarray, np.ndarray]], residual: np.ndarray) -> None:
+        """Add fluxes (place, orthonormal spectrum) to places of some scales, and take them out of the residual."""
+        for scale, places, flux in changes:
+            before = scale.amount[:, places]
+            after = before + flux.T.astype(np.float32)
+            after[:, np.abs(after[0]) < PRECISION * np.abs(before[0])] = 0
+            scale.amount[:, places], flux[:] = after, (after - before).T
+        change = self._gather(changes)
+        self._total += (mean := change.plane(0))
+        taylor = change.with_flux(change.flux @ self._response.polynomials)
+        planes = {term: taylor.plane(term) for term in range(len(residual))} if len(residual) > 1 else {0: mean}
+        self._response.subtract_planes(residual, planes)
+
+    def _gather(self, parts: list[tuple[Scale, np.ndarray, np.ndarray]]) -> CleanComponents:
+        y, x = np.hstack([scale.pixels(places) for scale, places, _ in parts])
+        width = np.concatenate([np.full(len(places), scale.fwhm) for scale, places, _ in parts])
+        flux = np.concatenate([flux for _, _, flux in parts], dtype=np.float64)
+        return CleanComponents(self._response.size, y * self._response.size + x, width, flux)
+
+    def _common_spectrum(self) -> np.ndarray:
+        """The orthonormal coefficients of the whole model's spectrum, for a mean flux of one."""
+        if self._response.terms == 1:
+            return np.ones(1)
+        total = sum(scale.amount.sum(axis=1, dtype=np.float64) for scale in self._scales)
+        return np.clip(total / total[0], -1, 1) if total[0] > 0 else np.eye(self._response.terms)[0]
+
+    def _fit_common_spectrum(self, residual: np.ndarray, rms: float) -> None:
+        """Tilt the spectra of all the components alike. Together they measure what none can alone."""
+        polynomials, order = self._response.polynomials, np.arange(len(residual))
+        normal = polynomials @ self._response.overlaps(self._total)[np.add.outer(order, order)] @ polynomials.T
+        if not np.linalg.eigvalsh(normal)[0] > 1e-4 * normal[0, 0] > 0:
+            return
+        pull = polynomials @ np.einsum("tyx,yx->ty", residual, self._total).sum(axis=1, dtype=np.float64)
+        step, now = np.linalg.solve(normal, pull), self._common_spectrum()
+        tilt = (now + step) / max(1 + step[0], 0.5) - now
+        tilt[0] = 0
+        if tilt @ normal @ tilt > (TERM_SIGMA * rms) ** 2:
+            places = [np.flatnonzero(scale.amount[0]) for scale in self._scales]
+            pairs = zip(self._scales, places, strict=True)
+            self._add([(scale, own, np.outer(scale.amount[0, own], tilt)) for scale, own in pairs], residual)
 
     def _refit(self, residual: np.ndarray, level: float, ridge: float) -> None:
         """Fit the pixels about those brighter than `level` all at once, by damped least squares.
@@ -245,71 +278,43 @@ class Clean:
         The data hardly see a ripple finer than the beam, so a free fit would spend much flux on one to explain a little
         noise. Each pixel is therefore expected to change by only a small share of the brightness about it.
         """
-        points, size = self._points, self._response.size
-        amount = points.amount.ravel()
+        size, amount = self._response.size, self._points.amount[0]
         bright = np.flatnonzero(amount > level)
         if not len(bright) or self.iterations >= self._settings.max_iterations:
             return
         bright = bright[np.argsort(amount[bright])[-MAX_REFITTED_PEAKS:]]
-        pixels = np.flatnonzero(dilate((size, size), bright, REFIT_RADIUS) & points.allowed)
+        pixels = np.flatnonzero(dilate((size, size), bright, REFIT_RADIUS) & self._allowed)
         offset = pixels + pixels // size * size
-        gram = points.psf[2 * size * size + size + offset[:, None] - offset]
-        rms, brightness = self._noise(residual).rms, self._blurred(pixels, REFIT_RADIUS)
+        gram = self._response.psf[0].ravel()[2 * size * size + size + offset[:, None] - offset]
+        rms, brightness = self._noise(residual).rms, _blurred(self._points, pixels, REFIT_RADIUS)
         damping = ridge + (rms / (REFIT_SHARE * np.maximum(brightness, rms, dtype=np.float64))) ** 2
-        change = np.zeros((size, size), np.float32)
-        change.ravel()[pixels] = np.linalg.solve(gram + np.diag(damping), residual[0].ravel()[pixels])
-        points.amount += change
-        self._response.subtract(residual, 0, change)
+        change = np.linalg.solve(gram + np.diag(damping), residual[0].ravel()[pixels])
+        self._add([(self._points, pixels, np.outer(change, self._common_spectrum()))], residual)
 
 
-def _scales(response: Response, settings: Deconvolution) -> list[float]:
-    """FWHM in pixels of each shape, points first."""
-    widest = WIDEST_SCALE * response.size
-    if settings.method == "clean":
-        return [0.0]
-    wanted = settings.scales or [FIRST_SCALE * response.beam_width * 2**step for step in range(6)]
-    return [0.0, *sorted({scale for scale in wanted if 0 < scale <= widest})]
+def _blurred(scale: Scale, places: np.ndarray, fwhm: float) -> np.ndarray:
+    """The flux of one scale at these places, after it is convolved with a Gaussian of unit peak."""
+    image, stamp = np.zeros(scale.mask.shape, np.float32), gaussian_stamp(fwhm)
+    add_stamps(image, places, scale.amount[0, places], stamp / stamp.max())
+    return image.ravel()[places]
 
 
-def _interior(size: int, margin: int) -> np.ndarray:
-    inside = np.zeros((size, size), bool)
-    inside[margin : size - margin, margin : size - margin] = True
-    return inside
+def _clearance(mask: np.ndarray) -> np.ndarray:
+    """The distance from each pixel to the nearest one outside a mask."""
+    from scipy.ndimage import distance_transform_edt
+
+    return distance_transform_edt(mask)
 
 
-@kernel(fastmath=REORDER)
-def _clean_pixels(
-    offset: np.ndarray,
-    value: np.ndarray,
-    amount: np.ndarray,
-    upper: np.ndarray,
-    lower: np.ndarray,
-    free: np.ndarray,
-    psf: np.ndarray,
-    centre: int,
-    stop: float,
-    gain: float,
-    budget: int,
-) -> int:
-    """CLEAN until every value is between its bounds, and return the number of iterations.
+def _inset(scale: Scale, mask: np.ndarray, margin: int) -> np.ndarray:
+    """The places of a scale that lie in a mask, and at least `margin` pixels from the image's edge."""
+    position = np.arange(scale.side) * scale.step
+    inside = (position >= margin) & (position < len(mask) - margin)
+    return (mask[:: scale.step, :: scale.step] & inside & inside[:, None]).ravel()
 
-    Pixel i sees a component at pixel j as ``psf[centre + offset[i] - offset[j]]``. Unless `free`, a pixel can give
-    back only what it holds, so its lower bound is minus infinity while it is empty and ``-stop`` otherwise.
-    """
-    step, origin = np.float32(0), centre - offset[0]
-    for iteration in range(budget):
-        best, peak = -1, np.float32(0)
-        for index in range(len(value)):
-            now = value[index] - step * psf[np.uint64(origin + offset[index])]
-            value[index] = now
-            if abs(now) > peak and (now > upper[index] or now < lower[index]):
-                best, peak = index, abs(now)
-        if best < 0:
-            return iteration
-        change = gain * value[best]
-        if not free[best]:
-            change = max(change, -max(amount[best], 0.0))
-            lower[best] = -stop if amount[best] + change > 0 else -np.inf
-        amount[best] += change
-        step, origin = np.float32(change), centre - offset[best]
-    return budget
+
+def _spanning(scale: Scale, mask: np.ndarray) -> np.ndarray:
+    """The places of a scale whose component lies in a mask out to its half maximum."""
+    own, reach = mask[:: scale.step, :: scale.step], round(scale.fwhm / 2 / scale.step)
+    shifted = [np.roll(own, sign * reach, axis) for sign in (1, -1) for axis in (0, 1) if reach]
+    return np.logical_and.reduce([own, *shifted]).ravel()

@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from selfcal_jit import REORDER, kernel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-STAMP_RADIUS = 1.5  # in FWHM: a Gaussian has fallen to 0.2% there
+STAMP_RADIUS = 1.75  # in FWHM: a Gaussian has fallen to 0.02% there
+ROWS_AT_ONCE = 512
 
 
 class Convolver:
@@ -25,29 +27,36 @@ class Convolver:
         self._period, self._threads, self._dtype = period, threads, pattern.dtype
         padded = np.zeros((period, period), pattern.dtype)
         padded[: pattern.shape[0], : pattern.shape[1]] = pattern
-        self.spectrum = self._forward(np.roll(padded, (-(pattern.shape[0] // 2), -(pattern.shape[1] // 2)), (0, 1)))
+        centred = np.roll(padded, (-(pattern.shape[0] // 2), -(pattern.shape[1] // 2)), (0, 1))
+        self.spectrum = transform(centred, period, threads, self._dtype)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        from ducc0 import fft
-
-        height, width = image.shape
-        spectrum = self._forward(image)
+        spectrum = transform(image, self._period, self._threads, self._dtype)
         spectrum *= self.spectrum
-        fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum, nthreads=self._threads)
-        rows = fft.c2r(
-            spectrum[:height], axes=(1,), lastsize=self._period, forward=False, inorm=2, nthreads=self._threads
-        )
-        return rows[:, :width]
+        return transform_back(spectrum, image.shape, self._threads)
 
-    def _forward(self, image: np.ndarray) -> np.ndarray:
-        """One axis at a time, so that the rows of padding are never transformed."""
-        from ducc0 import fft
 
-        rows = np.zeros((len(image), self._period), self._dtype)
-        rows[:, : image.shape[1]] = image
-        spectrum = np.zeros((self._period, self._period // 2 + 1), np.result_type(self._dtype, np.complex64))
-        fft.r2c(rows, axes=(1,), out=spectrum[: len(image)], nthreads=self._threads)
-        return fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=self._threads)
+def transform(image: np.ndarray, period: int, threads: int = 1, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """The half spectrum of an image padded with zeros. Rows that are empty are never transformed."""
+    from ducc0 import fft
+
+    spectrum = np.zeros((period, period // 2 + 1), np.result_type(dtype, np.complex64))
+    filled = np.flatnonzero(image.any(axis=1))
+    for first in range(0, len(filled), ROWS_AT_ONCE):
+        which = filled[first : first + ROWS_AT_ONCE]
+        rows = np.zeros((len(which), period), dtype)
+        rows[:, : image.shape[1]] = image[which]
+        spectrum[which] = fft.r2c(rows, axes=(1,), nthreads=threads)
+    return fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=threads)
+
+
+def transform_back(spectrum: np.ndarray, shape: tuple[int, ...], threads: int = 1) -> np.ndarray:
+    """Undo `transform`, for the first rows and columns only. The spectrum is overwritten."""
+    from ducc0 import fft
+
+    fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum, nthreads=threads)
+    rows = fft.c2r(spectrum[: shape[0]], axes=(1,), lastsize=len(spectrum), forward=False, inorm=2, nthreads=threads)
+    return rows[:, : shape[1]]
 
 
 def fast_period(minimum: int) -> int:
@@ -71,11 +80,20 @@ def add_stamps(image: np.ndarray, pixels: np.ndarray, values: np.ndarray, stamp:
     _add_stamps(image, pixels.astype(np.int64), values.astype(np.float32), stamp.astype(np.float32))
 
 
-def dilate(shape: tuple[int, ...], pixels: np.ndarray, radius: float) -> np.ndarray:
-    """A mask of everything within `radius` of the flat indices `pixels`."""
-    count = np.zeros(shape, np.float32)
-    add_stamps(count, pixels, np.ones(len(pixels)), _squared_radii(int(radius)) <= radius**2)
-    return count > 0
+def dilate(shape: tuple[int, ...], pixels: np.ndarray, radius: float, mask: np.ndarray | None = None) -> np.ndarray:
+    """A mask of everything within `radius` of the flat indices `pixels`, added to `mask` if one is given."""
+    mask = np.zeros(shape, bool) if mask is None else mask
+    _mark_discs(mask, pixels.astype(np.int64), float(radius))
+    return mask
+
+
+def smooth(image: np.ndarray, fwhm: float, first: int, step: int, count: int) -> np.ndarray:
+    """A square image convolved with a Gaussian of unit sum, at `count` pixels `step` apart from `first` on each axis."""
+    radius = math.ceil(STAMP_RADIUS * fwhm)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) * FWHM_PER_SIGMA / max(fwhm, 1e-3)) ** 2)
+    result = np.empty((count, count), np.float32)
+    _smooth(np.ascontiguousarray(image, np.float32), (taps / taps.sum()).astype(np.float32), first, step, result)
+    return result
 
 
 def _squared_radii(radius: int) -> np.ndarray:
@@ -89,6 +107,40 @@ def _add_stamps(image: np.ndarray, pixels: np.ndarray, values: np.ndarray, stamp
     side = len(stamp)
     for index in range(len(pixels)):
         bottom, left = pixels[index] // width - side // 2, pixels[index] % width - side // 2
+        start, end, value = max(0, -left), min(side, width - left), values[index]
         for y in range(max(0, -bottom), min(side, height - bottom)):
-            for x in range(max(0, -left), min(side, width - left)):
-                image[bottom + y, left + x] += values[index] * stamp[y, x]
+            row, pattern = image[bottom + y, left + start : left + end], stamp[y, start:end]
+            for x in range(len(row)):
+                row[x] += value * pattern[x]
+
+
+@kernel
+def _mark_discs(mask: np.ndarray, pixels: np.ndarray, radius: float) -> None:
+    height, width = mask.shape
+    for pixel in pixels:
+        y, x = pixel // width, pixel % width
+        for row in range(max(0, y - int(radius)), min(height, y + int(radius) + 1)):
+            half = int(math.sqrt(radius * radius - (row - y) * (row - y)))
+            for column in range(max(0, x - half), min(width, x + half + 1)):
+                mask[row, column] = True
+
+
+@kernel(fastmath=REORDER)
+def _smooth(image: np.ndarray, taps: np.ndarray, first: int, step: int, result: np.ndarray) -> None:
+    side, radius, count = len(image), len(taps) // 2, len(result)
+    left, right = max(0, first - radius), min(side, first + (count - 1) * step + radius + 1)
+    line = np.empty(right - left, np.float32)
+    for row in range(count):
+        middle = first + row * step
+        for x in range(len(line)):
+            line[x] = 0
+        for y in range(max(0, middle - radius), min(side, middle + radius + 1)):
+            tap, values = taps[y - middle + radius], image[y, left:right]
+            for x in range(len(line)):
+                line[x] += tap * values[x]
+        for column in range(count):
+            corner = first + column * step - radius - left
+            start, total = max(0, -corner), np.float32(0)
+            for x in range(min(len(taps), len(line) - corner) - start):
+                total += taps[np.uint64(start + x)] * line[np.uint64(corner + start + x)]
+            result[row, column] = total

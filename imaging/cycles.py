@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from imaging.clean import Clean
+from imaging.components import CleanComponents
 from imaging.errors import ImagingError
 from imaging.noise import robust_rms
 from imaging.nonnegative import NonNegativeFit
@@ -29,7 +30,7 @@ class Deconvolved:
     Attributes
     ----------
     model, residual : (size, size) float32
-        In Jy/pixel and Jy/beam; (2, size, size) with a spectral slope.
+        In Jy/pixel and Jy/beam; (term, size, size) with spectral terms.
     mask : (size, size) bool
         Where flux was allowed.
     rms : float
@@ -64,14 +65,14 @@ def deconvolve(
     """Find a model of the sky.
 
     Each call of `residual` is a pass over the data, so there are as few as the PSF allows. Each one measures how well
-    convolution with the PSF foretold it; that sets the depth of the next cycle, and whether the last needs a pass.
+    convolution with the PSF predicted it; that sets the depth of the next cycle, and whether the last needs a pass.
 
     Parameters
     ----------
     psf : (2 size, 2 size) float or Response
     residual : callable
         Takes a model in Jy/pixel and returns the dirty image of the data minus that model, in Jy/beam. Both are
-        (size, size), or (2, size, size) with a spectral slope: see `Response`.
+        (size, size), or (term, size, size) with spectral terms: see `Response`.
     start : array, optional
         The model to begin from. Its flux can be taken away as well as added to.
     start_residual : array, optional
@@ -91,60 +92,98 @@ def deconvolve(
     if not allowed.any():
         raise ImagingError("the mask leaves no pixel of the image: check its position and size")
 
-    def exact(image: np.ndarray | None) -> np.ndarray:
+    def exact(model: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
         image = residual(model.reshape(shape)) if image is None else image
         return _checked("residual image", image, shape).reshape(planes)
 
-    current = exact(start_residual)
-    solver = _solver(response, settings, model, allowed, current)
-    converged, cycles = False, 0
-    while not converged and cycles < settings.max_major_cycles and solver.iterations < settings.max_iterations:
-        foretold, iterations = current.copy(), solver.iterations
-        depth = float(np.clip(SAFETY * psf_error, DEEPEST, SHALLOWEST))
-        converged = solver.reduce(foretold, depth)
-        if solver.iterations == iterations:
-            break
-        previous, model = model, solver.model
-        change = max(float(np.abs(foretold[0] - current[0]).max()), float(np.finfo(np.float32).tiny))
-        tolerance = NEGLIGIBLE * robust_rms(foretold[0])
-        if converged and SAFETY * psf_error * change < tolerance:
-            current = foretold
-            break
-        actual = exact(None)
-        error = float(np.abs(actual[0] - foretold[0]).max())
-        psf_error, cycles = float(error / change), cycles + 1
-        log.debug("major cycle %d: %d iterations, PSF error %.1e", cycles, solver.iterations, psf_error)
-        if _power(actual) <= DIVERGENCE * max(_power(current), _power(foretold)):
-            current, converged = actual, converged and error < tolerance
-            continue
-        model, converged = previous, False
-        solver = _solver(response, settings, model, allowed, current)
-        solver.iterations, psf_error = iterations, max(psf_error, depth)
-        if depth == SHALLOWEST or settings.method == "nonnegative":
-            log.warning("The deconvolution began to diverge and was stopped. Try smaller pixels, or a mask.")
-            break
+    def pixels(components: CleanComponents) -> np.ndarray:
+        return components.planes(positive=settings.positivity == "strict" and not (model[0] < 0).any())
+
+    first = Progress(CleanComponents.of_planes(model), exact(model, start_residual), allowed, psf_error)
+    last = major_cycles(response, lambda components: exact(pixels(components)), settings, first)
     return Deconvolved(
-        model=model.reshape(shape),
-        residual=current.reshape(shape),
-        mask=solver.mask,
-        rms=robust_rms(current[0]),
-        converged=converged,
-        iterations=solver.iterations,
-        major_cycles=cycles,
-        psf_error=psf_error,
+        model=pixels(last.components).reshape(shape),
+        residual=last.residual.reshape(shape),
+        mask=last.mask,
+        rms=robust_rms(last.residual[0]),
+        converged=last.converged,
+        iterations=last.iterations,
+        major_cycles=last.cycles,
+        psf_error=last.psf_error,
     )
 
 
-def _solver(
-    response: Response, settings: Deconvolution, model: np.ndarray, allowed: np.ndarray, residual: np.ndarray
-) -> Clean | NonNegativeFit:
-    if settings.method == "nonnegative":
-        return NonNegativeFit(response, settings, model, allowed, residual)
-    return Clean(response, settings, model, allowed)
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """Components and the residual, (term, size, size), that they leave. See `Deconvolved` for the rest."""
+
+    components: CleanComponents
+    residual: np.ndarray
+    mask: np.ndarray
+    psf_error: float
+    converged: bool = False
+    iterations: int = 0
+    cycles: int = 0
+
+
+def major_cycles(
+    response: Response,
+    residual: Callable[[CleanComponents], np.ndarray],
+    settings: Deconvolution,
+    start: Progress,
+    *,
+    signed: np.ndarray | None = None,
+    interrupt: Callable[[CleanComponents, np.ndarray], bool] | None = None,
+) -> Progress:
+    """Deconvolve within the mask of `start`.
+
+    Parameters
+    ----------
+    signed : (size, size) bool, optional
+        Where flux that is modelled otherwise may be taken back by negative components.
+    interrupt : callable
+        Sees the components and the approximate residual before each pass, and ends the work by returning true.
+    """
+
+    def begin(now: Progress) -> Clean | NonNegativeFit:
+        solver: Clean | NonNegativeFit
+        if settings.method == "nonnegative":
+            solver = NonNegativeFit(response, settings, now.components, start.mask, now.residual)
+        else:
+            solver = Clean(response, settings, now.components, start.mask, signed)
+        solver.iterations = now.iterations
+        return solver
+
+    now, solver = replace(start, converged=False), begin(start)
+    while not now.converged and now.cycles < settings.max_major_cycles and now.iterations < settings.max_iterations:
+        expected, depth = now.residual.copy(), float(np.clip(SAFETY * now.psf_error, DEEPEST, SHALLOWEST))
+        now = replace(now, converged=solver.reduce(expected, depth))
+        if solver.iterations == now.iterations:
+            break
+        trial = replace(now, components=solver.components, residual=expected, iterations=solver.iterations)
+        change = max(float(np.abs(expected[0] - now.residual[0]).max()), float(np.finfo(np.float32).tiny))
+        tolerance = NEGLIGIBLE * robust_rms(expected[0])
+        accurate = now.converged and SAFETY * now.psf_error * change < tolerance
+        if (interrupt and interrupt(trial.components, expected)) or accurate:
+            now = trial
+            break
+        actual = residual(trial.components)
+        error = float(np.abs(actual[0] - expected[0]).max())
+        trial = replace(trial, residual=actual, psf_error=error / change, cycles=now.cycles + 1)
+        log.debug("major cycle %d: %d iterations, PSF error %.1e", trial.cycles, trial.iterations, trial.psf_error)
+        if _power(actual) <= DIVERGENCE * max(_power(now.residual), _power(expected)):
+            now = replace(trial, converged=trial.converged and error < tolerance)
+            continue
+        now = replace(now, converged=False, psf_error=max(trial.psf_error, depth), cycles=trial.cycles)
+        solver = begin(now)
+        if depth == SHALLOWEST or settings.method == "nonnegative":
+            log.warning("The deconvolution began to diverge and was stopped. Try smaller pixels, or a mask.")
+            break
+    return replace(now, mask=solver.mask)
 
 
 def _power(residual: np.ndarray) -> float:
-    return float(np.square(residual[0], dtype=np.float64).sum())
+    return float(np.einsum("yx,yx->", residual[0], residual[0], dtype=np.float64))
 
 
 def _checked(name: str, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,6 +1,8 @@
-"""Prediction of a few point components by the Fourier sum itself."""
+"""The Fourier sum itself, for a few points and Gaussians: their visibilities, and the gradient of a misfit."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,9 +14,17 @@ RUN = 16  # channels stepped through by rotation before single-precision roundin
 THREADED_TERMS = 10**7  # a smaller sum is done before threads could start
 PHASE_TOLERANCE = 1e-7  # turns that uneven channel spacing may cost
 
+Result = TypeVar("Result")
+
 
 def predict_points(
-    uvw: np.ndarray, frequency: np.ndarray, direction: np.ndarray, flux: np.ndarray, *, threads: int = 1
+    uvw: np.ndarray,
+    frequency: np.ndarray,
+    direction: np.ndarray,
+    flux: np.ndarray,
+    covariance: np.ndarray | None = None,
+    *,
+    threads: int = 1,
 ) -> np.ndarray:
     """Sum ``flux exp(+2 pi i (frequency / c) uvw . direction)`` over components, to about 1e-6 of their flux.
 
@@ -24,36 +34,79 @@ def predict_points(
     frequency : (chan,) float64, Hz
     direction : (source, 3) float64
         l, m and n - 1.
-    flux : (source,) float
+    flux : (source,) or (source, chan) float
+    covariance : (source, 3) float, optional
+        Makes them Gaussians: the second moments ll, lm and mm.
 
     Returns
     -------
     (row, chan) complex64
     """
     vis = np.empty((len(uvw), len(frequency)), np.complex64)
-    wavenumber = frequency / SPEED_OF_LIGHT
+    uvw, shared = _arguments(uvw, frequency, direction, flux, covariance)
+    _by_rows(lambda rows: _sum_points(uvw[rows], *shared, vis[rows].view(np.float32)), vis, len(flux), threads)
+    return vis
+
+
+def correlate_points(
+    uvw: np.ndarray,
+    frequency: np.ndarray,
+    direction: np.ndarray,
+    flux: np.ndarray,
+    covariance: np.ndarray,
+    vis: np.ndarray,
+    weight: np.ndarray,
+    *,
+    threads: int = 1,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sum ``weight Re(vis conj(D))``, where D is a derivative of the visibilities of `predict_points`.
+
+    Returns
+    -------
+    by_flux : (source, chan) float
+    by_shape : (source, 6) float
+        For the three parts of the direction, then of the covariance.
+    power : (2,) float
+        The sums of ``weight |vis|^2`` and of ``|weight vis|^2``.
+    """
+    uvw, shared = _arguments(uvw, frequency, direction, flux, covariance)
+    vis, weight = np.require(vis, np.complex64, ["C", "W"]), np.require(weight, np.float32, ["C", "W"])
+
+    def sums(rows: slice) -> tuple[np.ndarray, ...]:
+        found = np.zeros((len(flux), len(frequency))), np.zeros((len(flux), 6)), np.zeros(2)
+        _correlate(uvw[rows], *shared, vis[rows].view(np.float32), weight[rows], *found)
+        return found
+
+    by_flux, by_shape, power = (np.sum(each, axis=0) for each in zip(*_by_rows(sums, vis, len(flux), threads), strict=True))
+    return by_flux, by_shape * np.pi * np.array([2, 2, 2, -2 * np.pi, -4 * np.pi, -2 * np.pi]), power
+
+
+def _arguments(
+    uvw: np.ndarray, frequency: np.ndarray, direction: np.ndarray, flux: np.ndarray, covariance: np.ndarray | None
+) -> tuple[np.ndarray, tuple[object, ...]]:
+    wavenumber = np.asarray(frequency, np.float64) / SPEED_OF_LIGHT
     step = (wavenumber[-1] - wavenumber[0]) / max(len(wavenumber) - 1, 1)
     unevenness = np.abs(wavenumber - wavenumber[0] - step * np.arange(len(wavenumber))).max()
     longest_path = np.abs(uvw).max(initial=0.0) * np.abs(direction).sum(axis=1).max(initial=0.0)
     run = RUN if unevenness * longest_path < PHASE_TOLERANCE else 1
-    uvw, direction = np.require(uvw, np.float64, ["C", "W"]), np.require(direction, np.float64, ["C", "W"])
-    flux = flux.astype(np.float32)
+    spectra = np.empty((len(flux), len(frequency)), np.float32)
+    spectra[:] = flux if flux.ndim == 2 else flux[:, None]
+    spread = np.zeros((len(flux), 3)) if covariance is None else covariance * np.array([2, 4, 2]) * np.pi**2
+    uvw, direction, spread = (np.require(each, np.float64, ["C", "W"]) for each in (uvw, direction, spread))
+    return uvw, (wavenumber, step, run, direction, spread, spectra)
 
-    def fill(rows: slice) -> None:
-        _sum_points(uvw[rows], wavenumber, step, run, direction, flux, vis[rows].view(np.float32))
 
-    if threads == 1 or vis.size * len(flux) < THREADED_TERMS:
-        fill(slice(None))
-    else:
-        share = -(-len(uvw) // threads)
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill, [slice(first, first + share) for first in range(0, len(uvw), share)]))
-    return vis
+def _by_rows(work: Callable[[slice], Result], vis: np.ndarray, sources: int, threads: int) -> list[Result]:
+    if threads == 1 or vis.size * sources < THREADED_TERMS:
+        return [work(slice(None))]
+    share = -(-len(vis) // threads)
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, [slice(first, first + share) for first in range(0, len(vis), share)]))
 
 
 @kernel(fastmath=REORDER)
-def _phasors(path: np.ndarray, wavenumber: float, size: float, real: np.ndarray, imag: np.ndarray) -> None:
-    """``size exp(2 pi i path wavenumber)``, by series in the half angle, which the compiler can vectorise."""
+def _phasors(path: np.ndarray, wavenumber: float, real: np.ndarray, imag: np.ndarray) -> None:
+    """``exp(2 pi i path wavenumber)``, by series in the half angle, which the compiler can vectorise."""
     for row in range(TILE):
         turns = path[row] * wavenumber
         real[row] = turns - np.rint(turns)
@@ -66,8 +119,21 @@ def _phasors(path: np.ndarray, wavenumber: float, size: float, real: np.ndarray,
         cosine = np.float32(1 / 40320) + y * (np.float32(-1 / 3628800) + y * np.float32(1 / 479001600))
         cosine = np.float32(1 / 24) + y * (np.float32(-1 / 720) + y * cosine)
         cosine = np.float32(1) + y * (np.float32(-1 / 2) + y * cosine)
-        real[row] = size * (cosine * cosine - sine * sine)
-        imag[row] = (size + size) * sine * cosine
+        real[row] = cosine * cosine - sine * sine
+        imag[row] = np.float32(2) * sine * cosine
+
+
+@kernel(fastmath=REORDER, inline="always")
+def _decay(exponent: float) -> float:
+    """``exp(-64 exponent)`` to 1e-7, by a series and six squarings, which the compiler can vectorise."""
+    y = -exponent if exponent < np.float32(0.3) else np.float32(-0.3)
+    less_one = y + y * y * (np.float32(1 / 2) + y * (np.float32(1 / 6) + y * np.float32(1 / 24)))
+    less_one *= np.float32(2) + less_one
+    less_one *= np.float32(2) + less_one
+    less_one *= np.float32(2) + less_one
+    less_one *= np.float32(2) + less_one
+    less_one *= np.float32(2) + less_one
+    return np.float32(1) + less_one * (np.float32(2) + less_one)
 
 
 @kernel(fastmath=REORDER)
@@ -77,14 +143,15 @@ def _sum_points(
     step: float,
     run: int,
     direction: np.ndarray,
+    spread: np.ndarray,
     flux: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Fill out[row, 2 chan + (0, 1)] with the real and imaginary sums, a tile of rows and a run of channels at once."""
     # Arrays made here, of a fixed length, are known not to overlap, so the loops over them become vector code.
     u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    real, imag = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
-    turn_real, turn_imag = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    real, imag, fading = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    turn_real, turn_imag = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
     sum_real, sum_imag = np.empty(RUN * TILE, np.float32), np.empty(RUN * TILE, np.float32)
     for first_row in range(0, len(uvw), TILE):
         rows = min(TILE, len(uvw) - first_row)
@@ -97,19 +164,99 @@ def _sum_points(
                 sum_real[index] = sum_imag[index] = 0
             for source in range(len(flux)):
                 east, north, up = direction[source, 0], direction[source, 1], direction[source, 2]
+                uu, uv, vv = spread[source, 0], spread[source, 1], spread[source, 2]
                 for row in range(TILE):
                     path[row] = u[row] * east + v[row] * north + w[row] * up
-                _phasors(path, wavenumber[first], flux[source], real, imag)
+                    fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
+                _phasors(path, wavenumber[first], real, imag)
                 if channels > 1:
-                    _phasors(path, step, np.float32(1), turn_real, turn_imag)
+                    _phasors(path, step, turn_real, turn_imag)
                 for channel in range(channels):
+                    size, rate = flux[source, first + channel], np.float32(wavenumber[first + channel] ** 2 / 64)
+                    resolved = uu + vv > 0
                     for row in range(TILE):
                         a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)
-                        sum_real[slot] += a
-                        sum_imag[slot] += b
+                        seen = size * _decay(rate * fading[row]) if resolved else size
+                        sum_real[slot] += seen * a
+                        sum_imag[slot] += seen * b
                         real[row] = a * turn_real[row] - b * turn_imag[row]
                         imag[row] = a * turn_imag[row] + b * turn_real[row]
             for row in range(rows):
                 for channel in range(channels):
                     out[first_row + row, 2 * (first + channel)] = sum_real[channel * TILE + row]
                     out[first_row + row, 2 * (first + channel) + 1] = sum_imag[channel * TILE + row]
+
+
+@kernel(fastmath=REORDER)
+def _correlate(
+    uvw: np.ndarray,
+    wavenumber: np.ndarray,
+    step: float,
+    run: int,
+    direction: np.ndarray,
+    spread: np.ndarray,
+    flux: np.ndarray,
+    vis: np.ndarray,
+    weight: np.ndarray,
+    by_flux: np.ndarray,
+    by_shape: np.ndarray,
+    power: np.ndarray,
+) -> None:
+    """The transpose of `_sum_points`, tiled alike, without the constant factors of the derivatives."""
+    u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    real, imag, fading = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    turn_real, turn_imag = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
+    shift, growth = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    data_real, data_imag = np.empty(RUN * TILE, np.float32), np.empty(RUN * TILE, np.float32)
+    for first_row in range(0, len(uvw), TILE):
+        rows = min(TILE, len(uvw) - first_row)
+        for row in range(TILE):
+            index = first_row + min(row, rows - 1)
+            u[row], v[row], w[row] = uvw[index, 0], uvw[index, 1], uvw[index, 2]
+        for first in range(0, len(wavenumber), run):
+            channels, misfit, scatter = min(run, len(wavenumber) - first), 0.0, 0.0
+            for row in range(TILE):
+                index = first_row + min(row, rows - 1)
+                for channel in range(first, first + channels):
+                    share = weight[index, channel] if row < rows else np.float32(0)
+                    a, b, slot = vis[index, 2 * channel], vis[index, 2 * channel + 1], (channel - first) * TILE + row
+                    data_real[slot], data_imag[slot] = share * a, share * b
+                    squared = np.float64(share) * (np.float64(a) * a + np.float64(b) * b)
+                    misfit, scatter = misfit + squared, scatter + share * squared
+            power[0] += misfit
+            power[1] += scatter
+            for source in range(len(flux)):
+                east, north, up = direction[source, 0], direction[source, 1], direction[source, 2]
+                uu, uv, vv = spread[source, 0], spread[source, 1], spread[source, 2]
+                for row in range(TILE):
+                    path[row] = u[row] * east + v[row] * north + w[row] * up
+                    fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
+                    shift[row] = growth[row] = 0
+                _phasors(path, wavenumber[first], real, imag)
+                if channels > 1:
+                    _phasors(path, step, turn_real, turn_imag)
+                for channel in range(channels):
+                    number, total, resolved = wavenumber[first + channel], np.float32(0), uu + vv > 0
+                    once = np.float32(flux[source, first + channel] * number)
+                    twice, rate = np.float32(once * number), np.float32(number**2 / 64)
+                    for row in range(TILE):
+                        a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)
+                        along = data_real[slot] * a + data_imag[slot] * b
+                        across = data_imag[slot] * a - data_real[slot] * b
+                        if resolved:
+                            seen = _decay(rate * fading[row])
+                            along, across = seen * along, seen * across
+                        total += along
+                        shift[row] += once * across
+                        growth[row] += twice * along
+                        real[row] = a * turn_real[row] - b * turn_imag[row]
+                        imag[row] = a * turn_imag[row] + b * turn_real[row]
+                    by_flux[source, first + channel] += total
+                east = north = up = uu = uv = vv = 0.0
+                for row in range(TILE):
+                    east, north, up = east + shift[row] * u[row], north + shift[row] * v[row], up + shift[row] * w[row]
+                    uu += growth[row] * u[row] * u[row]
+                    uv += growth[row] * u[row] * v[row]
+                    vv += growth[row] * v[row] * v[row]
+                for index, value in enumerate((east, north, up, uu, uv, vv)):
+                    by_shape[source, index] += value

@@ -143,8 +143,7 @@ def predict(
     planes, pixels = depth + W_PLANES_PER_RADIAN * w_phase, (top - bottom) * (right - left)
     gridder_cost = GRIDDER_COST_PER_SAMPLE * samples * depth + GRIDDER_COST_PER_PIXEL * pixels * planes
     if accuracy >= DIRECT_ACCURACY and direct_cost < gridder_cost:
-        direction = np.stack([east, north, -squared / (1 + np.sqrt(1 - squared))], axis=1)
-        return predict_points(uvw, frequency, direction, flux, threads=threads).astype(complex_, copy=False)
+        return predict_points(uvw, frequency, directions(east, north), flux, threads=threads).astype(complex_, copy=False)
 
     order = np.argsort(frequency)
     vis = dirty2vis(
@@ -154,6 +153,12 @@ def predict(
         **_settings(grid.pixel, uvw, frequency[order], with_w, accuracy, threads),
     )
     return _take_channels(vis, np.argsort(order))
+
+
+def directions(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """l, m and n - 1 as (source, 3), in a form that keeps its digits at microarcseconds."""
+    squared = np.minimum(east**2 + north**2, 1.0)
+    return np.stack([east, north, -squared / (1 + np.sqrt(1 - squared))], axis=1)
 
 
 def corner_phase(grid: Grid, w: float) -> float:

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from imaging.clean import Clean
+from imaging.components import CleanComponents
 from imaging.convolution import Convolver, add_stamps, fast_period, gaussian_stamp
 from imaging.noise import background
 from imaging.response import Response
@@ -35,10 +36,15 @@ class NonNegativeFit:
     """A model, (term, size, size), that is fitted afresh in each major cycle. A slope plane is free in sign."""
 
     def __init__(
-        self, response: Response, settings: Deconvolution, start: np.ndarray, allowed: np.ndarray, residual: np.ndarray
+        self,
+        response: Response,
+        settings: Deconvolution,
+        start: CleanComponents,
+        allowed: np.ndarray,
+        residual: np.ndarray,
     ) -> None:
         self._response, self._settings = response, settings
-        self.model, self.mask, self.iterations = start, allowed, 0
+        self.model, self.mask, self.iterations = start.planes(), allowed, 0
         if settings.mask_sigma > 0:
             scout = Clean(response, replace(settings, method="multiscale", threshold_sigma=1.0), start, allowed)
             scout.reduce(residual.copy(), 0.0)
@@ -54,11 +60,16 @@ class NonNegativeFit:
         rows, columns = np.flatnonzero(self.mask.any(axis=1)), np.flatnonzero(self.mask.any(axis=0))
         self._box = np.s_[..., rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         self._support = self.mask[self._box]
-        # In these units the slope has the same response to itself as the flux, so one step length suits both.
-        self._unit = 1 / np.sqrt(response.psf[::2, size, size])[:, None, None]
+        # In these units a slope has the same response to itself as the flux, so one step length suits both.
+        spread = np.sqrt(response.psf[2, size, size]) if response.terms > 1 else np.float32(1)
+        self._unit = spread ** -np.arange(response.terms, dtype=np.float32)[:, None, None]
         self._hessian = self._hessian_convolvers(max(self._support.shape))
         self._step = 1 / (STEP_MARGIN * self._largest_eigenvalue())
-        self._x = self._project(start[self._box] / self._unit)
+        self._x = self._project(self.model[self._box] / self._unit)
+
+    @property
+    def components(self) -> CleanComponents:
+        return CleanComponents.of_planes(self.model)
 
     def reduce(self, residual: np.ndarray, depth: float) -> bool:
         """Fit the model and update the residual. No `depth` is needed, as the next fit can undo any of this one."""
@@ -128,7 +139,7 @@ class NonNegativeFit:
             pattern = smooth(smooth(pattern))[window, window]
             return Convolver(pattern, fast_period(2 * reach), threads=response.threads)
 
-        scaled = [psf * self._unit[-1] ** order for order, psf in enumerate(response.psf)]
+        scaled = [psf * self._unit[min(1, response.terms - 1)] ** order for order, psf in enumerate(response.psf)]
         return {
             False: [convolver(psf) for psf in scaled],
             True: [convolver(psf + penalty * (order % 2 == 0)) for order, psf in enumerate(scaled)],

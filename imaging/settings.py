@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from imaging.errors import ImagingError
 
-METHODS = ("clean", "multiscale", "nonnegative")
+METHODS = ("auto", "clean", "multiscale", "nonnegative")
 POSITIVITY = ("strict", "relaxed", "off")
 
 
@@ -15,8 +15,9 @@ class Deconvolution:
 
     Attributes
     ----------
-    method : {"clean", "multiscale", "nonnegative"}
-        Point components; Gaussian components of several widths; or a regularised non-negative least-squares fit.
+    method : {"clean", "multiscale", "auto", "nonnegative"}
+        Point components; Gaussian components of several widths; the same, but none spilling over the edge of the mask;
+        or a regularised non-negative least-squares fit.
     threshold : float
         Stop when the residual inside the mask is under this, in Jy/beam...
     threshold_sigma : float
@@ -32,7 +33,7 @@ class Deconvolution:
     max_iterations, max_major_cycles : int
         Limits on the work. Zero iterations leave the start model as it is.
     scales : tuple of float, optional
-        For "multiscale": the FWHM of the components in pixels. By default points, then 1.5, 3, 6... beams.
+        For "multiscale": the FWHM of the components in pixels. By default points, then about 1, 2, 4... beams.
     resolution : float, optional
         For "nonnegative": no feature is narrower than a Gaussian of this FWHM in pixels. By default a quarter of
         the beam's minor axis.
