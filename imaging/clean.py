@@ -22,7 +22,7 @@ CYCLE_DEPTH = 0.08  # a cycle lowers its peak to this share...
 CROWDED_DEPTH = 0.2  # ...or to this, if its list cannot hold all the candidates
 TERM_LEAKAGE = 0.3  # of the peak in one spectral term: what it can put into another
 MAX_ACTIVE = 6000  # candidates in a cycle's list
-MAX_CYCLES = 1000
+MAX_CYCLES = 100
 MASK_RADIUS = 1.0  # in beams, about a significant peak
 MIN_MASK_RADIUS = 3.0  # pixels
 BRIGHT = 10.0  # times the threshold: relaxed positivity starts here
@@ -33,6 +33,8 @@ REFIT_RIDGE = 0.1  # times the depth to which the PSF is trusted
 REFIT_SHARE = 0.03  # of the brightness about a pixel: the error that CLEAN leaves in it
 MIN_RIDGE = 3e-4  # well above the error of a PSF in single precision
 MAX_REFITTED_PEAKS = 24
+LENT = 0.2  # of the brightness: neighbours on a lattice overlap, and must not take back much more than is there
+NEGLIGIBLE = 1e-3  # of the threshold: a flux too small to be worth taking back
 PRECISION = 1e-6  # of the brightest pixel: the noise that rounding gives to data that have none
 TERM_SIGMA = 4.0
 SETTLED = 1.1  # the rms moves a little with every cycle, so a peak this near the threshold has reached it
@@ -95,7 +97,9 @@ class Clean:
     @property
     def components(self) -> CleanComponents:
         places = [np.flatnonzero(scale.amount.any(axis=0)) for scale in self._scales]
-        found = self._gather([(each, own, each.amount[:, own].T) for each, own in zip(self._scales, places, strict=True)])
+        found = self._gather(
+            [(each, own, each.amount[:, own].T) for each, own in zip(self._scales, places, strict=True)]
+        )
         return found.with_flux(found.flux @ self._response.polynomials)
 
     @property
@@ -128,11 +132,16 @@ class Clean:
             if peaks.max() <= limit or self.iterations >= settings.max_iterations:
                 break
             term = int(np.argmax(peaks))
-            crowded = sum(np.count_nonzero(each.urgency > CYCLE_DEPTH * peaks[term]) for each in found[term]) > MAX_ACTIVE
+            crowded = (
+                sum(np.count_nonzero(each.urgency > CYCLE_DEPTH * peaks[term]) for each in found[term]) > MAX_ACTIVE
+            )
             share = CROWDED_DEPTH if crowded else CYCLE_DEPTH
             leakage = TERM_LEAKAGE * np.delete(peaks, term).max(initial=0)
             stop = max(share * peaks[term], leakage, limit / SETTLED, found[term][0].floor)
+            before = self.iterations
             self._cycle(term, found[term], residual, stop, noise.level(settings.mask_sigma))
+            if self.iterations == before:
+                break
             if term == 0 and settings.positivity != "strict":
                 level = max(REFIT_CONTRAST * stop, REFIT_DEPTH * found[0][0].floor)
                 self._refit(residual, level, max(REFIT_RIDGE * depth, MIN_RIDGE))
@@ -180,25 +189,30 @@ class Clean:
         places = np.flatnonzero((view > seed) | (view < -seed) | scale.mask.ravel() | (amount > 0))
         value, inside, held = view[places], scale.mask.ravel()[places], amount[places]
         outstanding = np.abs(value) > seed
+        y, x = scale.pixels(places)
         if scale is self._points:
-            borrowed = self._total.ravel()[places]  # so points can take back what any scale put there
-            held = np.where(inside | outstanding, borrowed, np.minimum(held, borrowed))
+            held = np.where(inside | outstanding, self._total[y, x], np.minimum(held, self._total[y, x]))
         elif len(places):
             # Errors on short baselines are large-scale noise. Away from known emission a blob must rise above that too.
-            y, x = scale.pixels(places)
             known = np.logical_or.reduce([each.mask[y // each.step, x // each.step] for each in self._scales])
             level = background(self._response.blanked(image, scale.step)).level(settings.mask_sigma)
             outstanding &= known | (np.abs(value) > level)
+            if settings.positivity != "strict":  # like points, it can take back what wider scales put there
+                lent = LENT * scale.area * self._total[y, x] * (outstanding & scale.allowed[places])
+                held = np.maximum(held, lent)
+        held = np.where(held > NEGLIGIBLE * floor, held, 0)
         may_gain = scale.allowed[places] & (inside | outstanding)
         upper = np.where(may_gain, np.where(inside, floor, seed), np.inf)
         free = scale.signed[places] | (settings.positivity == "off")
         if settings.positivity == "relaxed" and scale is self._points:
             free |= dilate(image.shape, places[held > BRIGHT * floor], self._radius(scale)).ravel()[places]
-        found = Candidates(scale, places, value, upper, np.maximum(held, 0) / scale.norm[0], free & may_gain, floor)
+        found = Candidates(scale, places, value, upper, held / scale.norm[0], free & may_gain, floor)
         return found[found.free | (held > 0) | (may_gain & (inside | (value > 0)))]
 
     def _cycle(self, term: int, found: list[Candidates], residual: np.ndarray, stop: float, significant: float) -> None:
-        ranks = [(each.urgency + np.abs(each.value) * (each.free | (each.value > 0))) * each.scale.bias for each in found]
+        ranks = [
+            (each.urgency + np.abs(each.value) * (each.free | (each.value > 0))) * each.scale.bias for each in found
+        ]
         if sum(map(len, ranks)) > MAX_ACTIVE:
             least = np.partition(np.concatenate(ranks), -MAX_ACTIVE)[-MAX_ACTIVE]
             found = [each[(rank >= least) & (rank > 0)] for each, rank in zip(found, ranks, strict=True)]
@@ -226,7 +240,9 @@ class Clean:
         """Points and a wide component may each have taken back the same flux."""
         places = np.flatnonzero(self._total < -PRECISION * stop)
         if len(places):
-            self._add([(self._points, places, np.outer(-self._total.ravel()[places], self._common_spectrum()))], residual)
+            self._add(
+                [(self._points, places, np.outer(-self._total.ravel()[places], self._common_spectrum()))], residual
+            )
 
     def _add(self, changes: list[tuple[Scale, np.ndarray, np.ndarray]], residual: np.ndarray) -> None:
         """Add fluxes (place, orthonormal spectrum) to places of some scales, and take them out of the residual."""

@@ -77,7 +77,9 @@ def correlate_points(
         _correlate(uvw[rows], *shared, vis[rows].view(np.float32), weight[rows], *found)
         return found
 
-    by_flux, by_shape, power = (np.sum(each, axis=0) for each in zip(*_by_rows(sums, vis, len(flux), threads), strict=True))
+    by_flux, by_shape, power = (
+        np.sum(each, axis=0) for each in zip(*_by_rows(sums, vis, len(flux), threads), strict=True)
+    )
     return by_flux, by_shape * np.pi * np.array([2, 2, 2, -2 * np.pi, -4 * np.pi, -2 * np.pi]), power
 
 
@@ -203,22 +205,22 @@ def _correlate(
     power: np.ndarray,
 ) -> None:
     """The transpose of `_sum_points`, tiled alike, without the constant factors of the derivatives."""
-    u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.zeros(TILE)
     real, imag, fading = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
     turn_real, turn_imag = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
     shift, growth = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
     data_real, data_imag = np.empty(RUN * TILE, np.float32), np.empty(RUN * TILE, np.float32)
     for first_row in range(0, len(uvw), TILE):
         rows = min(TILE, len(uvw) - first_row)
-        for row in range(TILE):
-            index = first_row + min(row, rows - 1)
+        for row in range(rows):
+            index = first_row + row
             u[row], v[row], w[row] = uvw[index, 0], uvw[index, 1], uvw[index, 2]
         for first in range(0, len(wavenumber), run):
             channels, misfit, scatter = min(run, len(wavenumber) - first), 0.0, 0.0
-            for row in range(TILE):
-                index = first_row + min(row, rows - 1)
+            for row in range(rows):
+                index = first_row + row
                 for channel in range(first, first + channels):
-                    share = weight[index, channel] if row < rows else np.float32(0)
+                    share = weight[index, channel]
                     a, b, slot = vis[index, 2 * channel], vis[index, 2 * channel + 1], (channel - first) * TILE + row
                     data_real[slot], data_imag[slot] = share * a, share * b
                     squared = np.float64(share) * (np.float64(a) * a + np.float64(b) * b)
@@ -228,7 +230,7 @@ def _correlate(
             for source in range(len(flux)):
                 east, north, up = direction[source, 0], direction[source, 1], direction[source, 2]
                 uu, uv, vv = spread[source, 0], spread[source, 1], spread[source, 2]
-                for row in range(TILE):
+                for row in range(rows):
                     path[row] = u[row] * east + v[row] * north + w[row] * up
                     fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
                     shift[row] = growth[row] = 0
@@ -239,7 +241,7 @@ def _correlate(
                     number, total, resolved = wavenumber[first + channel], np.float32(0), uu + vv > 0
                     once = np.float32(flux[source, first + channel] * number)
                     twice, rate = np.float32(once * number), np.float32(number**2 / 64)
-                    for row in range(TILE):
+                    for row in range(rows):
                         a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)
                         along = data_real[slot] * a + data_imag[slot] * b
                         across = data_imag[slot] * a - data_real[slot] * b
@@ -253,10 +255,14 @@ def _correlate(
                         imag[row] = a * turn_imag[row] + b * turn_real[row]
                     by_flux[source, first + channel] += total
                 east = north = up = uu = uv = vv = 0.0
-                for row in range(TILE):
+                for row in range(rows):
                     east, north, up = east + shift[row] * u[row], north + shift[row] * v[row], up + shift[row] * w[row]
                     uu += growth[row] * u[row] * u[row]
                     uv += growth[row] * u[row] * v[row]
                     vv += growth[row] * v[row] * v[row]
-                for index, value in enumerate((east, north, up, uu, uv, vv)):
-                    by_shape[source, index] += value
+                by_shape[source, 0] += east
+                by_shape[source, 1] += north
+                by_shape[source, 2] += up
+                by_shape[source, 3] += uu
+                by_shape[source, 4] += uv
+                by_shape[source, 5] += vv

@@ -131,7 +131,9 @@ class Finder:
         for _ in range(min(BLEND, len(values) // 8)):
             top = int(np.argmax(left))
             area = np.count_nonzero(left > left[top] / 2) * step**2
-            sigma = math.sqrt(max(area / (2 * math.pi * math.log(2)) - math.sqrt(determinant(beam)), beam[::2].min() / 9))
+            sigma = math.sqrt(
+                max(area / (2 * math.pi * math.log(2)) - math.sqrt(determinant(beam)), beam[::2].min() / 9)
+            )
             guess = np.append(parameters, [left[top], east[top], north[top], sigma, 0, sigma])
             fit = least_squares(miss, guess, method="lm", x_scale=1.0, ftol=1e-3, max_nfev=20 * len(guess))
             parameters, left, rows = fit.x, fit.fun, fit.x.reshape(-1, 6)
@@ -146,7 +148,9 @@ class Finder:
         width = FWHM_PER_SIGMA * np.sqrt(_square(rows.T)[::2].mean(axis=0))
         wide = width > 1.5 * self._in_pixels.minor
         apart = np.hypot(*(rows[wide, None, 1:3] - rows[wide, 1:3]).T) > np.add.outer(width[wide], width[wide]) / 3
-        return bool((rows[:, 0] > 0).all() and (width < 2 * extent).all() and (apart | np.eye(len(apart), dtype=bool)).all())
+        return bool(
+            (rows[:, 0] > 0).all() and (width < 2 * extent).all() and (apart | np.eye(len(apart), dtype=bool)).all()
+        )
 
 
 def local_maxima(image: np.ndarray, least: float) -> np.ndarray:
@@ -184,7 +188,9 @@ def _island(image: np.ndarray, y: int, x: int, level: float) -> tuple[tuple[slic
         reach *= 2
 
 
-def _centred_on(components: CleanComponents, window: tuple[slice, slice], mask: np.ndarray, widest: float) -> np.ndarray:
+def _centred_on(
+    components: CleanComponents, window: tuple[slice, slice], mask: np.ndarray, widest: float
+) -> np.ndarray:
     y, x = np.divmod(components.pixel, components.size)
     y, x = y - window[0].start, x - window[1].start
     found = (y >= 0) & (y < mask.shape[0]) & (x >= 0) & (x < mask.shape[1]) & (components.width <= widest)

@@ -92,25 +92,26 @@ class SourceFit:
 
         `noise` is the rms of the image in Jy/beam, and detail under `depth` need not be fitted.
         """
-        best, lowest, curvature = sources, math.inf, None
+        best, lowest, slack, curvature = sources, math.inf, 0.0, None
         for _ in range(MAX_STEPS):
             if not len(sources):
                 break
             sums = pull(sources)
             misfit, rms = sums.power[0] / sums.power[2], max(noise, math.sqrt(sums.power[1] / 2) / sums.power[2])
             rms = max(rms, 1e-6 * np.abs(sources.flux[:, 0]).max())
-            if misfit > lowest:
-                if len(best) != len(sources):
-                    return sources
-                sources, curvature = _between(best, sources), None
+            if abs(misfit - lowest) < slack:  # what is held can flip back and forth without gain
+                return sources
+            if misfit > lowest + 4 * slack and len(best) == len(sources):
+                sources, curvature, lowest = _between(best, sources), None, math.inf
                 continue
             spectra = self.basis.project(sources.flux)
             curvature = curvature or self._curvature(sources, spectra, rms)
             step = _Step(self, sources, spectra, sums, curvature, rms, depth)
-            best, lowest, sources = sources, misfit + (step.change / 4 + len(curvature.matrix) * rms**2), step.result
+            best, lowest, sources = sources, misfit, step.result
+            slack = (4 + len(curvature.matrix) / 5) * rms**2
             if not step.linear:
                 curvature = None
-            elif CONTRACTION**2 * step.change < max((4 + len(curvature.matrix) / 10) * rms**2, depth**2 / 10):
+            elif CONTRACTION**2 * step.change < max(slack / 2, depth**2 / 10):
                 return sources
         return best if len(sources) else sources
 

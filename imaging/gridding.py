@@ -12,6 +12,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from imaging.direct import predict_points
 from imaging.errors import ImagingError
@@ -64,7 +65,8 @@ def grid_visibilities(
     uvw, frequency = _coordinates(uvw, frequency, vis, weight)
     tolerance = accuracy if w_tolerance is None else w_tolerance
     with_w = tolerance == 0 or (tolerance < math.inf and corner_phase(grid, _rms_w(uvw, frequency, weight)) > tolerance)
-    image = _transform(grid.size, grid.pixel, uvw, frequency, vis, weight, with_w, accuracy, threads)
+    image = np.zeros(grid.shape)
+    _transform(image, -grid.size // 2, grid.pixel, uvw, frequency, vis, weight, with_w, accuracy, threads)
     if grid.width**2 / 2 >= 1:
         image[~grid.disc(1.0)] = 0
     return image
@@ -78,6 +80,7 @@ def grid_psf(
     *,
     accuracy: float = IMAGE_ACCURACY,
     threads: int = 1,
+    dtype: DTypeLike = np.float64,
 ) -> np.ndarray:
     """One block's share of the point spread function: ``sum(weight cos(2 pi (u l + v m)))``.
 
@@ -86,11 +89,15 @@ def grid_psf(
 
     Returns
     -------
-    (2 size, 2 size) float64
+    (2 size, 2 size) of `dtype`
     """
     uvw, frequency = _coordinates(uvw, frequency, weight)
     ones = np.broadcast_to(np.complex64(1), weight.shape)
-    return _transform(2 * grid.size, grid.pixel, uvw, frequency, ones, weight, False, accuracy, threads)
+    size, psf = grid.size, np.empty((2 * grid.size, 2 * grid.size), dtype)
+    half = np.zeros((2 * size + 2, size + 2), dtype)  # the other half is its mirror image
+    _transform(half, -size, grid.pixel, uvw, frequency, ones, weight, False, accuracy, threads)
+    psf[:, : size + 1], psf[:, size + 1 :] = half[1:-1, : size + 1], half[:1:-1, size - 1 : 0 : -1]
+    return psf
 
 
 def predict(
@@ -143,7 +150,9 @@ def predict(
     planes, pixels = depth + W_PLANES_PER_RADIAN * w_phase, (top - bottom) * (right - left)
     gridder_cost = GRIDDER_COST_PER_SAMPLE * samples * depth + GRIDDER_COST_PER_PIXEL * pixels * planes
     if accuracy >= DIRECT_ACCURACY and direct_cost < gridder_cost:
-        return predict_points(uvw, frequency, directions(east, north), flux, threads=threads).astype(complex_, copy=False)
+        return predict_points(uvw, frequency, directions(east, north), flux, threads=threads).astype(
+            complex_, copy=False
+        )
 
     order = np.argsort(frequency)
     vis = dirty2vis(
@@ -167,7 +176,8 @@ def corner_phase(grid: Grid, w: float) -> float:
 
 
 def _transform(
-    size: int,
+    image: np.ndarray,
+    left: int,
     pixel: float,
     uvw: np.ndarray,
     frequency: np.ndarray,
@@ -176,12 +186,13 @@ def _transform(
     with_w: bool,
     accuracy: float,
     threads: int,
-) -> np.ndarray:
+) -> None:
+    """Fill an empty image, whose first column is `left` pixels from the phase centre and whose rows are centred."""
     from ducc0.wgridder import vis2dirty
 
     scale = float(max(weight.max(initial=0), -weight.min(initial=0)))
     if scale == 0:
-        return np.zeros((size, size))
+        return
     real, complex_ = _precision(accuracy)
     weight = (weight / scale).astype(real, copy=False)  # single precision could not hold every product otherwise
     with np.errstate(invalid="ignore"):
@@ -197,14 +208,13 @@ def _transform(
         return vis2dirty(
             vis=weighted[rows],
             npix_x=columns.stop - columns.start,
-            npix_y=size,
-            center_x=(columns.start + columns.stop - size) // 2 * pixel,
+            npix_y=len(image),
+            center_x=((columns.start + columns.stop) // 2 + left) * pixel,
             **_settings(pixel, uvw[rows], frequency[order], with_w, accuracy, 1),
         ).T
 
-    image = assemble(strip, divide(len(uvw), len(frequency), size, threads), size)
+    assemble(strip, divide(len(uvw), len(frequency), image.shape[1], threads), image)
     image *= scale
-    return image
 
 
 def _settings(

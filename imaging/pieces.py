@@ -31,15 +31,13 @@ def divide(rows: int, channels: int, size: int, threads: int) -> list[tuple[slic
 
 
 def assemble(
-    transform: Callable[[slice, slice], np.ndarray], pieces: list[tuple[slice, slice]], size: int
-) -> np.ndarray:
-    """Add up ``transform(rows, columns)`` of each piece, in their order, into (size, size) float64."""
-    image = np.zeros((size, size))
+    transform: Callable[[slice, slice], np.ndarray], pieces: list[tuple[slice, slice]], image: np.ndarray
+) -> None:
+    """Add ``transform(rows, columns)`` of each piece to an image, in their order."""
     with ThreadPoolExecutor(len(pieces)) as pool:
         results = (pool.map if len(pieces) > 1 else map)(lambda piece: transform(*piece), pieces)
         for (_, columns), strip in zip(pieces, results, strict=True):
             image[:, columns] += strip
-    return image
 
 
 def _slices(length: int, count: int, multiple: int) -> list[slice]:

@@ -79,7 +79,9 @@ class Response:
         """``image . (psf * image)`` for each plane of the PSF."""
         power = np.abs(transform(image, self._period, self.threads)) ** 2
         power[:, 1 : (self._period + 1) // 2] *= 2
-        return np.array([np.einsum("vu,vu->v", power, each).sum(dtype=float) for each in self._spectra]) / self._period**2
+        return (
+            np.array([np.einsum("vu,vu->v", power, each).sum(dtype=float) for each in self._spectra]) / self._period**2
+        )
 
     def shifted(self, pixel: int) -> np.ndarray:
         """The image of a unit point at a flat index."""

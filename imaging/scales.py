@@ -38,7 +38,7 @@ class Scale:
     """
 
     def __init__(self, response: Response, fwhm: float, bias: float) -> None:
-        self.fwhm, self.bias = fwhm, bias
+        self.fwhm, self.bias, self.area = fwhm, bias, math.pi * fwhm**2 / math.log(16)
         self.step = 2 ** max(0, math.floor(math.log2(max(fwhm, 1) / STEPS_PER_WIDTH)))
         self.side = -(-response.size // self.step)
         peaks = [_table(response, term, math.sqrt(2) * fwhm, 1, 0).item() for term in range(response.terms)]

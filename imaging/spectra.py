@@ -19,7 +19,8 @@ class SpectralBasis:
     """
 
     def __init__(self, offset: np.ndarray, weight: np.ndarray, most: int) -> None:
-        self._offset, self._weight = offset.astype(np.float64), weight / weight.sum(dtype=np.float64)
+        self._offset, channel = np.unique(offset.astype(np.float64), return_inverse=True)
+        self._weight = np.bincount(channel, weight) / weight.sum(dtype=np.float64)
         design = np.sqrt(self._weight)[:, None] * self._offset[:, None] ** np.arange(most)
         triangle = np.linalg.qr(design, mode="r")
         reach = np.abs(np.diag(triangle))
@@ -50,7 +51,7 @@ class SpectralBasis:
 
 def evaluate(taylor: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """Fluxes (spectrum, channel) from Taylor terms (spectrum, term)."""
-    return taylor @ offset.astype(np.float64) ** np.arange(taylor.shape[1])[:, None]
+    return taylor @ np.vander(offset.astype(np.float64), taylor.shape[1], increasing=True).T
 
 
 def with_terms(taylor: np.ndarray, terms: int) -> np.ndarray:

@@ -92,9 +92,17 @@ def weight_density(grid: Grid, uvw: np.ndarray, frequency: np.ndarray, weight: n
     -------
     (size + 1, size + 1) float64
     """
-    density = np.zeros((grid.size + 1, grid.size + 1))
-    _add_weights(*_in_cells(grid, uvw, frequency, weight), grid.size // 2, density)
+    density = add_density(grid, uvw, frequency, weight, None)
     return density + density[::-1, ::-1]
+
+
+def add_density(
+    grid: Grid, uvw: np.ndarray, frequency: np.ndarray, weight: np.ndarray, density: np.ndarray | None
+) -> np.ndarray:
+    """Count each sample at (u, v) alone, into an array that is made if it is None."""
+    density = np.zeros((grid.size + 1, grid.size + 1)) if density is None else density
+    _add_weights(*_in_cells(grid, uvw, frequency, weight), grid.size // 2, density)
+    return density
 
 
 def _in_cells(

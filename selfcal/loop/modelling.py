@@ -96,7 +96,9 @@ class Modeller:
     def _opening(self, gains: Gains | None, last: ImageModel | None) -> Image:
         if gains is None:
             return self.dirty
-        return self.imager.assess(self.calibration(gains), None if self.small_array else last)
+        return self.imager.assess(
+            self.calibration(gains), None if self.small_array else last, refit=self._external is None
+        )
 
     def _deepen(self, image: Image, gains: Gains | None, threshold: float, **changes: Any) -> Image:
         if self._external is None:
@@ -114,4 +116,4 @@ def shows_a_source(image: Image) -> bool:
 
 
 def count_parameters(model: object) -> int:
-    return int(np.count_nonzero(model.pixels)) if isinstance(model, ImageModel) else 0
+    return model.parameters if isinstance(model, ImageModel) else 0

@@ -18,7 +18,13 @@ class Imaging:
     mask: Any = option(
         None, "FILE|DISCS", "Where flux may go: an image, a CRTF or DS9 file, or RADIUS[,EAST,NORTH][;...]."
     )
-    deconvolver: str = option("clean", "clean|multiscale|nonnegative", "The last two suit extended sources.")
+    deconvolver: str = option(
+        "auto", "auto|clean|multiscale|nonnegative", "auto is multiscale with --fit-sources; clean has points only."
+    )
+    fit_sources: bool | None = switch(
+        "Fit simple sources to the visibilities, as points and Gaussians.", default=None, shown="with auto"
+    )
+    outliers: bool | None = switch("Find and model sources beyond the image.", default=None, shown="without --mask")
     threshold: Any = option(None, "FLUX", "Deconvolve no deeper than this, such as 2mJy.")
     threshold_sigma: float = option(1.0, "N", "Nor deeper than N times the rms.", kind=float)
     mask_sigma: float | None = option(
@@ -26,7 +32,8 @@ class Imaging:
     )
     positivity: str = option("relaxed", "relaxed|strict|off", "relaxed allows negative pixels beside bright ones.")
     iterations: int = option(200_000, "N", "At most; 0 gives the dirty image.", kind=int)
-    slope: bool = switch("Fit a spectral slope in each pixel, for wide bands.")
+    terms: int | None = option(None, "N", "Spectral terms: 1 is flat, 2 a slope, 3 curvature.", kind=int, shown=_AUTO)
+    slope: bool = switch("Fit at least a spectral slope in each pixel.")
     scales: Any = option(None, "ANGLES", "Widths for multiscale: 5arcsec,20arcsec.", shown=_AUTO)
     resolution: Any = option(None, "ANGLE", "Narrowest feature for nonnegative.", shown="a quarter of the beam")
     smoothness: float = option(0.003, "WEIGHT", "Gradient penalty for nonnegative.", kind=float)

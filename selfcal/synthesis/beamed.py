@@ -46,7 +46,7 @@ def with_primary_beam(image: Image, imager: Imager, beams: BeamOptions) -> Image
     response, circles = np.zeros(image.grid.shape, np.float32), []
     for (_, pair), spectrum in spectra.items():
         frequency, weight = np.array(list(spectrum.items())).T
-        shares = weights_of_first_term(frequency, weight, reference, 1 + (image.model.slope is not None))
+        shares = weights_of_first_term(frequency, weight, reference, image.model.terms)
         response += BeamImage.of(dishes.beam(pair), image.grid, frequency, shares * weight.sum() / total).pixels()
         circles.append((0.0, 0.0, dishes.beam(pair).radius(0.5, reference)))
     return replace(

@@ -54,6 +54,7 @@ class Image:
     converged: bool = False
     iterations: int = 0
     _sensitivity: Sensitivity | None = field(default=None, repr=False)
+    _fitted: bool = field(default=False, repr=False)  # whether the model's sources were fitted under these gains
 
     @property
     def grid(self) -> imaging.Grid:
@@ -102,7 +103,8 @@ class Image:
         """With a slope: the exponent of frequency where the image is over ten times its rms, and NaN elsewhere."""
         if self.model.slope is None:
             return None
-        leftover = self._residuals[1] / self._response.psf[2, self.grid.size, self.grid.size]
+        polynomials = self._response.polynomials
+        leftover = np.tensordot(polynomials[:, 1] @ polynomials, self._residuals, 1) if len(polynomials) > 1 else None
         slope = imaging.restore(self.grid, self.model.slope, self.beam, leftover)
         bright = self.restored > INDEX_SIGMA * self.rms
         return np.divide(slope, self.restored, out=np.full(self.grid.shape, np.nan), where=bright)

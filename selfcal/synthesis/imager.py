@@ -12,13 +12,16 @@ import imaging
 from imaging.cycles import UNKNOWN_PSF_ERROR
 from imaging.grid import format_angle
 from imaging.gridding import corner_phase
+from imaging.spectra import SpectralBasis
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
-from selfcal.synthesis import fields, passes
+from selfcal.synthesis import choices, fields, passes, wide
+from selfcal.synthesis.calibrated import CalibratedData
+from selfcal.synthesis.deepening import Deepening, refitted
 from selfcal.synthesis.image import Image
 from selfcal.synthesis.model import ImageModel
-from selfcal.synthesis.options import ImagingOptions, reported_as
+from selfcal.synthesis.options import MOST_IMAGE_TERMS, ImagingOptions, reported_as
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.workspace import Workspace
 
@@ -37,7 +40,7 @@ class NoDataError(DataError):
 
 
 class Imager:
-    """Stokes I images of one field of a workspace. Building it takes two passes over the data.
+    """Stokes I images of one field of a workspace. Building it takes two or three passes over the data.
 
     Call `Workspace.keep` first if the data may fit in memory; a model's visibilities are then computed only once.
 
@@ -49,6 +52,10 @@ class Imager:
     Attributes
     ----------
     grid : imaging.Grid
+    field_of_view : imaging.Grid
+        The grid that covers the primary beam. `grid` is smaller if the input data show the rest to be empty.
+    gridding_passes : int
+        How often all the data have been gridded: once for each plane of each residual and PSF.
     longest : float
         The longest baseline with data, in wavelengths.
     blank : ImageModel
@@ -64,6 +71,9 @@ class Imager:
     covered: np.ndarray | None = None
     """Where the images have data, if not everywhere."""
 
+    can_fit_sources = True
+    """Whether all the data see one sky, so that sources can be fitted to them."""
+
     def __init__(
         self, workspace: Workspace, options: ImagingOptions | None = None, *, field: int | None = None
     ) -> None:
@@ -76,11 +86,13 @@ class Imager:
                 f"Field {self.field.name} of {workspace.name} has nothing to image: every sample is flagged, zero, "
                 "NaN or without weight. See `selfcal inspect`."
             )
-        if self.options.slope and coverage.lowest == coverage.highest:
-            raise DataError(
-                f"There is one frequency in {workspace.name}, so no slope can be fitted. Leave out --slope."
-            )
-        self.grid, self.longest = self._choose_grid(coverage), coverage.longest
+        self._begin(coverage)
+        self.field_of_view, self.longest = self._choose_grid(coverage), coverage.longest
+        threads, frequency = 1 if workspace.cluster else workspace.threads, coverage.frequency
+        natural = imaging.Weighting(scheme="natural")
+        plan = passes.Plan(index, self.field, self.field_of_view, natural, None, frequency, 1, True, threads)
+        automatic = self.options.size is None and self.options.mask is None and self.options.seeks_outliers
+        self.grid = wide.occupied_grid(CalibratedData(workspace, plan, None)) if automatic else self.field_of_view
         self.observation = fields.describe(workspace, index, coverage)
         self.settings = self.options.deconvolution(self.grid.pixel)
         self.mask = self.options.support(self.grid, self.observation)
@@ -88,14 +100,23 @@ class Imager:
         weighting, factors = self.options.weights(), None
         if weighting.needs_density:
             factors = weighting.cell_factors(np.asarray(sum(workspace.map(passes.density, index, self.grid))))
-        threads = 1 if workspace.cluster else workspace.threads
-        terms, with_w = 1 + self.options.slope, corner_phase(self.grid, coverage.rms_w) > FLAT_PHASE
-        frequency = coverage.frequency
-        self._plan = passes.Plan(index, self.field, self.grid, weighting, factors, frequency, terms, with_w, threads)
+        terms, with_w = self.options.least_terms, corner_phase(self.grid, coverage.rms_w) > FLAT_PHASE
+        self._plan = replace(plan, grid=self.grid, weighting=weighting, factors=factors, terms=terms, with_w=with_w)
         self.blank = ImageModel(self.grid, self.field, np.zeros(self.grid.shape, np.float32), None, frequency, threads)
-        self._response: imaging.Response | None = None
+
+    def _begin(self, coverage: passes.Coverage) -> None:
+        """Check that the spectral terms can be measured, and start with no PSF."""
+        frequency, weight = np.array(sorted(coverage.channels.items())).T
+        self.coverage = coverage
+        self.spectral_basis = SpectralBasis(frequency / coverage.frequency - 1, weight, MOST_IMAGE_TERMS)
+        if (count := len(self.spectral_basis)) < self.options.least_terms:
+            found = "is one frequency" if count == 1 else f"are {count} distinct frequencies"
+            remedy = f"Give --terms {count}" if self.options.terms else "Leave out --slope"
+            raise DataError(f"There {found} in {self.workspace.name}, too few for the spectral terms. {remedy}.")
+        self._responses: dict[int, imaging.Response] = {}
         self._psf_weights = np.zeros(2)
-        self.psf_error = UNKNOWN_PSF_ERROR
+        self._data: CalibratedData | None = None
+        self.psf_error, self.gridding_passes = UNKNOWN_PSF_ERROR, 0
 
     def point(self, flux: float) -> ImageModel:
         """Give a model of one point at the phase centre."""
@@ -105,33 +126,25 @@ class Imager:
 
     def residual(self, gains: Gains | Calibration | None = None, model: SkyModel | None = None) -> np.ndarray:
         """Image the calibrated data minus a sky model of any kind: (size, size) in Jy/beam. One pass."""
-        return self._residuals(self._calibration(gains), model)[0]
+        self._data = None
+        return self.residuals(self._calibration(gains), model, 1)[0]
 
-    def assess(self, gains: Gains | Calibration | None = None, model: ImageModel | None = None) -> Image:
+    def assess(
+        self, gains: Gains | Calibration | None = None, model: ImageModel | None = None, *, refit: bool = False
+    ) -> Image:
         """Give the image of the calibrated data with this model, undeconvolved; without a model, the dirty image.
 
-        It takes one pass, and another for the PSF if these gains flag or weight the data unlike the last.
+        It takes one pass, and another for the PSF if these gains flag or weight the data unlike the last. `refit` first
+        fits the model's sources to these data, which `deepen` would otherwise do at the cost of a further pass.
         """
-        if model is not None and (not isinstance(model, ImageModel) or model.grid != self.grid):
+        if model is not None and not (isinstance(model, ImageModel) and wide.lies_within(model.grid, self.grid)):
             raise UsageError("The start model must be the model of an image with the same size and scale.")
-        calibration = self._calibration(gains)
-        sums = self._sum(calibration, model, ("residual",) if self._response else ("residual", "psf"))
-        weight, variance, natural, _ = sums.weights
-        if self._response is None or not np.allclose(sums.weights[:2], self._psf_weights, SAME_WEIGHTS, 0):
-            psf = self._sum(calibration, None, ("psf",)).psf if self._response else sums.psf
-            with reported_as(DataError):
-                self._response = imaging.Response(np.asarray(psf), threads=self.workspace.threads, covered=self.covered)
-            self._psf_weights = sums.weights[:2]
-        beam, pixel = self._response.beam, self.grid.pixel
-        return Image(
-            model or self.blank,
-            imaging.Beam(beam.major * pixel, beam.minor * pixel, beam.position_angle),
-            self.observation,
-            float(np.sqrt(variance * natural) / weight),
-            (np.asarray(sums.residual) / weight).astype(np.float32),
-            self._response,
-            calibration,
-        )
+        if model is not None and model.grid != self.grid:
+            model = self.blank._of(model._parts.widened(self.grid.size))
+        calibration, self._data = self._calibration(gains), None
+        if refit and model is not None:
+            model = refitted(self, calibration, model)
+        return replace(self.image_of(calibration, model), _fitted=refit)
 
     def deepen(self, image: Image, *, mask: np.ndarray | None = None, **changes: Any) -> Image:
         """Deconvolve further from an image of this imager, with the same gains.
@@ -144,37 +157,63 @@ class Imager:
             Fields of `imaging.Deconvolution` to override, such as `threshold` in Jy/beam, `threshold_sigma`,
             `mask_sigma` and `positivity`.
         """
-        start, latest = image.model, image.model
+        allowed = self.mask if mask is None else np.asarray(mask) != 0
+        if allowed is not None and not (allowed.shape == self.grid.shape and allowed.any()):
+            raise DataError("The mask leaves no pixel of the image. Check its position and size.")
+        try:
+            with reported_as(DataError):
+                return Deepening(self, replace(self.settings, **changes), allowed, image).run()
+        finally:
+            self._data = None
 
-        def as_model(planes: np.ndarray) -> ImageModel:
-            nonlocal latest
-            planes = planes.reshape(-1, *self.grid.shape)
-            if not np.array_equal(planes, self._planes(latest)):  # the same object finds its remembered visibilities
-                latest = self.blank.with_pixels(*planes)
-            return latest
+    def choices(self, model: ImageModel) -> list[tuple[str, str, str]]:
+        """List the name, value and reason of each decision that went into a model of this imager."""
+        return choices.of_model(self, model)
 
-        with reported_as(DataError):
-            result = imaging.deconvolve(
-                image._response,
-                lambda planes: np.squeeze(self._residuals(image._calibration, as_model(planes))),
-                replace(self.settings, **changes),
-                start=np.squeeze(self._planes(start)),
-                start_residual=np.squeeze(image._residuals),
-                mask=self.mask if mask is None else mask,
-                psf_error=self.psf_error,
-            )
-        self.psf_error = result.psf_error
-        return replace(
-            image,
-            model=as_model(result.model),
-            _residuals=result.residual.reshape(-1, *self.grid.shape),
-            mask=result.mask,
-            converged=result.converged,
-            iterations=result.iterations,
+    def size_for(self, model: ImageModel) -> int:
+        """Give the size of an image that shows all of a model's sources in the field of view: this one's, or more."""
+        if not self.can_fit_sources or self.options.size is not None:
+            return self.grid.size
+        position = model.sources.position[model.sources.inside(self.field_of_view)]
+        return max(self.grid.size, wide.size_to_hold(np.abs(position).max(initial=0), self.field_of_view, margin=1.05))
+
+    def data(self, calibration: Calibration | None) -> CalibratedData:
+        """Give the data under some gains. The latest are kept from `assess` to the end of `deepen`."""
+        if self._data is None or self._data.calibration is not calibration:
+            self._data = CalibratedData(self.workspace, self._plan, calibration)
+        return self._data
+
+    def image_of(self, calibration: Calibration | None, model: ImageModel | None) -> Image:
+        """Grid the residual, with as many spectral terms as the model's components have."""
+        terms = max(self._plan.terms, 1 if model is None else model._parts.components.flux.shape[1])
+        wanted = ("residual",) if terms in self._responses else ("residual", "psf")
+        sums = self._sum(calibration, model, wanted, terms)
+        weight, variance, natural, _ = sums.weights
+        if not np.allclose(sums.weights[:2], self._psf_weights, SAME_WEIGHTS, 0):
+            self._responses, self._psf_weights = {}, sums.weights[:2]
+        if terms not in self._responses:
+            psf = sums.psf if "psf" in wanted else self._sum(calibration, None, ("psf",), terms).psf
+            with reported_as(DataError):
+                response = imaging.Response(np.asarray(psf), threads=self.workspace.threads, covered=self.covered)
+            self._responses[terms] = response
+        beam, pixel = self._responses[terms].beam, self.grid.pixel
+        return Image(
+            model or self.blank,
+            imaging.Beam(beam.major * pixel, beam.minor * pixel, beam.position_angle),
+            self.observation,
+            float(np.sqrt(variance * natural) / weight),
+            (np.asarray(sums.residual) / weight).astype(np.float32),
+            self._responses[terms],
+            calibration,
         )
 
+    def residuals(self, calibration: Calibration | None, model: SkyModel | None, terms: int) -> np.ndarray:
+        """Grid the residual of each spectral term: (term, size, size) float32."""
+        sums = self._sum(calibration, model, ("residual",), terms)
+        return (np.asarray(sums.residual) / sums.weights[0]).astype(np.float32)
+
     def _choose_grid(self, coverage: passes.Coverage) -> imaging.Grid:
-        beam = fields.primary_beam(self.workspace, coverage.frequency)
+        beam = fields.primary_beam(self.workspace, coverage.lowest)
         with reported_as(DataError):
             grid = imaging.choose_grid(
                 coverage.longest, primary_beam=beam, size=self.options.size, pixel=self.options.pixel
@@ -191,29 +230,26 @@ class Imager:
     def _calibration(self, gains: Gains | Calibration | None) -> Calibration | None:
         return Calibration([gains], self.workspace.metadata) if isinstance(gains, Gains) else gains
 
-    def _planes(self, model: ImageModel) -> np.ndarray:
-        slope = self.blank.pixels if model.slope is None else model.slope
-        return np.stack([model.pixels, slope][: self._plan.terms])
-
-    def _residuals(self, calibration: Calibration | None, model: SkyModel | None) -> np.ndarray:
-        sums = self._sum(calibration, model, ("residual",))
-        return np.asarray(sums.residual) / sums.weights[0]
-
-    def _sum(self, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...]) -> passes.Sums:
-        total = self._pass(self._plan, calibration, model, wanted)
+    def _sum(
+        self, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...], terms: int
+    ) -> passes.Sums:
+        plan = replace(self._plan, terms=terms)
+        total = self._pass(plan, calibration, model, wanted)
+        self.gridding_passes += terms * ("residual" in wanted) + (2 * terms - 1) * ("psf" in wanted)
         if total.weights[2] == 0:
             raise NoDataError(f"The gains flag every sample of field {self.field.name}. Solve with a lower --minsnr.")
         if total.weights[0] == 0:
             raise DataError("No baseline is short enough for these pixels and this taper. Reduce --scale or --taper.")
         if "residual" in wanted and not self._plan.with_w and self._dimmed(total):
-            total.residual = self._pass(replace(self._plan, with_w=True), calibration, model, ("residual",)).residual
+            total.residual = self._pass(replace(plan, with_w=True), calibration, model, ("residual",)).residual
+            self.gridding_passes += terms
         return total
 
     def _pass(
         self, plan: passes.Plan, calibration: Calibration | None, model: SkyModel | None, wanted: tuple[str, ...]
     ) -> passes.Sums:
         total = passes.Sums(np.zeros(4))
-        for part in self.workspace.map(passes.transform, plan, calibration, model, wanted, label="Imaging"):
+        for part in self.data(calibration).map(passes.images, plan, model, wanted, label="Imaging"):
             total += part
         return total
 

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 import imaging
-from imaging.cycles import UNKNOWN_PSF_ERROR
 from imaging.grid import MAX_SIZE
 from imaging.gridding import corner_phase
 from selfcal.errors import DataError
@@ -67,6 +66,8 @@ class Mosaic(Imager):
         The fields that have usable data.
     """
 
+    can_fit_sources = False
+
     def __init__(self, workspace: Workspace, options: ImagingOptions, beams: BeamOptions, dishes: Dishes) -> None:
         self.workspace, self.options, known = workspace, options, workspace.metadata.fields
         if not (spectra := pointings.measure_spectra(workspace, dishes)):
@@ -77,10 +78,7 @@ class Mosaic(Imager):
         self.indices = sorted({index for index, _ in spectra})
         self.field, span = pointings.middle_of([known[index] for index in self.indices])
         coverage = sum(workspace.map(_cover, dishes), passes.Coverage())
-        if options.slope and coverage.lowest == coverage.highest:
-            raise DataError(
-                f"There is one frequency in {workspace.name}, so no slope can be fitted. Leave out --slope."
-            )
+        self._begin(coverage)
         self.grid, self.longest = self._choose_grid(coverage), coverage.longest
         if options.size is None:
             beam = 2 * max(dishes.beam(pair).radius(EDGE, coverage.frequency) for pair in {key[1] for key in spectra})
@@ -106,7 +104,7 @@ class Mosaic(Imager):
         if weighting.needs_density:
             self._layout = replace(self._layout, factors=self._cell_factors(weighting, facet))
         threads = 1 if workspace.cluster else workspace.threads
-        terms, with_w = 1 + options.slope, corner_phase(facet, coverage.rms_w) > FLAT_PHASE / 2
+        terms, with_w = options.least_terms, corner_phase(facet, coverage.rms_w) > FLAT_PHASE / 2
         self._plan = passes.Plan(0, self.field, facet, weighting, None, coverage.frequency, terms, with_w, threads)
 
         weights = self._mosaic_pass(self._plan, None, None, ())[1]
@@ -130,9 +128,6 @@ class Mosaic(Imager):
         self.blank = MosaicModel(
             self.grid, self.field, zeros, None, coverage.frequency, threads, dishes=dishes, response=response
         )
-        self._response = None
-        self._psf_weights = np.zeros(2)
-        self.psf_error = UNKNOWN_PSF_ERROR
 
     def assess(self, *arguments: Any, **options: Any) -> Image:
         return replace(super().assess(*arguments, **options), _sensitivity=self.sensitivity)

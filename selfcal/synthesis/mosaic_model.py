@@ -61,6 +61,6 @@ class MosaicModel(ImageModel):
     @cached_property
     def _sky(self) -> tuple[np.ndarray, np.ndarray]:
         """The flat indices of the pixels with flux, and the (term, pixel) spectrum of the true sky there."""
-        planes = np.stack([plane.ravel() for plane in (self.pixels, self.slope) if plane is not None])
+        planes = self.planes.reshape(self.terms, -1)
         pixels = np.flatnonzero(planes.any(axis=0) & (self.response.ravel() > 0))
         return pixels, planes[:, pixels] / self.response.ravel()[pixels]

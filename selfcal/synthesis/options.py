@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from selfcal.options.images import Imaging
 
 log = logging.getLogger("selfcal")
 
+MOST_IMAGE_TERMS = 5  # single precision cannot tell more powers of the frequency apart
 SIGMA_INSIDE_A_MASK = 3.0  # a user's mask has few pixels, so fewer noise peaks to guard against
 
 
@@ -39,6 +41,12 @@ class ImagingOptions(Imaging):
         if self.weighting != "briggs" and self.briggs != Imaging.briggs:
             log.warning("--briggs has no effect on %s weighting. Drop it, or --weighting.", self.weighting)
             object.__setattr__(self, "briggs", Imaging.briggs)
+        if self.terms is not None and not (isinstance(self.terms, Integral) and 1 <= self.terms <= MOST_IMAGE_TERMS):
+            raise UsageError(f"--terms {self.terms} is out of range. Give a whole number from 1 to {MOST_IMAGE_TERMS}.")
+        if self.slope and self.terms == 1:
+            raise UsageError("--slope needs two spectral terms. Leave out --slope or --terms 1.")
+        if self.fit_sources and (self.positivity == "strict" or self.deconvolver == "nonnegative"):
+            raise UsageError("A source between pixels has negative ones beside it. Drop --fit-sources, or allow those.")
         with reported_as(UsageError):
             if self.size is not None:
                 check_size(self.size)
@@ -50,6 +58,21 @@ class ImagingOptions(Imaging):
     def pixel(self) -> float | None:
         """`scale` in radians."""
         return _angle(self.scale, "--scale")
+
+    @property
+    def least_terms(self) -> int:
+        """The spectral terms that every image has."""
+        return self.terms or 1 + self.slope
+
+    @property
+    def fits_sources(self) -> bool:
+        automatic = self.deconvolver == "auto" and self.positivity != "strict"
+        return automatic if self.fit_sources is None else self.fit_sources
+
+    @property
+    def seeks_outliers(self) -> bool:
+        automatic = self.mask is None and self.deconvolver != "nonnegative"
+        return automatic if self.outliers is None else self.outliers
 
     def weights(self) -> imaging.Weighting:
         return imaging.Weighting(scheme=self.weighting, robust=self.briggs, taper=_angle(self.taper, "--taper"))

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from dataclasses import field as attribute
 
 import numpy as np
 
 import imaging
+from imaging.weighting import add_density
 from selfcal.gains.correction import Calibration
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.stokes import Block, batches, stokes_blocks
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk, Field, SkyModel
 
-BATCH_SAMPLES = 2**22  # about 200 MB with the gridder's copies
+BATCH_SAMPLES = 2**23  # about 300 MB with the gridder's copies
 DIRTY_ACCURACY = 1e-4
 RESIDUAL_ACCURACY = 1e-3  # the error is relative to the residual, so it shrinks with every major cycle
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """Sums and extremes over the usable samples of one field. Lengths are in wavelengths."""
+    """Sums and extremes over the usable samples of one field. Lengths are in wavelengths; `channels` has the weight of
+    each frequency.
+    """
 
     weight: float = 0.0
     frequency_moment: float = 0.0
@@ -29,6 +34,8 @@ class Coverage:
     longest: float = 0.0
     lowest: float = math.inf
     highest: float = 0.0
+    samples: int = 0
+    channels: Counter[float] = attribute(default_factory=Counter)
 
     def __add__(self, other: Coverage) -> Coverage:
         return Coverage(
@@ -38,6 +45,8 @@ class Coverage:
             max(self.longest, other.longest),
             min(self.lowest, other.lowest),
             max(self.highest, other.highest),
+            self.samples + other.samples,
+            self.channels + other.channels,
         )
 
     @property
@@ -51,7 +60,7 @@ class Coverage:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What stays the same from pass to pass. `terms` is 2 with a spectral slope about `frequency`, otherwise 1."""
+    """What stays the same from pass to pass. There are `terms` spectral terms about `frequency`."""
 
     index: int
     field: Field
@@ -92,16 +101,18 @@ def cover(chunks: Iterable[Chunk], field: int) -> Coverage:
         reach = np.where(weight > 0, wavenumber, 0).max(axis=1) * np.hypot(block.uvw[:, 0], block.uvw[:, 1])
         used = block.frequency[channels > 0]
         moments = channels @ block.frequency, block.uvw[:, 2] ** 2 @ weight @ wavenumber**2
-        total += Coverage(*map(float, (channels.sum(), *moments, reach.max(), used.min(), used.max())))
+        sums = map(float, (channels.sum(), *moments, reach.max(), used.min(), used.max()))
+        spectrum = Counter(dict(zip(block.frequency.tolist(), channels.tolist(), strict=True)))
+        total += Coverage(*sums, int(np.count_nonzero(weight)), spectrum)  # type: ignore[call-arg,arg-type]
     return total
 
 
 def density(chunks: Iterable[Chunk], field: int, grid: imaging.Grid) -> np.ndarray | float:
     """Sum the weights in each uv cell."""
-    groups = (group for batch in batches(stokes_blocks(chunks, field), BATCH_SAMPLES) for group in batch)
-    return sum(
-        (imaging.weight_density(grid, each.uvw, each.frequency, each.weight) for each in map(_join, groups)), 0.0
-    )
+    total: np.ndarray | None = None
+    for block in stokes_blocks(chunks, field):
+        total = add_density(grid, block.uvw, block.frequency, block.weight, total)
+    return 0.0 if total is None else total + total[::-1, ::-1]
 
 
 def transform(
@@ -112,35 +123,67 @@ def transform(
     wanted: tuple[str, ...],
 ) -> Sums:
     """Sum the images that are `wanted`: "residual", of the calibrated data minus the model, and "psf"."""
-    sums = Sums(np.zeros(4))
+    return images(weighted(chunks, plan, calibration), plan, model, wanted)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Calibrated Stokes I of one window with its imaging weights, and their part of `Sums.weights`.
+
+    `pieces` are the chunks' own arrays that make up `uvw`, by which a model remembers its visibilities.
+    """
+
+    pieces: list[np.ndarray]
+    uvw: np.ndarray
+    frequency: np.ndarray
+    vis: np.ndarray
+    weight: np.ndarray
+    sums: np.ndarray
+
+    def minus(self, model: SkyModel | None, field: Field) -> np.ndarray:
+        """Give the residual, which must not be changed."""
+        if isinstance(model, ImageModel):
+            vis = model.predict_blocks(self.pieces, self.frequency, field)
+            return np.subtract(self.vis, vis, out=vis)
+        return self.vis if model is None else self.vis - model.predict(self.uvw, self.frequency, field)
+
+
+Batches = Iterable[list[Weighted]]
+"""The windows of as much data at a time as one Fourier transform should serve."""
+
+
+def weighted(chunks: Iterable[Chunk], plan: Plan, calibration: Calibration | None) -> Iterator[list[Weighted]]:
+    """Calibrate and weight the data."""
     chunks = (chunk for chunk in chunks if (chunk.rows.field == plan.index).any())
     blocks = stokes_blocks(chunks if calibration is None else map(calibration, chunks), plan.index)
-    accuracy = DIRTY_ACCURACY if model is None else RESIDUAL_ACCURACY
     for batch in batches(blocks, BATCH_SAMPLES):
-        parts = [_weigh(group, plan, model, sums) for group in batch]
-        if len(parts) > 1 and sum(part.vis.size for part in parts) < len(parts) * plan.grid.size**2:
-            parts = [_flatten(parts)]
-        for part in parts:
+        yield [_weigh(batch.pop(0), plan) for _ in range(len(batch))]
+
+
+def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str, ...]) -> Sums:
+    """The same as `transform`, from weighted data."""
+    sums, tolerance = Sums(np.zeros(4)), 0 if plan.with_w else math.inf
+    accuracy = DIRTY_ACCURACY if model is None else RESIDUAL_ACCURACY
+    for batch in data:
+        sums.weights += sum(window.sums for window in batch)
+        for part in residuals(batch, plan, model, plan.grid.size) if wanted else ():
             where = plan.grid, part.uvw, part.frequency
-            weights = [
-                part.weight * part.offset**order if order else part.weight for order in range(2 * plan.terms - 1)
-            ]
             if "psf" in wanted:
-                sums.psf += np.stack([imaging.grid_psf(*where, weight, threads=plan.threads) for weight in weights])
+                sums.psf += np.stack(
+                    [
+                        imaging.grid_psf(*where, part.weight_of(order), threads=plan.threads, dtype=np.float32)
+                        for order in range(2 * plan.terms - 1)
+                    ]
+                )
             if "residual" in wanted:
-                tolerance = 0 if plan.with_w else math.inf
-                images = [
-                    imaging.grid_visibilities(
-                        *where, part.vis, weight, accuracy=accuracy, w_tolerance=tolerance, threads=plan.threads
-                    )
-                    for weight in weights[: plan.terms]
-                ]
-                sums.residual += np.stack(images)
+                options = {"accuracy": accuracy, "w_tolerance": tolerance, "threads": plan.threads}
+                weights = map(part.weight_of, range(plan.terms))
+                sums.residual += np.stack([imaging.grid_visibilities(*where, part.vis, w, **options) for w in weights])
     return sums
 
 
 @dataclass(frozen=True, eq=False)
-class _Samples:
+class Samples:
     """Residuals with their imaging weights and ``frequency / reference - 1``, which broadcasts against them."""
 
     uvw: np.ndarray
@@ -149,34 +192,48 @@ class _Samples:
     weight: np.ndarray
     offset: np.ndarray
 
-
-def _join(group: list[Block]) -> Block:
-    if len(group) == 1:
-        return group[0]
-    uvw, vis, weight = (np.concatenate([getattr(block, name) for block in group]) for name in ("uvw", "vis", "weight"))
-    return Block(group[0].window, group[0].frequency, uvw, vis, weight)
+    def weight_of(self, order: int) -> np.ndarray:
+        return self.weight * self.offset**order if order else self.weight
 
 
-def _weigh(group: list[Block], plan: Plan, model: SkyModel | None, sums: Sums) -> _Samples:
-    """Subtract the model from one window's blocks, weight them, and count the weights into `sums`."""
-    block = _join(group)
-    vis = block.vis
-    if isinstance(model, ImageModel):
-        vis -= model.predict_blocks([each.uvw for each in group], block.frequency, plan.field)
-    elif model is not None:
-        vis -= model.predict(block.uvw, block.frequency, plan.field)
-    weight = plan.weighting.apply(plan.grid, block.uvw, block.frequency, block.weight, plan.factors)
-    variance = weight / np.maximum(block.weight, np.finfo(np.float32).tiny) * weight
-    sums.weights[3] += (block.uvw[:, 2] ** 2 @ weight) @ (block.frequency / SPEED_OF_LIGHT) ** 2
-    sums.weights[:3] += [values.sum(dtype=np.float64) for values in (weight, variance, block.weight)]
-    return _Samples(block.uvw, block.frequency, vis, weight, (block.frequency / plan.frequency - 1).astype(np.float32))
+def residuals(batch: list[Weighted], plan: Plan, model: SkyModel | None, size: int) -> Iterator[Samples]:
+    """Subtract a model, and arrange the windows so that few transforms onto `size` pixels are needed."""
+    alike: list[list[Weighted]] = []
+    for window in batch:
+        group = next((group for group in alike if np.array_equal(group[0].uvw, window.uvw)), None)
+        alike.append([window]) if group is None else group.append(window)
+    parts = (_side_by_side(sorted(group, key=lambda each: each.frequency[0]), plan, model) for group in alike)
+    if len(alike) > 1 and sum(window.vis.size for window in batch) < len(alike) * size**2:
+        yield _flatten(list(parts))
+    else:
+        yield from parts
 
 
-def _flatten(parts: list[_Samples]) -> _Samples:
+def _weigh(group: list[Block], plan: Plan) -> Weighted:
+    frequency = group[0].frequency
+    uvw, vis, natural = (np.concatenate([getattr(block, name) for block in group]) for name in ("uvw", "vis", "weight"))
+    weight = plan.weighting.apply(plan.grid, uvw, frequency, natural, plan.factors)
+    variance = weight / np.maximum(natural, np.finfo(np.float32).tiny) * weight
+    w_moment = uvw[:, 2] ** 2 @ (weight @ ((frequency / SPEED_OF_LIGHT) ** 2).astype(np.float32))
+    sums = [values.sum(dtype=np.float64) for values in (weight, variance, natural)]
+    return Weighted([block.uvw for block in group], uvw, frequency, vis, weight, np.array([*sums, w_moment]))
+
+
+def _side_by_side(windows: list[Weighted], plan: Plan, model: SkyModel | None) -> Samples:
+    """Make one window of several that have the same rows."""
+    frequency = np.concatenate([window.frequency for window in windows])
+    vis, first = np.empty((len(windows[0].uvw), len(frequency)), np.complex64), 0
+    for window in windows:
+        vis[:, first : (first := first + len(window.frequency))] = window.minus(model, plan.field)
+    weight = np.hstack([window.weight for window in windows])
+    return Samples(windows[0].uvw, frequency, vis, weight, (frequency / plan.frequency - 1).astype(np.float32))
+
+
+def _flatten(parts: list[Samples]) -> Samples:
     """Make one channel of many small windows, with UVW in wavelengths, to spare a transform for each."""
 
     def column(name: str) -> np.ndarray:
         return np.concatenate([np.broadcast_to(getattr(part, name), part.vis.shape).ravel() for part in parts])[:, None]
 
     uvw = [(part.uvw[:, None] * (part.frequency / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3) for part in parts]
-    return _Samples(np.concatenate(uvw), np.array([SPEED_OF_LIGHT]), column("vis"), column("weight"), column("offset"))
+    return Samples(np.concatenate(uvw), np.array([SPEED_OF_LIGHT]), column("vis"), column("weight"), column("offset"))

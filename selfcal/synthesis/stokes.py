@@ -44,13 +44,18 @@ def stokes_blocks(chunks: Iterable[Chunk], field: int) -> Iterator[Block]:
 
 
 def batches(blocks: Iterable[Block], samples: int) -> Iterator[list[list[Block]]]:
-    """Gather about this many samples at a time, grouped by window, so that each Fourier transform serves many."""
+    """Gather about this many samples at a time, grouped by window, so that each Fourier transform serves many.
+
+    A batch waits a little for its windows to have equally many rows, since one transform can then serve them all.
+    """
     windows: dict[int, list[Block]] = {}
     held = 0
     for block in blocks:
         windows.setdefault(block.window, []).append(block)
         held += block.vis.size
-        if held >= samples:
+        if held >= samples and (
+            held >= 1.5 * samples or len({sum(len(b.uvw) for b in w) for w in windows.values()}) == 1
+        ):
             yield list(windows.values())
             windows, held = {}, 0
     if windows:

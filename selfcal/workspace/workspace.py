@@ -252,6 +252,11 @@ class Workspace:
         self._held = None if self._held is None else {}
 
     @property
+    def in_memory(self) -> bool:
+        """Whether this process keeps the data in its memory."""
+        return self._kept is not None and self._kept.spool is None
+
+    @property
     def average(self) -> int:
         """How many of the files' channels make one of a chunk's."""
         return self.partitions[0].average or 1

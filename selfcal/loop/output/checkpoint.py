@@ -28,7 +28,7 @@ from selfcal.workspace.screen import Screen
 
 log = logging.getLogger("selfcal")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SCREEN = "screen_"
 _MODELS = ("model", "solved_against")
 _PLAIN = ("level", "full_depth", "dynamic_range", "shortest", "stage", "stop")
@@ -46,7 +46,7 @@ class Checkpoint:
     def __init__(self, folder: Path, imager: Imager, call: dict[str, Any] | None, sky: SkyModel | None) -> None:
         self._path, self._imager, self._key = folder / STATE / "rounds.npz", imager, ""
         try:
-            inputs = pickle.dumps((None if isinstance(sky, ImageModel) else sky, _planes(sky), imager.mask))
+            inputs = pickle.dumps((sky.to_arrays() if isinstance(sky, ImageModel) else sky, imager.mask))
         except (pickle.PicklingError, AttributeError, TypeError):
             return
         if call is not None:
@@ -66,9 +66,8 @@ class Checkpoint:
         }
         arrays: dict[str, Any] = {"facts": np.array(json.dumps(facts, default=lambda value: value.item()))}
         for name in _MODELS:
-            if (planes := _planes(getattr(state, name))) is not None:
-                places = np.flatnonzero(planes)
-                arrays |= {f"{name}_places": places, f"{name}_values": planes.ravel()[places]}
+            if (model := getattr(state, name)) is not None:
+                arrays |= {f"{name}.{key}": values for key, values in model.to_arrays().items()}
         arrays |= {_SCREEN + name: values for name, values in self._imager.workspace.screen.arrays().items()}
         with atomic(self._path) as partial:
             np.savez(partial, **arrays)
@@ -95,19 +94,12 @@ class Checkpoint:
             chain=Chain.from_plain(facts["chain"]),
             misfit=facts["misfit"] and Misfit(**facts["misfit"]),
             **{name: facts[name] for name in _PLAIN},
-            **{name: self._model(arrays, name) for name in _MODELS if f"{name}_places" in arrays},  # type: ignore[arg-type]
+            **{name: self._model(arrays, name) for name in _MODELS if f"{name}.kind" in arrays},  # type: ignore[arg-type]
         )
 
     def _model(self, arrays: dict[str, np.ndarray], name: str) -> ImageModel:
-        planes = np.zeros((1 + self._imager.options.slope, *self._imager.grid.shape), np.float32)
-        planes.ravel()[arrays[f"{name}_places"]] = arrays[f"{name}_values"]
-        return self._imager.blank.with_pixels(*planes)
-
-
-def _planes(model: object) -> np.ndarray | None:
-    if not isinstance(model, ImageModel):
-        return None
-    return np.stack([plane for plane in (model.pixels, model.slope) if plane is not None])
+        own = {key.partition(".")[2]: values for key, values in arrays.items() if key.startswith(f"{name}.")}
+        return self._imager.blank.with_arrays(own)
 
 
 def _checksum(chunks: Iterable[Chunk]) -> int:

@@ -28,9 +28,9 @@ class GaussianModel(ImageModel):
     outer_flux: float = 0.0
     shortest: float = 0.0
 
-    def with_pixels(self, pixels: np.ndarray, slope: np.ndarray | None = None) -> ImageModel:
+    def with_pixels(self, pixels: np.ndarray, slope: np.ndarray | None = None, *higher: np.ndarray) -> ImageModel:
         return ImageModel(**{each.name: getattr(self, each.name) for each in fields(ImageModel)}).with_pixels(
-            pixels, slope
+            pixels, slope, *higher
         )
 
     def predict_blocks(self, blocks: Sequence[np.ndarray], frequency: np.ndarray, field: Field) -> np.ndarray:
