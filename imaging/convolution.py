@@ -88,7 +88,7 @@ def dilate(shape: tuple[int, ...], pixels: np.ndarray, radius: float, mask: np.n
 
 
 def smooth(image: np.ndarray, fwhm: float, first: int, step: int, count: int) -> np.ndarray:
-    """A square image convolved with a Gaussian of unit sum, at `count` pixels `step` apart from `first` on each axis."""
+    """A square image convolved with a Gaussian of unit sum, at `count` pixels `step` apart from `first` on."""
     radius = math.ceil(STAMP_RADIUS * fwhm)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) * FWHM_PER_SIGMA / max(fwhm, 1e-3)) ** 2)
     result = np.empty((count, count), np.float32)
