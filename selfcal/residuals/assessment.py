@@ -36,6 +36,7 @@ AT_NOISE = 1.25  # the ratio can be 1.6 times too low, where a model absorbs err
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
+FEWEST_SOUND = 0.2  # of the cells: where fewer are free of bad samples, the model is judged on all
 WINDOW_PIXELS = 256  # errors are worst about the brightest source, so the image is judged there
 _PRECISION = 1e-7  # of the peak: data without noise are judged against the rounding of single precision
 _BATCH_SAMPLES = 2**21
@@ -232,8 +233,8 @@ def _unexplained(statistics: Statistics, noise: Noise, faults: Faults) -> float:
 
     It is that of single samples, or of averages if that is more.
     """
-    if not len(cells := statistics.cells.where(~faults.suspects(statistics, noise) & ~faults.on_dead)):
-        return 0.0
+    sound = ~faults.suspects(statistics, noise) & ~faults.on_dead
+    cells = statistics.cells.where(sound) if sound.mean() > FEWEST_SOUND else statistics.cells
     variance, averages = 2 * noise.continuum[cells["group"]], averaged_power(cells, noise)
     doubt = 1.1 + SIGNIFICANT / math.sqrt(len(cells))
     single = (cells["power"] / variance).sum() - doubt * cells["count"].sum(), (cells["model"] / variance).sum()

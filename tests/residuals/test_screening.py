@@ -58,6 +58,7 @@ def phase_jump(data, rows, frequency):
     [
         pytest.param({"gains": incoherent()}, id="incoherent"),
         pytest.param({"sky": []}, id="noise"),
+        pytest.param({"rms": 1e-14, "sky": SKY[:1]}, id="no noise"),
         pytest.param({"rms": 1e-8, "delay": 2e-8}, id="strong, with delays"),
         pytest.param({"sky": [Source(300.0, fwhm=200), *SKY]}, id="bright on short baselines"),
         pytest.param({"sky": [Source(1.0, index=-3)], "windows": [1e9 + 6e7 * np.arange(16)]}, id="steep spectrum"),
@@ -102,6 +103,16 @@ def test_a_dead_antenna_is_flagged_for_its_scan(jansky, model, tmp_path):
     found, flags = screened(path, model)
     assert (flags == dead[:, None]).all()
     assert found.times is None
+
+
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_a_sound_antenna_with_wrong_weights_is_not_flagged(factor, tmp_path):
+    path = observe(tmp_path / "a.ms", sky=[])
+    own = (column(path, "SCAN_NUMBER") == 2) & ((column(path, "ANTENNA1") == 5) | (column(path, "ANTENNA2") == 5))
+    change(path, "WEIGHT", lambda weight: weight * np.where(own, factor, 1)[:, None])
+    found = screened(path)[0]
+    assert not found.flags
+    assert factor < 1 or found.antenna_weights[1, 5] == pytest.approx(1 / factor, rel=0.35)
 
 
 @pytest.mark.parametrize("kind", ["noisy", "offset"])
