@@ -76,7 +76,8 @@ def find_targets(
     One target has `out` for its folder. `obstacle` names an option that suits single pointings only.
     """
     fields, selected = workspace.metadata.fields, np.unique(workspace.timeline.field).tolist()
-    groups, warnings = [[(index,)] for index in selected], []
+    groups: list[list[tuple[int, ...]]] = [[(index,)] for index in selected]
+    warnings = []
     if len(selected) > 1 and beams.mosaic is not False:
         extents = _measure(workspace, options, beams)
 
