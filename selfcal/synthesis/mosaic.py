@@ -10,7 +10,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from selfcal.sky.rephasing import Rephasing
 from selfcal.synthesis import fields, passes, pointings
 from selfcal.synthesis.image import Image
 from selfcal.synthesis.imager import FLAT_PHASE, Imager, NoDataError
+from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.synthesis.options import ImagingOptions, reported_as
 from selfcal.synthesis.pointings import Key, Pointing
@@ -79,22 +79,14 @@ class Mosaic(Imager):
         self.field, span = pointings.middle_of([known[index] for index in self.indices])
         coverage = sum(workspace.map(_cover, dishes), passes.Coverage())
         self._begin(coverage)
-        self.grid, self.longest = self._choose_grid(coverage), coverage.longest
-        if options.size is None:
-            beam = 2 * max(dishes.beam(pair).radius(EDGE, coverage.frequency) for pair in {key[1] for key in spectra})
-            margin = beam if beam < 2 * self.grid.width else self.grid.width  # a single field would not reach so far
-            size = min(
-                pointings.even_size((span + margin) / self.grid.pixel),
-                MAX_SIZE if beams.mosaic else pointings.LARGEST_AUTOMATIC,
-            )
-            with reported_as(DataError):
-                self.grid = imaging.Grid(size, self.grid.pixel)
-        start, place = (
-            float(workspace.timeline.time.min()),
-            {"right_ascension": self.field.ra, "declination": self.field.dec},
-        )
+        self.longest, widest = coverage.longest, [dishes.beam(pair) for pair in {pair for _, pair in spectra}]
+        self.grid = self.field_of_view = self._grid_of(span, widest, beams)
         self.observation = replace(
-            fields.describe(workspace, self.indices[0], coverage), target=self.field.name, time=start, **place
+            fields.describe(workspace, self.indices[0], coverage),
+            right_ascension=self.field.ra,
+            declination=self.field.dec,
+            target=self.field.name,
+            time=float(workspace.timeline.time.min()),
         )
         self.settings = options.deconvolution(self.grid.pixel)
 
@@ -106,22 +98,11 @@ class Mosaic(Imager):
         threads = 1 if workspace.cluster else workspace.threads
         terms, with_w = options.least_terms, corner_phase(facet, coverage.rms_w) > FLAT_PHASE / 2
         self._plan = passes.Plan(0, self.field, facet, weighting, None, coverage.frequency, terms, with_w, threads)
+        self._measure_sensitivity(beams.pb_limit)
 
-        weights = self._mosaic_pass(self._plan, None, None, ())[1]
-        self._expected = pointings.summed_squares(placed, weights, self.grid)
-        if not self._expected.any():
-            raise DataError("No baseline is short enough for these pixels and this taper. Reduce --scale or --taper.")
-        best = pointings.best_beam((placed[key] for key in weights), self.grid)
-        self.covered = covered = best >= min(pointings.COVERED, beams.pb_limit)
-        response = (np.sqrt(self._expected / self._expected.max()) * covered).astype(np.float32)
-        circles = np.array([placed[key].circle for key in weights])
-        depth, owners = float(self._expected.max()) / sum(weights.values()), [index for index, _ in weights]
-        self.sensitivity = Sensitivity(response, best >= beams.pb_limit, dishes.name, owners, circles, depth)
-        self._decay = pointings.sidelobe_decay(placed, weights, best >= 0.5 * best.max())
-        self._scale: tuple[dict[Key, float], np.ndarray] = {}, response
-
-        mask = options.support(self.grid, self.observation)
-        self.mask = covered if mask is None else covered & mask
+        response, mask = self.sensitivity.response, options.support(self.grid, self.observation)
+        self.covered = response > 0
+        self.mask = self.covered if mask is None else self.covered & mask
         if not self.mask.any():
             raise DataError("The mask lies outside the beams of all the pointings. Check its position.")
         zeros = np.zeros(self.grid.shape, np.float32)
@@ -129,8 +110,32 @@ class Mosaic(Imager):
             self.grid, self.field, zeros, None, coverage.frequency, threads, dishes=dishes, response=response
         )
 
-    def assess(self, *arguments: Any, **options: Any) -> Image:
-        return replace(super().assess(*arguments, **options), _sensitivity=self.sensitivity)
+    def image_of(self, calibration: Calibration | None, model: ImageModel | None) -> Image:
+        return replace(super().image_of(calibration, model), _sensitivity=self.sensitivity)
+
+    def _grid_of(self, span: float, primary: list[PrimaryBeam], beams: BeamOptions) -> imaging.Grid:
+        """Reach beyond the outermost centres by a beam, or as far as a single field would if that is much less."""
+        single = self._choose_grid(self.coverage)
+        if self.options.size is not None:
+            return single
+        beam = 2 * max(each.radius(EDGE, self.coverage.frequency) for each in primary)
+        size = pointings.even_size((span + (beam if beam < 2 * single.width else single.width)) / single.pixel)
+        with reported_as(DataError):
+            return imaging.Grid(min(size, MAX_SIZE if beams.mosaic else pointings.LARGEST_AUTOMATIC), single.pixel)
+
+    def _measure_sensitivity(self, limit: float) -> None:
+        """Fix it from the weights of the input data, so that a model means the same under any gains."""
+        placed, weights = self._layout.pointings, self._mosaic_pass(self._plan, None, None, ())[1]
+        self._expected = pointings.summed_squares(placed, weights, self.grid)
+        if not self._expected.any():
+            raise DataError("No baseline is short enough for these pixels and this taper. Reduce --scale or --taper.")
+        best, deepest = pointings.best_beam((placed[key] for key in weights), self.grid), float(self._expected.max())
+        response = (np.sqrt(self._expected / deepest) * (best >= min(pointings.COVERED, limit))).astype(np.float32)
+        owners, circles = [index for index, _ in weights], np.array([placed[key].circle for key in weights])
+        name, depth = self._layout.dishes.name, deepest / sum(weights.values())
+        self.sensitivity = Sensitivity(response, best >= limit, name, owners, circles, depth)
+        self._decay = pointings.sidelobe_decay(placed, weights, best >= 0.5 * best.max())
+        self._scale: tuple[dict[Key, float], np.ndarray] = {}, response
 
     def _cell_factors(self, weighting: imaging.Weighting, facet: imaging.Grid) -> dict[int, np.ndarray]:
         """Weight each field by its own uv coverage, as CASA's mosweight does, so that each has a good PSF."""
@@ -166,9 +171,8 @@ class Mosaic(Imager):
     ) -> tuple[passes.Sums, dict[Key, float]]:
         """Give the sums over all pointings, and the imaging weight of each that has any."""
         total, weights = passes.Sums(np.zeros(4)), dict.fromkeys(self._layout.pointings, 0.0)
-        for sums, own in self.workspace.map(
-            _transform, self._layout, plan, calibration, model, wanted, label="Imaging"
-        ):
+        arguments = self._layout, plan, calibration, model, wanted
+        for sums, own in self.workspace.map(_transform, *arguments, label="Imaging"):
             total += sums
             weights |= {key: weights[key] + weight for key, weight in own.items()}
         return total, {key: weight for key, weight in weights.items() if weight > 0}
@@ -201,16 +205,15 @@ def _transform(
     model: SkyModel | None,
     wanted: tuple[str, ...],
 ) -> tuple[passes.Sums, dict[Key, float]]:
-    total, weights = passes.Sums(np.zeros(4)), {}
+    residual = np.zeros((plan.terms, *layout.grid.shape) if "residual" in wanted else ())
+    total, weights = passes.Sums(np.zeros(4), residual), {}
     for key, own in layout.grouped(chunks if calibration is None else map(calibration, chunks)).items():
         pointing, index = layout.pointings[key], key[0]
         seen = model and _OnFacet(model, layout.dishes.beam(key[1]), layout.fields[index], pointing.facet.rephasing)
         sums = passes.transform(own, replace(plan, index=index, factors=layout.factors.get(index)), None, seen, wanted)
         weights[key] = float(sums.weights[0])
-        if np.ndim(sums.residual):
-            if not np.ndim(total.residual):
-                total.residual = np.zeros((len(sums.residual), *layout.grid.shape))
-            total.residual[:, *pointing.facet.window] += sums.residual * pointing.image.pixels()
+        if "residual" in wanted:
+            residual[:, *pointing.facet.window] += sums.residual * pointing.image.pixels()
         total.weights += sums.weights
         total.psf += sums.psf
     return total, weights
