@@ -138,9 +138,14 @@ class Chunk:
 
     def usable(self) -> np.ndarray:
         """Mark the samples fit for solving and imaging: unflagged, finite, nonzero, weighted cross-correlations."""
-        weighted = np.isfinite(self.weight) & (self.weight > 0)
-        cross = (self.rows.antenna1 != self.rows.antenna2)[:, None, None]
-        return ~self.flag & np.isfinite(self.data) & (self.data != 0) & (weighted & cross)
+        from selfcal._usable import mark_usable
+
+        rows, channels, correlations = self.data.shape
+        shape, usable = (rows, channels * correlations), np.empty(self.data.shape, dtype=bool)
+        parts = np.ascontiguousarray(self.data, np.complex64).reshape(shape).view(np.float32)
+        flag, weight = np.ascontiguousarray(self.flag).reshape(shape), np.ascontiguousarray(self.weight, np.float32)
+        mark_usable(parts, flag, weight, self.rows.antenna1 != self.rows.antenna2, usable.reshape(shape))
+        return usable
 
 
 @dataclass(frozen=True)
