@@ -85,9 +85,8 @@ class Match:
         labels, count = data.antenna_labels, len(data.antenna_names)
         used = np.union1d(self._present.antenna1, self._present.antenna2) if self._present else np.arange(count)
         choices = namesakes(data, table)
-        if not any(
-            rows and (data.antenna_names[own] or not any(table.antenna_names)) for own, rows in enumerate(choices)
-        ):
+        named = (rows and (data.antenna_names[own] or not any(table.antenna_names)) for own, rows in enumerate(choices))
+        if not any(named) or _counted_otherwise(data, table):
             choices = self._by_position()
         found = np.full(count, -1, dtype=np.int32)
         for own, rows in enumerate(choices):
@@ -261,6 +260,15 @@ class Match:
                 f"has no solution near in time to {share:.0%} of the data: the nearest is up to "
                 f"{_in_words(gaps.max())} away."
             )
+
+
+def _counted_otherwise(data: Metadata, table: Metadata) -> bool:
+    """Tell names that are only numbers, and count from 0 in one file and from 1 in the other, by the positions."""
+    ours, theirs = set(data.antenna_names), set(table.antenna_names)
+    if ours <= theirs or theirs <= ours or not all(name.isdigit() for name in ours | theirs):
+        return False
+    near = np.linalg.norm(data.antenna_positions[:, None] - table.antenna_positions, axis=2) < _SAME_PAD
+    return bool((near.sum(axis=1) == 1).all())
 
 
 def _serves(data: Field, table: Field) -> bool:

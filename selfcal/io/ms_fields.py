@@ -11,6 +11,10 @@ import numpy as np
 from selfcal.errors import DataError
 from selfcal.visibilities import Field
 
+LOST_EPHEMERIS = "COMET"
+"""casacore's frame for an offset from a moving body: that of a field whose ephemeris is missing."""
+
+_LARGEST_OFFSET = 0.02  # radians, the width of a mosaic: a larger direction is a place on the sky
 _FRAME_CODES = {0: "J2000", 3: "APP", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 10: "AZEL", 12: "AZELGEO", 21: "ICRS"}
 _ALIASES = {"B1950_VLA": "B1950"}  # the same equinox; only the epoch assumed on conversion to J2000 differs
 _EPHEMERIS_FRAMES = ("J2000", "B1950", "APP", "ICRS", "TOPO")
@@ -33,8 +37,10 @@ def read_fields(folder: Path, opened: Callable[[Path], Any], main: Any) -> tuple
                 with opened(ephemeris) as track:
                     body_ra, body_dec, frame = _on_track(track, time, frame)
                 ra, dec = body_ra + ra / np.cos(body_dec), body_dec + dec
+            lost = not ephemeris and _ephemeris_number(table, row) >= 0 and np.hypot(ra, dec) < _LARGEST_OFFSET
+            frame = LOST_EPHEMERIS if lost else _ALIASES.get(frame, frame)
             name = table.getcell("NAME", row).strip()
-            fields.append(Field(name, float(ra), float(dec), _ALIASES.get(frame, frame), row in moving))
+            fields.append(Field(name, float(ra), float(dec), frame, row in moving or bool(lost)))
     return tuple(fields)
 
 
@@ -54,8 +60,11 @@ def _frame(table: Any, row: int) -> str:
 
 
 def _ephemeris_of(table: Any, row: int, folder: Path) -> Path | None:
-    number = table.getcell("EPHEMERIS_ID", row) if "EPHEMERIS_ID" in table.colnames() else -1
-    return min(folder.glob(f"EPHEM{number}_*.tab"), default=None)
+    return min(folder.glob(f"EPHEM{_ephemeris_number(table, row)}_*.tab"), default=None)
+
+
+def _ephemeris_number(table: Any, row: int) -> int:
+    return table.getcell("EPHEMERIS_ID", row) if "EPHEMERIS_ID" in table.colnames() else -1
 
 
 def _on_track(track: Any, time: float, frame: str) -> tuple[float, float, str]:

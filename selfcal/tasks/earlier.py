@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -17,17 +16,11 @@ from selfcal.gains.correction import Calibration
 from selfcal.gains.matching import Match
 from selfcal.gains.table import Gains
 from selfcal.options.data import EarlierTables
+from selfcal.tasks.applied import already_applied
 from selfcal.tasks.inputs import as_tables, gain_tables
-from selfcal.visibilities import Chunk, Columns
-from selfcal.workspace.partition import Partition, Source
 from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
-
-_PROBES, _PROBE_ROWS = 8, 128
-"""Where and how many rows are read, to learn whether a column already holds a table."""
-_EXPLAINED = 0.1
-"""A column holds some tables if they leave less than this share of its typical difference from DATA."""
 
 
 def earlier_calibration(
@@ -52,18 +45,28 @@ def earlier_calibration(
         for level, texts in ((logging.INFO, matches[-1].notes), (logging.WARNING, matches[-1].warnings)):
             for text in texts:
                 log.log(level, "%s %s", name, text)
-    held = {_already_applied(matches, workspace, source) for source in workspace.sources}
-    if len(held) > 1:
-        raise DataError(f"Only some of the sets already hold {names[0]} in their input. Pass --data-column DATA.")
-    column, solved_on = workspace.sources[0].columns.data, tables[0].settings.get("data_column")
-    if count := held.pop():
-        log.warning("%s already holds %s, which is not applied twice.", column, " and ".join(names[:count]))
+    matches = _not_yet_applied(matches, names, workspace)
+    return Calibration(matches, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed)
+
+
+def _not_yet_applied(matches: list[Match], names: list[str], workspace: Workspace) -> list[Match]:
+    held, *others = (already_applied(matches, workspace, source) for source in workspace.sources)
+    column, solved_on = workspace.sources[0].columns.data, matches[0].gains.settings.get("data_column")
+    if any(each.tables != held.tables for each in others):
+        raise DataError("Only some of the sets already hold these gains in their input. Pass --data-column DATA.")
+    which = " and ".join(names[place] for place in held.tables)
+    if held.tables and held.exact and all(each.exact for each in others):
+        log.warning("%s already holds %s, which is not applied twice.", column, which)
+        return [match for place, match in enumerate(matches) if place not in held.tables]
+    if held.tables:
+        cause = f"{column} already holds gains much like those of {which}, so the same errors would be taken out twice."
+        if not workspace.column_named:
+            raise DataError(f"{cause} Pass --data-column DATA, or --data-column {column} if that is meant.")
+        log.warning("%s", cause)
     elif solved_on not in (None, column):
         text = "The gains were solved on %s but are applied to %s. If that is not meant, pass --data-column %s."
         log.warning(text, solved_on, column, solved_on)
-    return Calibration(
-        matches[count:], workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
-    )
+    return matches
 
 
 def window_maps(spwmap: Any) -> list[list[int]]:
@@ -88,43 +91,3 @@ def _is_number(value: Any) -> bool:
 def _names(several: Sequence[Gains | PathLike]) -> list[str]:
     unnamed = "The gain table" if len(several) == 1 else "Gain table {}"
     return [unnamed.format(n) if isinstance(each, Gains) else str(each) for n, each in enumerate(several, start=1)]
-
-
-def _already_applied(matches: list[Match], workspace: Workspace, source: Source) -> int:
-    """Count the tables, from the first on, that take DATA to the input column."""
-    dataset = workspace.dataset(source.path)
-    if source.columns.data == "DATA" or "DATA" not in getattr(dataset, "states", ()):
-        return 0
-    pairs = _probes(workspace, source)
-    for count in range(len(matches), 0, -1):
-        for interpolation in ("linear", "nearest"):
-            correct = Calibration(matches[:count], workspace.metadata, interpolation=interpolation)
-            before, after = [np.zeros(0)], [np.zeros(0)]
-            for raw, stored in pairs:
-                corrected = correct(raw)
-                good = corrected.usable() & stored.usable() & (corrected.data != raw.data)
-                before.append(np.abs(stored.data[good] / raw.data[good] - 1))
-                after.append(np.abs(stored.data[good] / corrected.data[good] - 1))
-            moved, left = np.concatenate(before), np.concatenate(after)
-            if len(moved) and np.median(left) < _EXPLAINED * np.median(moved):
-                return count
-    return 0
-
-
-def _probes(workspace: Workspace, source: Source) -> list[tuple[Chunk, Chunk]]:
-    """Read a few selected rows from DATA and from the input column."""
-    dataset = workspace.dataset(source.path)
-    pairs: list[tuple[Chunk, Chunk]] = []
-    parts: list[Partition] = [part for part in workspace.partitions if part.source is source]
-    for part in parts:
-        if len(pairs) >= _PROBES:
-            break
-        for rows in dataset.index(part.start, part.stop):
-            if len(rows := rows[part.selects(rows)]):
-                rows = rows[:: -(-len(rows) // _PROBE_ROWS)]
-                chunks = (
-                    dataset.read(rows, Columns(name, weights="uniform")) for name in ("DATA", source.columns.data)
-                )
-                raw, stored = (replace(each, rows=source.renumber(rows), window=source.window(rows)) for each in chunks)
-                pairs.append((raw, stored))
-    return pairs

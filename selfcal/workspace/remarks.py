@@ -9,6 +9,7 @@ import numpy as np
 
 from selfcal._words import listed
 from selfcal.io.ms import MeasurementSet
+from selfcal.io.ms_fields import LOST_EPHEMERIS
 from selfcal.visibilities import parallel_hands
 from selfcal.workspace.intents import selected_states
 from selfcal.workspace.partition import Source
@@ -54,6 +55,8 @@ def remarks(dataset: MeasurementSet, source: Source, chosen: Filter) -> Iterator
     if placeholders:
         cause = f"MODEL_DATA of {name} is exactly 1 Jy at the centre of {named(placeholders)}, as CASA first fills it."
         yield logging.WARNING, f"{cause} Predict a model into it, or pass --model point if a point is meant."
-    if moving := {index for index in fields if source.metadata.fields[index].moving}:
+    if lost := {index for index in fields if source.metadata.fields[index].frame == LOST_EPHEMERIS}:
+        yield logging.WARNING, f"The ephemeris of field {named(lost)} is missing from {name}, so its place is unknown."
+    if moving := {index for index in fields - lost if source.metadata.fields[index].moving}:
         cause = f"Field {named(moving)} moves, along an ephemeris or a polynomial."
         yield logging.INFO, f"{cause} An image follows it, and is labelled with its first position."

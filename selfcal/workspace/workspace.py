@@ -95,7 +95,7 @@ class Workspace:
     ) -> None:
         if (weights := str(weights).lower()) not in WEIGHTS:
             raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
-        self.threads = thread_count(threads)
+        self.threads, self.column_named = thread_count(threads), data_column is not None
         self._open: dict[Path, Dataset] = {}
         self._kept: Kept | None = None
         self._held: dict[int, Any] | None = None

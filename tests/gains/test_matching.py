@@ -153,6 +153,12 @@ def test_antennas_go_by_name_then_position():
     assert matched(table(data), renamed).antennas.tolist() == [3, 2, 1, 0]
 
 
+def test_numbers_that_count_from_another_start_are_no_names():
+    from_one, from_zero = (observed(antenna_names=tuple(names)) for names in ("1234", "0123"))
+    assert matched(table(from_one), from_zero).antennas.tolist() == [0, 1, 2, 3]
+    assert matched(table(from_one), observed(antenna_names=tuple("2143"))).antennas.tolist() == [1, 0, 3, 2]
+
+
 def test_namesakes_on_one_pad_are_told_apart_by_their_solutions_or_refused():
     data = observed()
     gains = table(

@@ -1,6 +1,7 @@
 """Measurement Sets as CASA leaves them, and tables as it needs them, made here with casacore alone."""
 
 import logging
+import shutil
 import sys
 
 import numpy as np
@@ -155,6 +156,24 @@ def test_a_table_that_the_input_holds_is_not_applied_twice(path, caplog):
     assert "applycal starts from DATA" in caplog.text
 
 
+def test_a_table_is_recognised_behind_a_bandpass_and_another_solve_of_it_is_refused(path, caplog):
+    gains, other = selfcal.solve(path), selfcal.solve(path, spw="0:0")
+    selfcal.apply(twin := copy(path, "b.ms"), gains)
+    bandpass = np.exp(2j * np.random.default_rng(0).normal(size=(21, 4, 4)))
+    put(path, CORRECTED_DATA=(get(twin, "CORRECTED_DATA") * np.tile(bandpass, (6, 1, 1))).astype("c8"))
+    selfcal.apply(path, gains)
+    assert_same([get(path, "SELFCAL_DATA")], [get(path, "CORRECTED_DATA")])
+    noise = np.exp(0.1j * np.random.default_rng(1).normal(size=other.solutions[0].gain.shape)).astype("c8")
+    other.solutions[0].gain[...] *= noise
+    with pytest.raises(DataError, match=r"much like.*--data-column DATA"):
+        selfcal.solve(path, gaintable=other)
+    selfcal.solve(path, gaintable=other, data_column="CORRECTED_DATA", minsnr=0)
+    assert "taken out twice" in caplog.text
+    caplog.clear()
+    selfcal.apply(path, selfcal.solve(path, minsnr=0))
+    assert "already" not in caplog.text
+
+
 def test_phases_are_carried_to_another_window(tmp_path):
     path = small_set(tmp_path / "a.ms", windows=2).metadata.path
     selfcal.apply(path, gains := selfcal.solve(path, spw=0), spwmap=[0, 0])
@@ -190,7 +209,7 @@ def test_sets_that_are_numbered_apart_get_a_table_each(path, tmp_path, caplog):
     assert not list(tmp_path.glob("same.*.tbl"))
 
 
-def test_a_moving_field_is_where_its_first_row_has_it(path, tmp_path):
+def test_a_moving_field_is_where_its_first_row_has_it(path, tmp_path, caplog):
     with opened((other := copy(path, "b.ms")) / "FIELD", write=True) as field:
         field.putcell("NUM_POLY", 0, 1)
         field.putcell("TIME", 0, get(path, "TIME").min() - 1000)
@@ -203,6 +222,9 @@ def test_a_moving_field_is_where_its_first_row_has_it(path, tmp_path):
     selfcal.solve(path, out=tmp_path / "g.tbl")
     assert get(tmp_path / "g.tbl/FIELD", "EPHEMERIS_ID") == [-1]
     np.testing.assert_allclose(get(tmp_path / "g.tbl/FIELD", "PHASE_DIR").ravel(), [field.ra, field.dec])
+    shutil.rmtree(path / "FIELD" / "EPHEM0_body_0.tab")
+    selfcal.solve(path)
+    assert "ephemeris of field target is missing" in caplog.text
 
 
 def test_a_b1950_vla_field_takes_a_b1950_model(path):
