@@ -19,6 +19,10 @@ STEPS = 6
 SETTLED = 0.05
 """A round that adds nothing, and changes the variances by less than this share, has changed nothing."""
 SMOOTH_ROUNDS = 14
+COOLING_ROUNDS = 8
+"""In these a lattice's errors are estimated. They are then held, or the floor would rise as the image is smoothed."""
+REPEATS = 6.0
+"""Errors that do not close last for about this many averages, which so count as one against the entropy."""
 COOLING = 0.6
 """A lattice can fit almost anything, so its floor falls by no more than this factor in a round."""
 
@@ -45,18 +49,20 @@ def grow(fit: Fit, reach: float, unsmear: Callable[[Fit], Fit], first: int = 0) 
 def smooth(fit: Fit, unsmear: Callable[[Fit], Fit], first: int = 0) -> Fit:
     """Fit a lattice, with the weight of the entropy at which the data are likeliest.
 
-    That is where the penalty equals the number of well-measured parameters (Gull 1989).
+    That is where the penalty equals the number of well-measured parameters (Gull 1989). The last rounds raise it by
+    `REPEATS`.
     """
     for number in range(first, SMOOTH_ROUNDS):
         fit = fit.improved(STEPS, 1.0)
         linear, sky, last = Linear(fit), fit.sky, fit.floor
         assert isinstance(sky, Lattice)
-        sky = replace(sky, weight=sky.weight * float(np.clip(linear.measured() / max(sky.prior()[0], 1e-9), 0.5, 2)))
-        fit = fit.reweighted(prior=number >= EARLY_ROUNDS, linear=linear)
-        share, flux = max(fit.floor.share, COOLING * last.share), max(fit.floor.flux, COOLING * last.flux)
-        fit = replace(
-            fit, floor=replace(last, share=share, flux=flux), sky=sky.refocused() if number >= EARLY_ROUNDS else sky
-        )
+        wanted = linear.measured() * (REPEATS if number >= COOLING_ROUNDS else 1)
+        sky = replace(sky, weight=sky.weight * float(np.clip(wanted / max(sky.prior()[0], 1e-9), 0.5, 2)))
+        if number < COOLING_ROUNDS:
+            fit = fit.reweighted(prior=number >= EARLY_ROUNDS, linear=linear)
+            share, flux = max(fit.floor.share, COOLING * last.share), max(fit.floor.flux, COOLING * last.flux)
+            fit = replace(fit, floor=replace(last, share=share, flux=flux))
+        fit = replace(fit, sky=sky.refocused() if number >= EARLY_ROUNDS else sky)
         if number == EARLY_ROUNDS:
             fit = unsmear(fit)
     return fit.improved(2 * STEPS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -63,6 +64,10 @@ class Judgement:
         return any(not each.differs and each.errors < HOPELESS for each in self.rivals)
 
     @property
+    def sound(self) -> bool:
+        return self.confirmed and not self.ambiguous
+
+    @property
     def unexplained(self) -> float:
         """The share of the visibilities that the predictions miss, beyond the noise."""
         fit = self.chosen.fit
@@ -76,14 +81,10 @@ class Judgement:
         An error that the sky and the gains share leaves no residual, but is not the same from one start to the next.
         """
         fit = self.chosen.fit
-        expected = self.chosen.variances * fit.data.variance / fit.variance
-        power = float(np.mean(self.chosen.errors**2 / expected))
-        apart = [
-            np.mean(np.abs(difference(fit, each.candidate.fit)) ** 2 / fit.data.variance) / 4
-            for each in self.rivals
-            if each.as_good
-        ]
-        return math.sqrt(power + (float(np.mean(apart)) if apart else 0.0))
+        power = (self.chosen.errors**2 / self.chosen.variances).mean(axis=0) * fit.variance
+        if others := [each.candidate.fit for each in self.rivals if each.as_good]:
+            power += np.mean([np.abs(difference(fit, other)) ** 2 for other in others], axis=0) / 4
+        return math.sqrt(np.mean((power / fit.data.variance)[~fit.outer]))
 
 
 def judge(search: Search) -> Judgement:
@@ -98,12 +99,23 @@ def judge(search: Search) -> Judgement:
             smooth += search.smooth(radius, list(SHAPES)[:1])
             if error_ratio(smooth[-1], best) > HOPELESS:
                 break
-    smooth.sort(key=lambda each: each.surprise().sum())
-    judgement = _compared(best, [*grown, *smooth], standing)
-    if smooth and error_ratio(smooth[0], best) < GOOD_ENOUGH and (bounded or judgement.ambiguous):
-        # Only a lattice keeps within a stated extent, so Gaussians are then no rivals.
-        return _compared(smooth[0], smooth if bounded else [*grown, *smooth], standing)
-    return judgement
+    among_grown, typical = _compared(best, grown, standing), _typical(smooth)
+    if typical and error_ratio(typical, best) < (GOOD_ENOUGH if among_grown.sound else HOPELESS):
+        if bounded:  # only a lattice keeps within the extent, so Gaussians are no rivals
+            return _compared(typical, smooth, standing)
+        if not among_grown.sound:
+            return _compared(typical, [*grown, *smooth], standing)
+    return _compared(best, [*grown, *smooth], standing)
+
+
+def _typical(candidates: list[Candidate]) -> Candidate | None:
+    """Of those that predict equally well, give the one most like the others, or the first of two."""
+    best = min(candidates, key=lambda each: each.surprise().sum(), default=None)
+    good = [each for each in candidates if best and error_ratio(each, best) < AS_GOOD]
+    likeness = np.zeros((len(good), len(good)))
+    for one, other in combinations(range(len(good)), 2):
+        likeness[one, other] = likeness[other, one] = aligned(good[one].sky, good[other].sky)[1]
+    return good[int(likeness.sum(axis=1).argmax())] if good else None
 
 
 def error_ratio(one: Candidate, other: Candidate) -> float:

@@ -7,8 +7,8 @@ from scipy import optimize
 
 from selfcal.sparse.sky import FWHM, Gaussians
 
-RESOLUTION = 0.8 / FWHM
-"""Images are compared with a beam of this standard deviation, which is about that of uniform weights."""
+RESOLUTION = 0.6 / FWHM
+"""Images are compared with a beam of this standard deviation. It is a little finer than that of uniform weights."""
 
 
 def best_shift(uv: np.ndarray, product: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
@@ -58,7 +58,7 @@ def aligned(sky: Gaussians, reference: Gaussians) -> tuple[Gaussians, float]:
         for each in (sky, reference)
     )
     reach = float(np.clip(2 * spread, 2, 12))
-    steps = np.arange(-1.1, 1.1, 1 / (3 * reach))
+    steps = np.arange(-1.4, 1.4, 1 / (3 * reach))
     uv = np.stack(np.meshgrid(steps[steps >= 0], steps), axis=-1).reshape(-1, 2)
     taper = np.exp(-4 * (np.pi * RESOLUTION) ** 2 * (uv**2).sum(axis=1))
     uv, taper = uv[taper > 1e-2], taper[taper > 1e-2]

@@ -121,10 +121,9 @@ class Search:
         """Yield skies of free Gaussians."""
         if standing:
             first = self._first(standing.sky)
-            yield self._finish(
-                "the data's own phases",
-                replace(first, floor=replace(first.floor, share=standing.floor.share, flux=standing.floor.flux)),
-            )
+            first = replace(first, floor=replace(first.floor, share=standing.floor.share, flux=standing.floor.flux))
+            yield self._finish("the data's own image", first)
+            yield self._finish("the data's own image, with their phases kept", replace(first, phased=True))
         for name, width in (("a point", 0.1), ("a Gaussian of one beam", 0.4), ("a Gaussian of three beams", 1.2)):
             yield self._finish(name, self._first(self._gaussian(width)))
 

@@ -27,6 +27,8 @@ MOST_ATOMS = 600
 """The time of a step grows as the cube of this. Larger discs get a coarser lattice."""
 FIRST_ENTROPY_WEIGHT = 100.0
 """So high that the first images show only what the data insist on."""
+EDGE = 1 / 16
+"""The default image is a Gaussian that has fallen to this at the edge of the disc: it is half as wide as the disc."""
 DEFAULT_BLUR = 0.5
 """A standard deviation. The finest fringe is damped a hundredfold, so the default cannot hold detail in place."""
 
@@ -196,7 +198,7 @@ class Lattice:
         spacing = min(spacing, radius / 4)
         steps = spacing * np.arange(-int(radius / spacing), int(radius / spacing) + 1)
         east, north = (each[np.hypot(*np.meshgrid(steps, steps)) <= radius] for each in np.meshgrid(steps, steps))
-        default, first = 16.0 ** -((east**2 + north**2) / radius**2), start(east / radius, north / radius)
+        default, first = EDGE ** ((east**2 + north**2) / radius**2), start(east / radius, north / radius)
         default /= default.sum()
         root = np.sqrt(flux * (0.98 * first / first.sum() + 0.02 * default))
         return cls(root, default, Gaussians.round(1.0, east, north, 0.6 * spacing), FIRST_ENTROPY_WEIGHT, {})
@@ -205,6 +207,8 @@ class Lattice:
         """Take the image at the array's resolution as the default, so that what is empty stays empty."""
         place = self.atoms.position
         blurred = np.exp(-((place[:, None] - place) ** 2).sum(axis=2) / (2 * DEFAULT_BLUR**2)) @ self.root**2
+        away = ((place - self.gaussians.centroid) ** 2).sum(axis=1)
+        blurred *= EDGE ** (away / (place**2).sum(axis=1).max())
         return replace(self, default=blurred / blurred.sum())
 
     @property
