@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from selfcal import units
-from selfcal._files import PathLike
+from selfcal._files import PathLike, atomic
 from selfcal.errors import DataError
 from selfcal.sky.components import Components, Spectra
 from selfcal.sky.placed import Placed
@@ -60,6 +60,18 @@ def parse_difmap(text: str, path: PathLike) -> SkyModel:
         ra, dec = 15 * _radians(*centre.groups()[:4]), _radians(*centre.groups()[4:8])
         return Placed(model, Field(str(path), ra, dec, "B1950" if centre[9] else "J2000"), REACH, follows=True)
     return model
+
+
+def write_difmap(path: PathLike, model: Components) -> None:
+    """Write points and Gaussians that are placed from the phase centre, the brightest first, without their spectra."""
+    major, minor, angle = np.zeros((3, len(model))) if model.shape is None else model.shape.T
+    east, north = model.position.T / _MILLIARCSECOND
+    ratio = np.divide(minor, major, out=np.ones(len(model)), where=major > 0)
+    columns = np.hypot(east, north), np.degrees(np.arctan2(east, north)), major / _MILLIARCSECOND, ratio
+    rows = np.column_stack([model.flux, *columns, np.degrees(angle), major > 0])[np.argsort(-model.flux)]
+    with atomic(path) as partial:
+        heading = "Flux (Jy) Radius (mas) Theta (deg) Major FWHM (mas) Axial ratio Phi (deg) T"
+        np.savetxt(partial, rows, ["%14.8g"] * 6 + ["%d"], header=heading, comments="! ")
 
 
 def _component(words: list[str], place: str) -> tuple[float, ...]:

@@ -35,14 +35,15 @@ class Findings:
         """Against the thermal noise alone."""
         return closure_fit(self.fit.data, self.fit.model, self.fit.data.variance)
 
+    @property
+    def starts(self) -> list[tuple[str, float, float]]:
+        """Each one's name, and its errors and its image against the chosen one's."""
+        others = ((each.candidate.start, each.errors, each.correlation) for each in self.judgement.rivals)
+        return [(self.judgement.chosen.start, 1.0, 1.0), *others]
+
     def summary(self, names: list[str]) -> dict[str, Any]:
         """Give the `joint_fit` of summary.json."""
-        fit, judgement = self.fit, self.judgement
-        chosen = {"start": judgement.chosen.start, "error_ratio": 1.0, "correlation": 1.0}
-        others = [
-            {"start": each.candidate.start, "error_ratio": each.errors, "correlation": each.correlation}
-            for each in judgement.rivals
-        ]
+        fit = self.fit
         return {
             "closure_phase_ratio": self.closures.phase,
             "closure_amplitude_ratio": self.closures.amplitude,
@@ -50,7 +51,7 @@ class Findings:
             "error_floor_flux": fit.floor.flux * self.jansky,
             "amplitude_scatter": {names[index]: float(fit.prior.scatter[index]) for index in self._antennas},
             "outer_flux": fit.outer_flux * self.jansky * bool(fit.outer.any()),
-            "starts": [chosen, *others],
+            "starts": [dict(zip(("start", "error_ratio", "correlation"), each, strict=True)) for each in self.starts],
         }
 
     def remarks(self, options: LoopOptions) -> Remarks:
@@ -59,7 +60,10 @@ class Findings:
         sky = "of maximum entropy" if smooth else f"{count} Gaussian{'s' * (count > 1)}"
         scatter, measured = fit.prior.scatter[self._antennas], "the data are likeliest with it"
         closures = f"{self.closures.phase:.2f} times the noise in phase, {self.closures.amplitude:.2f} in amplitude"
+        bound = "none" if options.extent is None else f"{format_angle(options.extent_radians or 0)} across"
         choices = [
+            ("Mask", bound, "far components must be more significant" if options.extent is None else ASKED),
+            ("Depth", "to the error floor", "the floor falls as the sky improves"),
             ("Sky", f"positive, {sky}", "on a sparse array it is fitted together with the gains"),
             (
                 "Error floor",

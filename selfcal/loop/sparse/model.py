@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from imaging import Grid
+from selfcal.gains.identity import same_field
 from selfcal.sky.components import Components
 from selfcal.sparse.likeness import picture
 from selfcal.sparse.sky import FWHM, Gaussians
@@ -34,7 +35,8 @@ class GaussianModel(ImageModel):
         )
 
     def predict_blocks(self, blocks: Sequence[np.ndarray], frequency: np.ndarray, field: Field) -> np.ndarray:
-        assert self.components
+        if self.components is None or not same_field(field, self.field):
+            return super().predict_blocks(blocks, frequency, field)
         uvw = np.nan_to_num(np.concatenate(blocks), posinf=0, neginf=0)
         short = np.hypot(uvw[:, :1], uvw[:, 1:2]) * (frequency / SPEED_OF_LIGHT) < self.shortest
         return self.components.predict(uvw, frequency, field) + np.float32(self.outer_flux) * short

@@ -1,0 +1,55 @@
+"""The joint fit's part of the report."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from selfcal.loop.sparse.findings import Findings
+from selfcal.report.vlbi_charts import JointFit, Picture, Triangle
+from selfcal.sparse.closures import closure_phases, triangles
+from selfcal.sparse.joint import Fit
+from selfcal.sparse.likeness import picture
+
+TRIANGLES_SHOWN = 6
+RIVALS_SHOWN = 4
+PIXELS = 160
+BLUR = 0.12
+"""A standard deviation in fringes: a third of the beam."""
+
+
+def joint_fit(findings: Findings) -> JointFit:
+    fit, judgement, longest = findings.fit, findings.judgement, findings.search.longest
+    sky, rivals = fit.sky.gaussians, [each for each in judgement.rivals if each.as_good and each.differs]
+    centre = -findings.shift
+    away = np.hypot(*(sky.position - centre).T) + 2 * sky.width
+    order = np.argsort(away)
+    half = max(1.1 * away[order][np.searchsorted(np.cumsum(sky.flux[order]), 0.9 * sky.flux.sum())], 2.5)
+    skies = [("The model", sky), *((f"From {each.candidate.start}", each.sky) for each in rivals[:RIVALS_SHOWN])]
+    blur = max(BLUR, 1.5 * half / PIXELS)
+    return JointFit(
+        fit.data.uv * longest,
+        fit.data.vis / fit.product * findings.jansky,
+        fit.model * findings.jansky,
+        _triangles(fit),
+        findings.starts,
+        [Picture(title, picture(each, centre, half, PIXELS, blur), half / longest) for title, each in skies],
+    )
+
+
+def _triangles(fit: Fit) -> list[Triangle]:
+    """Choose the most informative triangles, few of which share a baseline, and the worst fitted."""
+    data, scored = fit.data, []
+    for antennas, sides in triangles(data):
+        hours = (data.time[data.interval[sides[0]]] - data.time.min()) / 3600
+        error, doubt = (
+            np.sqrt((each / np.abs(data.vis) ** 2)[sides].sum(axis=0)) for each in (data.variance, fit.variance)
+        )
+        seen, model = closure_phases(data.vis, sides), closure_phases(fit.model, sides)
+        signal = np.sum((1 - np.cos(seen)) / (error**2 + 0.05**2))
+        misfit = np.mean((1 - np.cos(seen - model)) / doubt**2)
+        scored.append((signal, misfit, Triangle(antennas, hours, seen, error, model)))
+    chosen: list[Triangle] = []
+    for _, _, each in sorted(scored, key=lambda row: -row[0]):
+        if len(chosen) < TRIANGLES_SHOWN - 1 and sum(len({*each.antennas} & {*one.antennas}) > 1 for one in chosen) < 2:
+            chosen.append(each)
+    return chosen + [row[2] for row in sorted(scored, key=lambda row: -row[1]) if row[2] not in chosen][:1]
