@@ -17,12 +17,14 @@ from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import nearest
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Term
+from selfcal.io.difmap import write_difmap
 from selfcal.loop.modelling import Modeller
-from selfcal.loop.output.folder import REPORT, SUMMARY, Folder, write_json
+from selfcal.loop.output.folder import DIFMAP_MODEL, REPORT, SUMMARY, Folder, write_json
 from selfcal.loop.output.reporting import report
 from selfcal.loop.output.slopes import write_slopes
 from selfcal.loop.output.summary import FORMAT_VERSION, describe, sentence
 from selfcal.loop.remarks import Remarks
+from selfcal.loop.sparse.model import GaussianModel
 from selfcal.loop.target import Outcome, Plan, Target, calibrate, prepare
 from selfcal.residuals.assessment import assess, overall
 from selfcal.residuals.limits import Limit
@@ -143,6 +145,8 @@ class Job:
         summary = describe(outcome, self._plan)
         after.write(fields.folder)
         write_slopes(outcome, fields.folder)
+        if isinstance(after.model, GaussianModel) and after.model.components:
+            write_difmap(fields.folder / DIFMAP_MODEL, after.model.components)
         report(fields.folder / REPORT, outcome, summary)
         for warning in summary["warnings"]:
             log.warning("%s", warning)

@@ -88,6 +88,48 @@ class Interval:
 
 
 @dataclass(frozen=True, eq=False)
+class Triangle:
+    """The closure phases of three antennas: hours from the start, and radians."""
+
+    antennas: tuple[int, int, int]
+    hours: np.ndarray
+    data: np.ndarray
+    error: np.ndarray
+    model: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A model on a square of `half` radians each way, north up and east to the left."""
+
+    title: str
+    pixels: np.ndarray
+    half: float
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit:
+    """What a joint fit of sky and gains shows.
+
+    Attributes
+    ----------
+    uv, data, model : (visibility, 2), (visibility,), (visibility,)
+        Wavelengths, and the calibrated and predicted averages in Jy.
+    starts : sequence of (name, errors, correlation)
+        The chosen one first, and the others compared with it.
+    pictures : sequence of Picture
+        The chosen model, and any different ones that fit as well.
+    """
+
+    uv: np.ndarray
+    data: np.ndarray
+    model: np.ndarray
+    triangles: Sequence[Triangle]
+    starts: Sequence[tuple[str, float, float]]
+    pictures: Sequence[Picture]
+
+
+@dataclass(frozen=True, eq=False)
 class Residuals:
     """Each is (2, point): wavelengths, seconds, Hz or an antenna's index, and the residuals' rms over the noise."""
 
@@ -142,6 +184,7 @@ class Content:
     flagged_by_antenna: np.ndarray | None = None
     intervals: Sequence[Interval] = ()
     antenna_names: Sequence[str] = ()
+    joint_fit: JointFit | None = None
     quality: str = ""
     verdict: str = ""
     limits: Sequence[tuple[str, str, str]] = ()

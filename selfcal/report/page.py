@@ -23,6 +23,7 @@ from selfcal.report.labels import evidence
 from selfcal.report.pointing_charts import pointing_chart
 from selfcal.report.residual_charts import residual_charts
 from selfcal.report.svg import to_svg
+from selfcal.report.vlbi_charts import vlbi_charts
 
 _MINIMA = 8
 _BUDGET = 50_000  # nodes: the page is drawn in every run, and `selfcal minima` searches further
@@ -44,6 +45,7 @@ def write_report(path: PathLike, content: Content) -> None:
         pointings=pointing_chart(content.pointings) if content.pointings else None,
         gain_charts=_gain_charts(gains, "phase", "amplitude") + _gain_charts(content.solved, "delay", "tec", "rate"),
         residuals=residual_charts(content.residuals, names) if content.residuals else [],
+        vlbi=vlbi_charts(content.joint_fit, content.after, names) if content.joint_fit else None,
         margins=margins[0] if margins else None,
         antennas=_worst_antennas(content.flagged_by_antenna, names),
         intervals=[_interval(interval, names) for interval in content.intervals],

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from selfcal.report import chart as c
 from selfcal.report.chart import Axis, Chart, Lines, Points, Raster
-from selfcal.report.content import Image
+from selfcal.report.content import Image, JointFit, Picture, Triangle
 from selfcal.report.image_charts import _angle_unit, _beam
 
 _WAVELENGTHS = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1.0, ""))
@@ -18,48 +17,6 @@ _LOWEST_CONTOUR = 4.0  # times the rms
 _MOST_CONTOURS = 13  # each twice the last
 _MOST_PIXELS = 256
 _SQUARE = (270.0, 270.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Triangle:
-    """The closure phases of three antennas: hours from the start, and radians."""
-
-    antennas: tuple[int, int, int]
-    hours: np.ndarray
-    data: np.ndarray
-    error: np.ndarray
-    model: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """A model on a square of `half` radians each way, north up and east to the left."""
-
-    title: str
-    pixels: np.ndarray
-    half: float
-
-
-@dataclass(frozen=True, eq=False)
-class JointFit:
-    """What a joint fit of sky and gains shows.
-
-    Attributes
-    ----------
-    uv, data, model : (visibility, 2), (visibility,), (visibility,)
-        Wavelengths, and the calibrated and predicted averages in Jy.
-    starts : sequence of (name, errors, correlation)
-        The chosen one first, and the others compared with it.
-    pictures : sequence of Picture
-        The chosen model, and any different ones that fit as well.
-    """
-
-    uv: np.ndarray
-    data: np.ndarray
-    model: np.ndarray
-    triangles: Sequence[Triangle]
-    starts: Sequence[tuple[str, float, float]]
-    pictures: Sequence[Picture]
 
 
 def vlbi_charts(fit: JointFit, image: Image, names: Sequence[str]) -> dict[str, list[Chart]]:

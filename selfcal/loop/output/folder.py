@@ -17,7 +17,8 @@ STATE = ".selfcal"
 GAINS = "gains.tbl" if has_casacore() else "gains.h5"
 SUMMARY, REPORT, CALIBRATED = "summary.json", "report.html", "calibrated.uvfits"
 CLOCK_TEC = "clock_tec.h5"
-RESULTS = (SUMMARY, REPORT, "gains.tbl", "gains.h5", CLOCK_TEC, CALIBRATED, *FILES)
+DIFMAP_MODEL = "model.mod"
+RESULTS = (SUMMARY, REPORT, DIFMAP_MODEL, "gains.tbl", "gains.h5", CLOCK_TEC, CALIBRATED, *FILES)
 _OF_EACH_SET = ("gains.*.tbl", "gains.*.h5")
 FORMAT_VERSION = 1
 

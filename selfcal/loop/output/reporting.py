@@ -12,6 +12,7 @@ import numpy as np
 from selfcal.gains.chain import term_sums
 from selfcal.gains.estimate import thermal_noise
 from selfcal.loop.output.summary import losses, phase_table
+from selfcal.loop.sparse.showing import joint_fit
 from selfcal.loop.target import Outcome
 from selfcal.phase.verdict import Verdict
 from selfcal.report import content
@@ -50,6 +51,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         intervals=_least_safe(outcome),
         pointings=_pointings(outcome.after),
         antenna_names=workspace.metadata.antenna_names,
+        joint_fit=joint_fit(outcome.findings) if outcome.findings else None,
         quality=assessment.quality,
         verdict=summary["verdict"],
         limits=[astuple(limit) for limit in assessment.limits],

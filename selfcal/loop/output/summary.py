@@ -43,7 +43,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "rounds": list(outcome.state.records),
         "choices": [
             dict(zip(("name", "value", "reason"), each, strict=True))
-            for each in (*choices(outcome, plan), *outcome.remarks.choices)
+            for each in {each[0]: each for each in (*choices(outcome, plan), *outcome.remarks.choices)}.values()
         ],
         **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven")},
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
@@ -52,8 +52,10 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "data_passes": vars(outcome.target.imager.workspace.passes).copy(),
         "weak_antennas": weak,
         "wraps": wrap_margins(outcome.solution) or None,
+        **({"joint_fit": outcome.findings.summary(outcome.gains.metadata.antenna_labels)} if outcome.findings else {}),
         "warnings": [
             *map(str, outcome.assessment.limits),
+            *(() if outcome.improved else outcome.remarks.warnings),
             *(warnings(outcome, plan, lost, weak, verdicts) if outcome.improved else ()),
         ],
     }

@@ -18,7 +18,7 @@ from selfcal.loop.acceptance import decide
 from selfcal.loop.closure import closure_of
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
-from selfcal.loop.remarks import Remarks
+from selfcal.loop.remarks import ASKED, Remarks
 from selfcal.loop.rounds import State, record
 from selfcal.loop.sparse.chains import choose_chain, flux_ratio, spared, with_fast_amplitudes
 from selfcal.loop.sparse.findings import Findings
@@ -145,6 +145,9 @@ def _solved(target: Target, plan: Plan, cells: Cells, search: Search, judgement:
     facts = record(1, solution.chain, decision, closure_of(data, solution), after)
 
     remarks = findings.remarks(options)
+    if slow := [str(each) for each in solution.chain.terms if each.kind == "amplitude"]:
+        why = ASKED if options.amplitude_solint else "each scan's, then the small changes within it"
+        remarks += Remarks((("Amplitudes", "; ".join(slow), why),))
     if solver.normalise:
         solution, said = spared(solution, options.variability)
         gains, remarks = solution.table(imager.workspace.metadata), remarks + said

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from selfcal.loop.sparse.findings import Findings
-from selfcal.report.vlbi_charts import JointFit, Picture, Triangle
+from selfcal.report.content import JointFit, Picture, Triangle
 from selfcal.sparse.closures import closure_phases, triangles
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.likeness import picture
