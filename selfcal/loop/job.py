@@ -145,8 +145,8 @@ class Job:
         summary = describe(outcome, self._plan)
         after.write(fields.folder)
         write_slopes(outcome, fields.folder)
-        if isinstance(after.model, GaussianModel) and after.model.components:
-            write_difmap(fields.folder / DIFMAP_MODEL, after.model.components)
+        if isinstance(sky := outcome.start.model, GaussianModel) and sky.components:
+            write_difmap(fields.folder / DIFMAP_MODEL, sky.components)
         report(fields.folder / REPORT, outcome, summary)
         for warning in summary["warnings"]:
             log.warning("%s", warning)

@@ -118,6 +118,8 @@ class Policy:
     """The joint fit's time grows as the cube of its gains. Longer observations get longer averages, or are sampled."""
     sparse_unexplained: float = 0.2
     """A sky that misses unseen visibilities by this share does no better than an uncalibrated array would."""
+    sparse_reach: float = 64.0
+    """In fringes of the longest baseline. A source further from the phase centre is lost in the averages."""
     sparse_sharing: float = 1.1
     """Strong stations decide the misfit, so weak ones keep a shared phase until it costs more than this factor."""
     least_scatter: float = 0.01

@@ -119,6 +119,8 @@ class JointFit:
         The chosen one first, and the others compared with it.
     pictures : sequence of Picture
         The chosen model, and any different ones that fit as well.
+    error : float
+        How far the image may be wrong, in Jy/beam.
     """
 
     uv: np.ndarray
@@ -127,6 +129,7 @@ class JointFit:
     triangles: Sequence[Triangle]
     starts: Sequence[tuple[str, float, float]]
     pictures: Sequence[Picture]
+    error: float
 
 
 @dataclass(frozen=True, eq=False)

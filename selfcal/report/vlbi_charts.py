@@ -22,19 +22,19 @@ _SQUARE = (270.0, 270.0)
 def vlbi_charts(fit: JointFit, image: Image, names: Sequence[str]) -> dict[str, list[Chart]]:
     """Give the charts of each part of the page."""
     return {
-        "images": [contours(image), _picture(fit.pictures[0])],
+        "images": [contours(image, fit.error), _picture(fit.pictures[0])],
         "rivals": [_picture(each) for each in fit.pictures[1:]],
         "visibilities": _visibilities(fit),
         "closures": [_closure(each, names) for each in fit.triangles],
     }
 
 
-def contours(image: Image) -> Chart:
-    """Draw contours that double from a few times the rms, and a dashed one at minus the lowest."""
+def contours(image: Image, error: float) -> Chart:
+    """Draw contours that double from a few times the rms or a larger error, and a dashed one at minus the lowest."""
     from contourpy import contour_generator
 
     pixels, middle = np.nan_to_num(image.pixels), len(image.pixels) // 2
-    lowest = max(_LOWEST_CONTOUR * image.rms, image.peak / 2**_MOST_CONTOURS, np.finfo(float).tiny)
+    lowest = max(_LOWEST_CONTOUR * np.fmax(image.rms, error), image.peak / 2**_MOST_CONTOURS, np.finfo(float).tiny)
     lowest = min(lowest, image.peak / 4) if image.peak > 0 else lowest
     emission = np.argwhere(pixels >= min(2 * lowest, pixels.max()))
     beam = image.beam or (image.pixel, image.pixel, 0.0)

@@ -31,6 +31,7 @@ from selfcal.workspace.workspace import Workspace
 log = logging.getLogger("selfcal")
 
 QUALITIES = ("noise-limited", "limited", "failed")
+RIVALS = "rival images"
 
 AT_NOISE = 1.25  # the ratio can be 1.6 times too low, where a model absorbs errors, and 2 must never pass
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
@@ -83,7 +84,9 @@ class Assessment:
         level = f"The residuals are {times} times the thermal noise"
         figures = f" {level} of {self.thermal_rms:.3g} Jy/beam." if math.isfinite(self.noise_ratio) else ""
         if self.quality == "failed":
-            return f"Failed: the model does not explain the data, so do not believe the image.{figures}"
+            rivals = any(limit.cause == RIVALS for limit in self.limits)
+            why = "different images explain the data equally well" if rivals else "the model does not explain the data"
+            return f"Failed: {why}, so do not believe the image.{figures}"
         causes = " and ".join(limit.cause for limit in self.limits[:2])
         return (f"Limited by {causes}." if causes else f"{self.quality.capitalize()}.") + figures
 

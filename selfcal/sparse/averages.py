@@ -134,25 +134,26 @@ class Averager:
         gains = len(np.union1d(*(each * len(data.time) + data.interval for each in (data.antenna1, data.antenna2))))
         return 2 * (len(data) - gains) + len(data.time) >= FEWEST_DEGREES
 
-    def unrest(self) -> float:
-        """Compare the stations' changes within the intervals, of phase or amplitude, with changes that do not close.
+    def unrest(self) -> list[float]:
+        """Compare the stations' changes within the intervals, of amplitude and of phase, with those that do not close.
 
-        It is a ratio of variances, near 1 for data that have been self-calibrated.
+        Each is a ratio of variances, near 1 for data that have been self-calibrated.
         """
         samples, root = self._samples, np.sqrt(self._weight)
         vis = self._join_streams(samples.vis)
         mean = self._mean(vis)[samples.interval]
         change = ((vis * samples.weight).sum(axis=1) / np.maximum(self._weight, _TINY) - mean) * root
-        change, ends, ratios = change * np.exp(-1j * np.angle(mean)), np.eye(self._antennas), [np.inf]
+        change, ends, ratios = change * np.exp(-1j * np.angle(mean)), np.eye(self._antennas), []
         for sign, part in ((1, change.real), (-1, change.imag)):
             design = (np.abs(mean) * root)[..., None] * (ends[samples.antenna1] + sign * ends[samples.antenna2])
             basis, size, _ = np.linalg.svd(design, full_matrices=False)
             free = size > 1e-8 * size[:, :1]
             closing = (np.einsum("tba,tb->ta", basis, part) ** 2 * free).sum(axis=1)
             rest, degrees = (part**2).sum(axis=1) - closing, (root > 0).sum(axis=1) - free.sum(axis=1)
-            if (good := (degrees > 0) & (rest > 0)).any():
-                ratios.append(np.median((closing * degrees)[good] / (rest * free.sum(axis=1))[good]))
-        return float(max(ratios[1:] or ratios))
+            good = (degrees > 0) & (rest > 0)
+            each = (closing * degrees)[good] / (rest * free.sum(axis=1))[good]
+            ratios.append(float(np.median(each)) if good.any() else np.inf)
+        return ratios
 
     def _mean(self, vis: np.ndarray) -> np.ndarray:
         return self._samples.total((vis * self._samples.weight).sum(axis=1)) / self._total

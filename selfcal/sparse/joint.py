@@ -73,6 +73,16 @@ class Fit:
         return np.abs(self.data.vis - self.product * self.model) ** 2 / self.variance
 
     @property
+    def antennas(self) -> np.ndarray:
+        """Those that have data."""
+        return np.union1d(self.data.antenna1, self.data.antenna2)
+
+    @property
+    def scatter(self) -> np.ndarray:
+        """That which the prior gives each of their amplitudes."""
+        return self.prior.scatter[self.antennas]
+
+    @property
     def missing(self) -> float:
         """What the sky lacks of the stated flux."""
         return self.flux - self.sky.total()[0] if self.flux else 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -96,7 +96,8 @@ def judge(search: Search) -> Judgement:
         smooth = list(search.smooth(search.extent / 2))
     elif math.isinf(search.extent):
         for radius in PROBES:
-            smooth += search.smooth(radius, list(SHAPES)[:1])
+            probe = next(search.smooth(radius, list(SHAPES)[:1]))
+            smooth.append(replace(probe, start=f"a smooth patch {2 * radius:g} fringes across"))
             if error_ratio(smooth[-1], best) > HOPELESS:
                 break
     among_grown, typical = _compared(best, grown, standing), _typical(smooth)

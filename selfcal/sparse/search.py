@@ -115,7 +115,7 @@ class Search:
             return None
         fit = replace(self._first(self._gaussian(0.3)), phased=True)
         fit = replace(fit, prior=AmplitudePrior.of(LEAST_SCATTER, self.data.antennas, known=True))
-        return descent.grow(fit, self.reach, self._unsmear)
+        return descent.grow(replace(fit, trust=np.ones(len(self.data))), self.reach, self._unsmear)
 
     def grown(self, standing: Fit | None) -> Iterator[Candidate]:
         """Yield skies of free Gaussians."""

@@ -51,7 +51,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         intervals=_least_safe(outcome),
         pointings=_pointings(outcome.after),
         antenna_names=workspace.metadata.antenna_names,
-        joint_fit=joint_fit(outcome.findings) if outcome.findings else None,
+        joint_fit=joint_fit(outcome.findings, assessment) if outcome.findings else None,
         quality=assessment.quality,
         verdict=summary["verdict"],
         limits=[astuple(limit) for limit in assessment.limits],

@@ -16,7 +16,7 @@ from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.choice import Chooser
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
-from selfcal.loop.remarks import Remarks
+from selfcal.loop.remarks import ASKED, Remarks
 from selfcal.loop.summed import SummedData, time_ranges
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.variability import spare_the_source
@@ -53,14 +53,19 @@ def with_fast_amplitudes(data: SummedData, solution: ChainSolution, options: Loo
     return fit_chain(Chain((_shared(Term("amplitude"), data.cells),)), problem)
 
 
-def spared(solution: ChainSolution, variability: str) -> tuple[ChainSolution, Remarks]:
-    """Keep the source's own changes out of each term of amplitudes."""
+def spared(solution: ChainSolution, options: LoopOptions) -> tuple[ChainSolution, Remarks]:
+    """Keep the source's own changes out of each term of amplitudes. A stated flux holds throughout."""
     terms, remarks = list(solution.solutions), Remarks()
-    for index in (index for index, each in enumerate(terms) if each.term.kind == "amplitude"):
-        alone, said = spare_the_source(replace(solution, solutions=(terms[index],)), variability)
+    if not (found := [index for index, each in enumerate(terms) if each.term.kind == "amplitude"]):
+        return solution, remarks
+    for index in found * options.normalise:
+        alone = replace(solution, solutions=(terms[index],))
+        alone, said = spare_the_source(alone, options.variability if options.flux is None else "absorb")
         terms[index] = alone.solutions[0]
         remarks += Remarks() if remarks.warnings else said
-    return replace(solution, solutions=tuple(terms)), Remarks(tuple(dict.fromkeys(remarks.choices)), remarks.warnings)
+    why = ASKED if options.amplitude_solint else "for minutes at a time, and then the small changes in between"
+    remarks += Remarks((("Amplitudes", "; ".join(str(terms[index].term) for index in found), why),))
+    return replace(solution, solutions=tuple(terms)), remarks
 
 
 def flux_ratio(data: SummedData, solution: ChainSolution) -> float:

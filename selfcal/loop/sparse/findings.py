@@ -15,6 +15,7 @@ from selfcal.sparse.closures import ClosureFit, closure_fit
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.judging import Judgement
 from selfcal.sparse.search import Search
+from selfcal.sparse.sky import Lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,10 @@ class Findings:
     fit: Fit
     shift: np.ndarray
     jansky: float
+
+    @property
+    def smooth(self) -> bool:
+        return isinstance(self.fit.sky, Lattice)
 
     @cached_property
     def closures(self) -> ClosureFit:
@@ -49,16 +54,15 @@ class Findings:
             "closure_amplitude_ratio": self.closures.amplitude,
             "error_floor": fit.floor.share,
             "error_floor_flux": fit.floor.flux * self.jansky,
-            "amplitude_scatter": {names[index]: float(fit.prior.scatter[index]) for index in self._antennas},
+            "amplitude_scatter": {names[index]: float(fit.prior.scatter[index]) for index in fit.antennas},
             "outer_flux": fit.outer_flux * self.jansky * bool(fit.outer.any()),
             "starts": [dict(zip(("start", "error_ratio", "correlation"), each, strict=True)) for each in self.starts],
         }
 
     def remarks(self, options: LoopOptions) -> Remarks:
         fit, count = self.fit, len(self.fit.sky.gaussians)
-        smooth = fit is self.judgement.chosen.fit and self.judgement.chosen.smooth
-        sky = "of maximum entropy" if smooth else f"{count} Gaussian{'s' * (count > 1)}"
-        scatter, measured = fit.prior.scatter[self._antennas], "the data are likeliest with it"
+        sky = "of maximum entropy" if self.smooth else f"{count} Gaussian{'s' * (count > 1)}"
+        scatter, measured = fit.scatter, "the data are likeliest with it"
         closures = f"{self.closures.phase:.2f} times the noise in phase, {self.closures.amplitude:.2f} in amplitude"
         bound = "none" if options.extent is None else f"{format_angle(options.extent_radians or 0)} across"
         choices = [
@@ -87,7 +91,3 @@ class Findings:
                 )
             )
         return Remarks(tuple(choices))
-
-    @property
-    def _antennas(self) -> np.ndarray:
-        return np.union1d(self.fit.data.antenna1, self.fit.data.antenna2)

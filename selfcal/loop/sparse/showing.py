@@ -6,6 +6,7 @@ import numpy as np
 
 from selfcal.loop.sparse.findings import Findings
 from selfcal.report.content import JointFit, Picture, Triangle
+from selfcal.residuals.assessment import Assessment
 from selfcal.sparse.closures import closure_phases, triangles
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.likeness import picture
@@ -17,7 +18,7 @@ BLUR = 0.12
 """A standard deviation in fringes: a third of the beam."""
 
 
-def joint_fit(findings: Findings) -> JointFit:
+def joint_fit(findings: Findings, verdict: Assessment) -> JointFit:
     fit, judgement, longest = findings.fit, findings.judgement, findings.search.longest
     sky, rivals = fit.sky.gaussians, [each for each in judgement.rivals if each.as_good and each.differs]
     centre = -findings.shift
@@ -33,6 +34,7 @@ def joint_fit(findings: Findings) -> JointFit:
         _triangles(fit),
         findings.starts,
         [Picture(title, picture(each, centre, half, PIXELS, blur), half / longest) for title, each in skies],
+        verdict.noise_ratio * verdict.thermal_rms,
     )
 
 

@@ -8,11 +8,13 @@ from dataclasses import replace
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.sparse.findings import Findings
-from selfcal.residuals.assessment import AT_NOISE, Assessment
+from selfcal.residuals.assessment import AT_NOISE, RIVALS, Assessment
 from selfcal.residuals.limits import Limit
 
 _OVERRULED = ("a sparse array", "overfitting", "unexplained residuals")
 """Doubts that an image's residuals raise, and that the held-back data settle."""
+_SYMPTOMS = ("phases", "amplitudes", "extended flux", "direction-dependent errors", "variability")
+"""What errors that do not close look like to the general diagnosis. Its remedies are for the rounds."""
 
 
 def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Assessment:
@@ -32,7 +34,7 @@ def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Ass
             "Look for bad baselines in the report, and correct leakage and bandpasses. Doubt the faintest features."
         )
         verdict = verdict.limited_by(Limit("errors that do not close", text, remedy), first=True)
-    for cause in _OVERRULED:
+    for cause in _OVERRULED + _SYMPTOMS * (verdict.noise_ratio > AT_NOISE):
         verdict = verdict.cleared_of(cause)
 
     unknown = [flag for flag, value in (("--extent", options.extent), ("--flux", options.flux)) if value is None]
@@ -43,7 +45,7 @@ def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Ass
             f"The start from {rival.candidate.start} predicts unseen data as well, with an image that correlates only "
             f"{rival.correlation:.2f} with this one. The report shows both."
         )
-        return verdict.limited_by(Limit("rival images", text, remedy), quality="failed", first=True)
+        return verdict.limited_by(Limit(RIVALS, text, remedy), quality="failed", first=True)
     if judgement.unexplained > POLICY.sparse_unexplained:
         text = f"The fit misses data that it had not seen by {judgement.unexplained:.0%}."
         return verdict.limited_by(Limit("the sky model", text, remedy), quality="failed", first=True)

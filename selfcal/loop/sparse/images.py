@@ -1,0 +1,42 @@
+"""The grid and the final image of a joint fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import imaging
+from imaging.grid import format_angle
+from selfcal.loop.remarks import Remarks
+from selfcal.loop.sparse.findings import Findings
+from selfcal.sparse.judging import LARGEST_LATTICE
+from selfcal.sparse.likeness import RESOLUTION
+from selfcal.sparse.sky import FWHM
+from selfcal.synthesis import Image
+from selfcal.synthesis.imager import Imager
+from selfcal.synthesis.options import ImagingOptions
+
+PIXELS_IN_EXTENT = 50
+ZOOMED_SIZE = 256
+
+
+def zoomed(imager: Imager, options: ImagingOptions, extent: float | None) -> tuple[Imager, Remarks]:
+    """Give a source that is only a few beams across pixels that are fine enough to show its model."""
+    if not extent or extent * imager.longest > 2 * LARGEST_LATTICE or options.scale is not None:
+        return imager, Remarks()
+    pixel = format_angle(min(max(extent / PIXELS_IN_EXTENT, imager.grid.pixel / 4), imager.grid.pixel / 2))
+    choices = [("Pixel", pixel, "fine enough to show the model within --extent")]
+    choices += [("Image size", f"{ZOOMED_SIZE} pixels", "several times --extent")] * (options.size is None)
+    finer = Imager(imager.workspace, replace(options, scale=pixel, size=options.size or ZOOMED_SIZE))
+    return finer, Remarks(tuple(choices))
+
+
+def finished(imager: Imager, image: Image, findings: Findings) -> tuple[Image, Remarks]:
+    """Restore a smooth sky at the resolution that it has. Around Gaussians, deconvolve what they have left."""
+    if findings.smooth:
+        width = FWHM * RESOLUTION / findings.search.longest
+        choice = "Restoring beam", f"{format_angle(width)}, round", "the resolution at which the starts were compared"
+        return replace(image, beam=imaging.Beam(width, width)), Remarks((choice,))
+    if findings.fit.outer.any():  # pixels cannot hold the outer flux, and CLEAN would try to
+        return image, Remarks()
+    deeper = imager.deepen(imager.assess(image._calibration, image.model.with_pixels(image.model.pixels)))
+    return min(image, deeper, key=lambda each: each.rms), Remarks()
