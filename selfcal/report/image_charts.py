@@ -50,7 +50,11 @@ def image_pair(before: Image, after: Image, unit: str) -> tuple[Chart, Chart]:
         shown = np.where(brightest > _EMISSION * image.rms, brightest, blocks[:, 0, :, 0])
         size, angle = angle_unit(half * image.pixel)
         near, far = (half + 0.5) * image.pixel / size, (half - 0.5) * image.pixel / size
-        marks = [] if image.beam is None else [_beam(image.beam[0] / size, image.beam[1] / size, image.beam[2], near)]
+        marks = (
+            []
+            if image.beam is None
+            else [beam_ellipse(image.beam[0] / size, image.beam[1] / size, image.beam[2], near)]
+        )
         title = f"{name}: peak {c.number(image.peak)}, rms {c.number(image.rms)} {unit}"
         x_axis, y_axis = Axis(f"east ({angle})", near, -far), Axis(f"north ({angle})", -near, far)
         return Chart(
@@ -66,7 +70,7 @@ def angle_unit(extent: float) -> tuple[float, str]:
     return next((size for size in sizes if extent >= 2 * size[0]), sizes[-1])
 
 
-def _beam(major: float, minor: float, angle: float, edge: float) -> Lines:
+def beam_ellipse(major: float, minor: float, angle: float, edge: float) -> Lines:
     """The half-power ellipse, in the lower left corner."""
     turn = np.linspace(0, 2 * np.pi, 33)
     north_east = (major * np.cos(turn) + 1j * minor * np.sin(turn)) / 2 * np.exp(1j * angle)

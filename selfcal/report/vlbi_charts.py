@@ -10,7 +10,7 @@ import numpy as np
 from selfcal.report import chart as c
 from selfcal.report.chart import Axis, Chart, Lines, Points, Raster
 from selfcal.report.content import Image, JointFit, Picture, Triangle
-from selfcal.report.image_charts import _angle_unit, _beam
+from selfcal.report.image_charts import angle_unit, beam_ellipse
 
 _WAVELENGTHS = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1.0, ""))
 _LOWEST_CONTOUR = 4.0  # times the rms
@@ -41,7 +41,7 @@ def contours(image: Image, error: float) -> Chart:
     half = min(math.ceil(0.6 * np.ptp(emission, axis=0).max() + 2 * beam[0] / image.pixel), middle - 1)
     y, x = np.clip((emission.min(axis=0) + emission.max(axis=0)) // 2, half, len(pixels) - 1 - half)
     steps = np.arange(-half, half + 1, -(-2 * half // _MOST_PIXELS))
-    size, unit = _angle_unit(half * image.pixel)
+    size, unit = angle_unit(half * image.pixel)
     east, north = (middle - x - steps) * image.pixel / size, (y - middle + steps) * image.pixel / size
     tracer = contour_generator(east, north, pixels[np.ix_(y + steps, x + steps)], line_type="Separate")
 
@@ -51,7 +51,7 @@ def contours(image: Image, error: float) -> Chart:
         return Lines(*ends.T, colour, 0.6, dashed)
 
     levels, edge = lowest * 2.0 ** np.arange(_MOST_CONTOURS + 1), (east[0] - east[-1]) / 2
-    ellipse = _beam(beam[0] / size, beam[1] / size, beam[2], edge).ends + np.array([east.mean(), north.mean()])
+    ellipse = beam_ellipse(beam[0] / size, beam[1] / size, beam[2], edge).ends + np.array([east.mean(), north.mean()])
     marks = [
         lines(levels, c.INK, dashed=False),
         lines(-levels[:1], c.VERMILION, dashed=True),
@@ -62,7 +62,7 @@ def contours(image: Image, error: float) -> Chart:
 
 
 def _picture(picture: Picture) -> Chart:
-    size, unit = _angle_unit(picture.half)
+    size, unit = angle_unit(picture.half)
     edge, shares = picture.half / size, np.sqrt(np.maximum(picture.pixels, 0) / picture.pixels.max())
     ticks = [(math.sqrt(share), c.number(share)) for share in (0, 0.01, 0.1, 0.25, 0.5, 1)]
     axes = Axis(f"east ({unit})", edge, -edge), Axis(f"north ({unit})", -edge, edge)
