@@ -17,6 +17,9 @@ from selfcal.synthesis.options import ImagingOptions
 
 PIXELS_IN_EXTENT = 50
 ZOOMED_SIZE = 256
+LEFTOVER_SIGMA = 2.0
+LEFTOVER_COMPONENTS = 1000
+"""CLEAN stops at that many times the rms, or after so many steps. On so few baselines it would go on to eat the noise."""
 
 
 def zoomed(imager: Imager, options: ImagingOptions, extent: float | None) -> tuple[Imager, Remarks]:
@@ -38,5 +41,6 @@ def finished(imager: Imager, image: Image, findings: Findings) -> tuple[Image, R
         return replace(image, beam=imaging.Beam(width, width)), Remarks((choice,))
     if findings.fit.outer.any():  # pixels cannot hold the outer flux, and CLEAN would try to
         return image, Remarks()
-    deeper = imager.deepen(imager.assess(image._calibration, image.model.with_pixels(image.model.pixels)))
+    as_pixels = imager.assess(image._calibration, image.model.with_pixels(image.model.pixels))
+    deeper = imager.deepen(as_pixels, threshold=LEFTOVER_SIGMA * image.rms, max_iterations=LEFTOVER_COMPONENTS)
     return min(image, deeper, key=lambda each: each.rms), Remarks()
