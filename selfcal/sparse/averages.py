@@ -75,6 +75,15 @@ class Averages:
     def length(self) -> np.ndarray:
         return np.hypot(*self.uv.T)
 
+    @property
+    def even_weight(self) -> np.ndarray:
+        """Weights that heed neither the noisiest visibilities, nor the most sensitive alone."""
+        return 1 / (self.variance + np.median(self.variance))
+
+    def share(self, values: np.ndarray) -> float:
+        """Give the rms of some values over that of the visibilities."""
+        return float(np.sqrt(self.even_weight @ np.abs(values) ** 2 / (self.even_weight @ np.abs(self.vis) ** 2)))
+
 
 class Averager:
     """Takes out the phases that differ between the streams and the integrations of each interval, and averages.

@@ -131,7 +131,7 @@ def difference(one: Fit, other: Fit) -> np.ndarray:
     ours, theirs, weight = (
         data.vis / one.product,
         data.vis / other.product,
-        1 / (data.variance + np.median(data.variance)),
+        data.even_weight,
     )
     theirs = theirs * np.exp(2j * np.pi * data.uv @ (one.sky.gaussians.centroid - other.sky.gaussians.centroid))
     shift, match = best_shift(data.uv, weight * ours * theirs.conj(), 8)

@@ -87,9 +87,8 @@ def _overruled(judgement: Judgement, averager: Averager, plan: Plan) -> float:
     standing, chosen = judgement.standing, judgement.chosen.fit
     if standing is None or plan.loop.mode != "auto" or plan.loop.solint or plan.loop.asks_for_amplitudes or asked(plan):
         return 0.0
-    size, (of_amplitudes, of_phases) = np.linalg.norm(standing.data.vis), averager.unrest()
-    misfit = np.linalg.norm(standing.data.vis - standing.model) / size
-    change = float(np.linalg.norm(difference(standing, chosen)) / size)
+    data, (of_amplitudes, of_phases) = standing.data, averager.unrest()
+    misfit, change = data.share(data.vis - standing.model), data.share(difference(standing, chosen))
     amplitudes = of_amplitudes < POLICY.calm_input or np.median(chosen.scatter) < POLICY.overruling
     calibrated = misfit < POLICY.explained_input and of_phases < POLICY.calm_input and amplitudes
     return change if calibrated and change > POLICY.overruling else 0.0

@@ -19,7 +19,7 @@ PIXELS_IN_EXTENT = 50
 ZOOMED_SIZE = 256
 LEFTOVER_SIGMA = 2.0
 LEFTOVER_COMPONENTS = 1000
-"""CLEAN stops at that many times the rms, or after so many steps. On so few baselines it would go on to eat the noise."""
+"""CLEAN stops at that many times the rms, or after so many steps: on so few baselines it would eat the noise."""
 
 
 def zoomed(imager: Imager, options: ImagingOptions, extent: float | None) -> tuple[Imager, Remarks]:

@@ -17,14 +17,8 @@ if TYPE_CHECKING:
 
 _OF_ROUNDS = ("schedule", "rounds", "depth", "accept", "uvcut")
 _OF_DECONVOLVERS = (
-    "mask",
-    "deconvolver",
-    "threshold",
-    "threshold_sigma",
-    "mask_sigma",
-    "positivity",
-    "iterations",
-    "slope",
+    *("mask", "deconvolver", "threshold", "threshold_sigma", "mask_sigma", "positivity", "iterations"),
+    *("slope", "terms", "fit_sources", "outliers"),
 )
 
 
