@@ -22,7 +22,10 @@ SPARSE_RANGE = 200.0  # ...which matter above this peak over the noise
 
 
 def of_flags_and_weights(statistics: Statistics, screen: Screen, lost: float) -> Iterator[tuple[Limit, float]]:
-    """Yield limits, each with the factor by which it raises the noise. `lost` is that of the data without a gain."""
+    """Yield limits, each with the factor by which it raises this image's noise, or 0 if it is another's.
+
+    `lost` is that factor for the data without a gain.
+    """
     bad = sum(screen.shares.values())
     if lost > LOST:
         text = f"{1 - lost**-2:.0%} of the data have no gain and were flagged, which raises the noise {lost:.2f} times."
@@ -36,13 +39,13 @@ def of_flags_and_weights(statistics: Statistics, screen: Screen, lost: float) ->
             "These images use measured weights, which are not written. Reweight or flag those data before imaging "
             f"with another program, or its noise will be {screen.improvement:.2g} times higher."
         )
-        yield Limit("weights", text, remedy), 1.0
+        yield Limit("weights", text, remedy), 0.0
     if (sums := statistics.places) is not None:
         factor = math.sqrt(sums["amplified"].sum() * sums["weight"].sum()) / statistics.given_weight
         if factor > MISLEADING:
             text = f"Amplitude gains magnify some antennas' noise, and that of an unweighted image {factor:.2g} times."
             remedy = "Their weights make up for it, but flag those antennas for any program that ignores weights."
-            yield Limit("weak antennas", text, remedy), 1.0
+            yield Limit("weak antennas", text, remedy), 0.0
 
 
 def of_lines(statistics: Statistics, screen: Screen) -> Limit | None:
@@ -63,14 +66,16 @@ def of_model(statistics: Statistics, image: Image, thermal_rms: float, noise_rat
     side = max(1, round(math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel))
     edges = np.arange(0, image.grid.size, side)
     flux = np.add.reduceat(np.add.reduceat(np.abs(image.model.pixels), edges, axis=0), edges, axis=1)
-    beams, cells = int(np.count_nonzero(flux > thermal_rms / 2)), statistics.cells
+    beams, cells = min(int(np.count_nonzero(flux > thermal_rms / 2)), image.model.parameters), statistics.cells
     antennas, baselines = len(np.union1d(cells["low"], cells["high"])), int(cells.index("low", "high").max()) + 1
     free = beams > SPARSE_BEAMS * baselines
     if free and antennas < SPARSE_ANTENNAS and image.peak > SPARSE_RANGE * thermal_rms:
-        text = f"A model of {beams} beams, fitted to {baselines} baselines, can absorb gain errors and hide them."
+        text = f"A model of {beams} or more components, fitted to {baselines} baselines, can hide gain errors."
         remedy = "Trust faint features only if they survive another start, another mask or half of the data."
         return Limit("a sparse array", text, remedy)
     if beams > CROWDED * flux.size or (free and noise_ratio < EATEN):
-        text = f"The model has flux in {beams} beams, enough to fit noise and errors, so its residuals prove little."
+        text = (
+            f"The model has {beams} or more components, enough to fit noise and errors, so its residuals prove little."
+        )
         return Limit("overfitting", text, "Deconvolve less deeply, or inside a tighter --mask.")
     return None

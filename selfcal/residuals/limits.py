@@ -27,6 +27,7 @@ SKY_FIRST = (
 RUNNER_UP = 0.3  # a further cause is named if it explains this share of what the first does
 MOST_CAUSES = 3
 SOURCES = 5  # whose spectra and gains are examined
+OUTLYING = 2  # and these beyond the image
 SOURCE_SIGMA = 10.0
 SOURCE_BEAMS = 5.0  # the least distance between two of them
 
@@ -141,7 +142,7 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     spectral, own = 0.0, Peak()
     if sky is not None:
         yield from _of_missing_flux(evidence, sky)
-        if places := bright_places(image, SOURCES):
+        if places := bright_places(image, SOURCES) + _outlying_places(image):
             spectral, own = sky.of_sources(places, _blank_place(places, image.grid.width))
     if statistics.antennas is None or not (errors := GainErrors(statistics, evidence.noise)).model:
         return
@@ -152,7 +153,7 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     spectral = max(spectral, errors.spectrum())
     text = "The residuals at the sources change with frequency, so the model lacks their spectra."
     yield candidate(
-        "spectra", text, "Fit spectra with --slope, or image the bands apart with --spw.", SKY_FIRST * spectral
+        "spectra", text, "Allow more spectral --terms, or image the bands apart with --spw.", SKY_FIRST * spectral
     )
     removed, scale, shift = errors.sets()
     text = f"The observations still differ by {scale:.1%} in flux and {format_angle(shift)} in position."
@@ -163,7 +164,9 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     yield candidate("variability", text, "Image shorter times apart with --timerange.", removed)
     phases, delays, amplitudes = errors.phases(), errors.delays(), errors.amplitudes()
     text = f"The antennas' phases slope across frequency, by {np.degrees(errors.size(delays)):.2g} degrees rms."
-    yield candidate("delays", text, "Allow delays, or give --solint a width in channels, as in scan,4ch.", delays)
+    yield candidate(
+        "delays", text, "Try --phase-terms delay, or give --solint a width in channels, as in scan,4ch.", delays
+    )
     text = f"The antennas' phases are still in error, by {np.degrees(errors.size(phases)):.2g} degrees rms."
     yield candidate("phases", text, "Try a shorter --solint, or a better start with --model.", phases)
     text = f"The antennas' amplitudes are still in error, by {errors.size(amplitudes):.1%} rms."
@@ -179,12 +182,20 @@ def _of_missing_flux(evidence: Evidence, sky: SkyErrors) -> Iterator[Candidate]:
     if (peak := sky.beyond(width, primary)).removed:
         text = f"A source of {peak.flux:.2g} Jy lies outside the image, {_place(peak)}."
         needed = 2.2 * max(abs(peak.east), abs(peak.north)) / evidence.image.grid.pixel
-        limit = Limit("sources beyond the field", text, f"Widen the image with --size {64 * int(needed // 64 + 1)}.")
+        limit = Limit(
+            "sources beyond the field", text, f"Allow --outliers, or a --size of {64 * int(needed // 64 + 1)}."
+        )
         yield Candidate(limit, removed=SKY_FIRST * peak.removed)
     if (peak := sky.extended(width, np.sqrt(beam.major * beam.minor))).removed:
         text = f"The model lacks {peak.flux:.2g} Jy that is spread over about {format_angle(peak.width)}."
-        remedy = "Deconvolve with --multiscale or a --mask about it, or leave out short baselines with --uvrange."
+        remedy = "Try --deconvolver multiscale and a --mask about it, or leave out short baselines with --uvrange."
         yield Candidate(Limit("extended flux", text, remedy), removed=SKY_FIRST * peak.removed)
+
+
+def _outlying_places(image: Image) -> list[tuple[float, float]]:
+    """List the brightest of the model's sources beyond the image, where beams differ most between antennas."""
+    sources = image.model.sources[~image.model.sources.inside(image.grid)]
+    return [(float(east), float(north)) for east, north in sources.position[np.argsort(-sources.flux[:, 0])[:OUTLYING]]]
 
 
 def _blank_place(places: list[tuple[float, float]], width: float) -> tuple[float, float]:

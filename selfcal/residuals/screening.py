@@ -113,7 +113,7 @@ def _screen(
             found.add(part)
         if chosen[1:].any() or found.power > WORTH_FLAGGING * statistics.cells["count"].sum():
             result = _with_flags(result, workspace, statistics, faults, found, predictor is not None)
-    factors, flagged = reweigh(statistics, noise, ~chosen[1:].max(axis=0)), result is not workspace.screen
+    factors, flagged = reweigh(statistics, noise, ~faults.on_dead & ~faults.on_bad), result is not workspace.screen
     unequal = options.reweight and factors.cost > WORTH_REWEIGHTING
     if unequal and not flagged:
         result = _with_weights(result, workspace, statistics, factors)

@@ -124,22 +124,22 @@ def one(**changes):
 
 
 TURNED_OFF = {
-    "outliers": (one(faults=(troubles.bursts(RNG(2)),)), {"autoflag": "none", "reweight": False}),
+    "outliers": (one(faults=(troubles.bursts(RNG(2)),)), {"autoflag": "none"}),
     "dead antennas": (
         one(faults=(troubles.dead(RNG(2), 5, range(6, 12), 1.0),)),
-        {"autoflag": "none", "reweight": False},
+        {"autoflag": "none"},
     ),
     "weights": (one(faults=(troubles.noisier(RNG(2), 10 * SIGMA, band=BAND[[2, 3]]),)), {"reweight": False}),
     "spectral lines": (one(sky=[*SKY, Source(2.0, -40, -70, line=(BAND[6], 1.5e6))]), {"lines": "none"}),
-    "sources beyond the field": (one(sky=[*SKY, Source(0.2, 330, -250)]), {}),
-    "spectra": (one(sky=STEEP, windows=WIDE), {"slope": False}),
+    "sources beyond the field": (one(sky=[*SKY, Source(0.2, 330, -250)]), {"outliers": False}),
+    "spectra": (one(sky=STEEP, windows=WIDE), {"terms": 1}),
     "extended flux": (
         one(sky=[*SKY, Source(0.6, -30, -40, fwhm=130)]),
         {"deconvolver": "clean", "mask": "15arcsec;15arcsec,60arcsec,25arcsec;15arcsec,-90arcsec,55arcsec"},
     ),
     "sets that disagree": (two_nights, {"mode": "phase"}),
-    "delays": (one(delay=3e-9), {"solint": "int,16ch"}),
-    "phases": (one(), {"solint": "scan"}),
+    "delays": (one(delay=3e-9), {"phase_terms": "constant"}),
+    "phases": (one(), {"solint": "scan", "phase_terms": "constant"}),
     "amplitudes": (one(amplitude=0.05), {"mode": "phase"}),
     "direction-dependent errors": (one(sky=[SKY[0], Source(0.6, 120, -110, wobble=0.1)]), {}),
 }
