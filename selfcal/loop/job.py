@@ -119,12 +119,11 @@ class Job:
         )
 
     def _prepare(self, workspace: Workspace, *, alone: bool) -> Target:
-        options = self._plan.loop
-        kept = workspace.keep(average=options.average or 1, memory=options.data_bytes)
+        workspace.keep(average=self._plan.loop.average or 1, memory=self._plan.budget().data)
         census = check(workspace) if alone else take_census(workspace)
         if not alone and (errors := [each for each in find_problems(workspace, census) if each.severity == "error"]):
             raise DataError(str(errors[0]))
-        return prepare(workspace, self._plan, census, in_memory=kept)
+        return prepare(workspace, self._plan, census)
 
     def _claim(self) -> None:
         if not self._claimed:

@@ -38,7 +38,7 @@ class LoopOptions(Looping):
     """None, or "auto", leaves a decision to the loop."""
 
     def __post_init__(self) -> None:
-        for name in ("solint", "amplitude_solint", "gaintype", "combine", "phase_terms", "depth", "uvcut"):
+        for name in ("solint", "amplitude_solint", "gaintype", "combine", "phase_terms", "depth", "uvcut", "memory"):
             if isinstance(value := getattr(self, name), str) and value.strip().lower() == "auto":
                 object.__setattr__(self, name, None)
         choices = {
@@ -166,21 +166,13 @@ class LoopOptions(Looping):
         return 0.0 if str(self.uvcut).strip().lower() == "none" else units.quantity(self.uvcut, "length", "--uvcut")
 
     @cached_property
-    def memory_bytes(self) -> float:
+    def memory_bytes(self) -> float | None:
+        if self.memory is None:
+            return None
         parts = units.split(str(self.memory))
         if not parts or parts[1] not in _BYTES or parts[0] <= 0:
             raise UsageError(f"Cannot read --memory {self.memory}. Give a size such as 500MB or 8GB.")
         return parts[0] * _BYTES[parts[1]]
-
-    @property
-    def data_bytes(self) -> float:
-        """The memory for visibilities."""
-        return POLICY.data_share * self.memory_bytes
-
-    @property
-    def cell_limit(self) -> int:
-        """The most cells of sums that decisions may rest on."""
-        return int(POLICY.sums_share * self.memory_bytes / POLICY.bytes_per_cell)
 
     def _read_step(self, word: str) -> Step:
         solint, mode, gaintype, *rest = (*(part.strip() for part in word.split(":")), "", "")

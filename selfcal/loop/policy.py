@@ -134,10 +134,20 @@ class Policy:
     """...and a calibration like that is changed by more than this share only if the user asks."""
 
     # Memory and time
+    program_bytes: float = 400e6
+    """Python, the libraries, the compiled kernels and the chunks in transit."""
+    bytes_per_pixel: float = 100
+    """The images that are held at once, their PSFs, and the gridder's own grids."""
+    least_spare_bytes: float = 50e6
+    """With less for the sums, decisions would rest on a few integrations."""
+    no_process_bytes: float = 32e6
+    """No Python fits in this. So small a limit, with images as small, can only be meant for the data and their sums."""
+    free_share: float = 0.5
+    """Of the machine's free memory, by default. The rest is for the file cache and other programs."""
     data_share: float = 0.4
-    """Of the memory, for the visibilities. The two latest models' predictions take about half as much again."""
+    """Of the spare memory, for the visibilities. Two models' predictions take about half as much again."""
     sums_share: float = 0.35
-    """Of the memory, for the sums."""
+    """Of the spare memory, for the sums."""
     bytes_per_cell: int = 200
     """Two models' sums, and the working copies of the trials."""
     most_cells: int = 2_500_000

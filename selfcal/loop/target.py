@@ -15,6 +15,7 @@ from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import Solint
 from selfcal.gains.table import Gains
 from selfcal.loop.external import UserImager
+from selfcal.loop.memory import Budget, budget
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.checkpoint import Checkpoint
@@ -53,6 +54,10 @@ class Plan:
     call: dict[str, Any]
     beams: BeamOptions = BeamOptions()  # noqa: RUF009, it is frozen
 
+    def budget(self, size: int | None = None) -> Budget:
+        """Share out the memory for images of some size, by default the user's."""
+        return budget(self.loop.memory_bytes, size or self.imaging.size)
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -62,6 +67,7 @@ class Target:
     census: Census
     average: int
     in_memory: bool
+    budget: Budget
 
     @property
     def antennas(self) -> int:
@@ -93,21 +99,20 @@ class Outcome:
         return bool(self.solution.solutions)
 
 
-def prepare(workspace: Workspace, plan: Plan, census: Census, *, in_memory: bool) -> Target:
+def prepare(workspace: Workspace, plan: Plan, census: Census) -> Target:
     """Screen a workspace of one target, fix its grid, and average its channels as far as that grid allows."""
     if (asked := workspace.average) > 1:  # lines and interference are looked for in single channels
-        workspace.keep(memory=plan.loop.data_bytes)
+        workspace.keep(memory=plan.budget().data)
     screen(workspace, plan.loop)
     if asked > 1:
-        workspace.keep(average=asked, memory=plan.loop.data_bytes)
+        workspace.keep(average=asked, memory=plan.budget().data)
     imager = make_imager(workspace, plan.imaging, plan.beams, plain=plan.external is not None)
     average = plan.loop.average
     free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
     if free and harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
         average = harmless_average(workspace, imager.grid, imager.longest)
-    if average and average > 1 and plan.loop.average is None:
-        in_memory = workspace.keep(average=average, memory=plan.loop.data_bytes)
-    return Target(imager, census, average or 1, in_memory)
+    memory = plan.budget(imager.grid.size)
+    return Target(imager, census, average or 1, workspace.keep(average=average or 1, memory=memory.data), memory)
 
 
 def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None]) -> Outcome:
@@ -121,8 +126,8 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
     modeller = Modeller(imager, options, plan.external, target.antennas)
     text = "Imaging %s on %d pixels of %s; the beam is %s."
     log.info(text, imager.field.name, imager.grid.size, format_angle(imager.grid.pixel), modeller.dirty.beam)
-    cells = finest_cells(imager.workspace, options.width, target.average, options.cell_limit)
-    trials = Trials(modeller, cells, options, options.cell_limit)
+    cells = finest_cells(imager.workspace, options.width, target.average, target.budget.cells)
+    trials = Trials(modeller, cells, options, target.budget.cells)
 
     rounds = Rounds(modeller, trials, options, plan.start or choose_start(modeller, trials.best_phases))
     log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)

@@ -97,6 +97,9 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         **plain(beams),
         **plain(replace(earlier, gaintable=[_named(table) for table in as_tables(earlier.gaintable)] or None)),
     }
+    plan = Plan(loop, imaging, start, imager, call, beams)
+    if not plan.budget().bounds_the_process:
+        log.warning("No process fits in --memory %s, so that bounds only the visibilities and sums.", loop.memory)
     folder = Folder(out, call, paths, overwrite=overwrite)
     reading["model_column"] = start is not None and start.model is None
     read_earlier = partial(earlier_calibration, earlier, flag_failed=flag_failed)
@@ -104,7 +107,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         copy = None if is_measurement_set(paths[0]) else folder.path / CALIBRATED
         outputs = plan_outputs(workspace, out=copy, out_column=loop.out_column, overwrite=overwrite or copy is not None)
         reference_antennas(workspace, loop.refant)
-        job = Job(workspace, Plan(loop, imaging, start, imager, call, beams), folder)
+        job = Job(workspace, plan, folder)
         job.run_fields()
         gains = merge(job.tables)
         write_both_formats(gains, workspace, folder.path / GAINS)

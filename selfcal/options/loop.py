@@ -48,4 +48,4 @@ class Looping(Correcting, Screening, Solver):
         0.0, "SHARE", "Leave out baselines that weigh less than this share of the heaviest.", kind=float
     )
     average: int | None = option(None, "N", "Channels to average for solving and imaging.", kind=int, shown=_AUTO)
-    memory: Any = option("2GB", "SIZE", "For visibilities and sums; larger data are streamed.")
+    memory: Any = option(None, "SIZE", "For the whole process; larger data are streamed.", shown="half of what is free")

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from selfcal.gains.intervals import Solint
 from selfcal.gains.terms import Chain, Term
 from selfcal.loop.options import LoopOptions
+from selfcal.loop.policy import POLICY
 from selfcal.loop.summed import SummedData, finest_cells
 from selfcal.loop.validation import CrossValidation
 from selfcal.workspace.workspace import Workspace
@@ -17,5 +18,5 @@ AMPLITUDES = PHASES.then(Term("amplitude", Solint("inf"), "T"))
 def validation(path, model, **options):
     options = LoopOptions(**options)
     with Workspace(path, threads=1) as workspace:
-        cells = finest_cells(workspace, options.width, 1, options.cell_limit)
-        yield CrossValidation(SummedData(workspace, cells, model, options.solver, options.cell_limit))
+        cells = finest_cells(workspace, options.width, 1, POLICY.most_cells)
+        yield CrossValidation(SummedData(workspace, cells, model, options.solver, POLICY.most_cells))

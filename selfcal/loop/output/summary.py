@@ -9,6 +9,7 @@ import numpy as np
 from imaging.grid import format_angle
 from selfcal.gains.slopes.tables import interval_table, wrap_margins
 from selfcal.gains.table import Gains
+from selfcal.loop.memory import in_words
 from selfcal.loop.modelling import dynamic_range
 from selfcal.loop.output.slopes import slope_choices
 from selfcal.loop.policy import POLICY
@@ -90,7 +91,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
         ("Pixel", format_angle(grid.pixel), why(imaging.scale, "a quarter of the finest fringe")),
         ("Image size", f"{grid.size} pixels", why(imaging.size, "from the primary beam, within the automatic limits")),
         ("Channels", averaged, why(loop.average, "as many as can be averaged without smearing the image or the model")),
-        ("Data", "in memory" if target.in_memory else "streamed", f"{fits} --memory {loop.memory}"),
+        ("Data", "in memory" if target.in_memory else "streamed", f"{fits} a memory of {in_words(target.budget.total)}"),
         *screening.choices(target.imager.workspace.screen, loop),
         ("Judged on", judged, "all their sums fit" if data.complete else "more sums would not fit, or not matter"),
         ("Start model", outcome.start.name, outcome.start.reason),
