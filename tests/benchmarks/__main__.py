@@ -6,22 +6,23 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import calibration
+from tests.benchmarks import calibration, real_size
 
-PROCESSES = ("solve", "apply", "loop", "growth", "start")
+PROCESSES = {name: getattr(real_size, name) for name in ("large", "streamed")}
+PROCESSES |= {name: getattr(calibration, name) for name in ("solve", "apply", "loop", "growth", "start")}
 MODULES = ("intervals", "cluster", "ambiguity", "network", "scenes")
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("names", nargs="*", help=f"any of {', '.join(PROCESSES + MODULES)}; all by default")
+parser.add_argument("names", nargs="*", help=f"any of {', '.join([*PROCESSES, *MODULES])}; all by default")
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--scratch", help="where to make the data, which take up to 10 GB")
 options = parser.parse_args()
 if unknown := set(options.names) - {*PROCESSES, *MODULES}:
     parser.error(f"no benchmark is called {unknown.pop()}")
 
-for name in options.names or PROCESSES + MODULES:
+for name in options.names or [*PROCESSES, *MODULES]:
     if name in MODULES:
         subprocess.run([sys.executable, "-m", f"tests.benchmarks.{name}"], check=True)
     else:
         with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-            getattr(calibration, name)(Path(folder).absolute(), options.repeats)
+            PROCESSES[name](Path(folder).absolute(), options.repeats)
