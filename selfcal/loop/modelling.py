@@ -42,13 +42,13 @@ class Modeller:
     @cached_property
     def gentle(self) -> tuple[Image, int]:
         """The same with its brightest parts deconvolved, and its level."""
-        return self.model(None, None, 0)
+        return self.model(None, None, 0, rough=not self.small_array)
 
     @cached_property
     def of_input(self) -> Image:
-        """The same, deconvolved to near the noise. On incoherent data this is slow and means nothing."""
-        sigma = max(POLICY.rough_sigma, self.imager.settings.threshold_sigma)
-        return self._deepen(self.gentle[0], None, self.imager.settings.threshold, threshold_sigma=sigma)
+        """The same, roughly deconvolved. On incoherent data this is slow and means nothing."""
+        gentle = self.gentle[0]
+        return self._deepen(gentle, None, self.imager.settings.threshold, threshold_sigma=self._sigma(gentle, True))
 
     @cached_property
     def uncalibrated(self) -> Image:
@@ -61,23 +61,35 @@ class Modeller:
         for name in ("dirty", "gentle", "uncalibrated"):
             vars(self).pop(name, None)
 
-    def model(self, gains: Gains | None, last: ImageModel | None, level: int) -> tuple[Image, int]:
-        """Image the calibrated data to a level, or to the first that adds to the `last` model. Give the level too."""
+    def model(
+        self, gains: Gains | None, last: ImageModel | None, level: int, *, rough: bool = False
+    ) -> tuple[Image, int]:
+        """Image the calibrated data to a level, or to the first that adds to the `last` model. Give the level too.
+
+        A `rough` model stops above the artefacts of calibration errors.
+        """
         settings, depths = self.imager.settings, self._options.depths
         image = self._opening(gains, last)
         peak, known = image.peak, np.zeros(image.grid.shape, bool) if last is None else last.pixels != 0
         while True:
             threshold = max(self.share(level) * peak, settings.threshold)
             strict = self.share(level) > POLICY.strict_depth and settings.positivity == "relaxed"
-            image = self._deepen(image, gains, threshold, **{"positivity": "strict"} if strict else {})
-            if depths or self.at_full_depth(image, level, threshold) or image.model.pixels[~known].any():
+            changes = {"threshold_sigma": self._sigma(image, rough)} | ({"positivity": "strict"} if strict else {})
+            image = self._deepen(image, gains, threshold, **changes)
+            if depths or self.at_full_depth(image, level, threshold, rough=rough) or image.model.pixels[~known].any():
                 return image, level
             level += 1
 
-    def at_full_depth(self, image: Image, level: int, threshold: float | None = None) -> bool:
+    def at_full_depth(self, image: Image, level: int, threshold: float | None = None, *, rough: bool = False) -> bool:
         """Whether an image of some level is as deep as its noise, or the user, allows."""
         last = level + 1 >= (len(self._options.depths) or POLICY.deepest_level)
-        return last or (threshold or self.share(level) * image.peak) <= self.imager.settings.floor(image.rms)
+        floor = max(self.imager.settings.threshold, self._sigma(image, rough) * image.rms)
+        return last or (threshold or self.share(level) * image.peak) <= floor
+
+    def _sigma(self, image: Image, rough: bool) -> float:
+        """Give the times the rms at which deconvolution stops. A faint source leaves no artefacts to keep out."""
+        above_errors = min(POLICY.rough_sigma, POLICY.rough_share * dynamic_range(image))
+        return max(self.imager.settings.threshold_sigma, above_errors * rough)
 
     def model_above_errors(self, gains: Gains | None, dynamic_range: float) -> tuple[Image, int]:
         """Image afresh, to the deepest level that is safely above the artefacts of an image with this peak over rms."""

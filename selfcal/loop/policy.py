@@ -26,8 +26,10 @@ class Policy:
     """An rms under this share of another differs by more than two ways of deconvolving the same data would."""
 
     # The depth of the models
-    rough_sigma: float = 3.0
-    """The input data are deconvolved to this many times the rms. Deeper is slow, and only moves their errors about."""
+    rough_sigma: float = 6.0
+    """Until amplitudes have been tried, models stop at this many times the rms: deeper they would hold the errors..."""
+    rough_share: float = 0.1
+    """...or at this share of the peak, if that is deeper."""
     first_depth: float = 0.7
     """The first threshold is the peak times this, lowered once."""
     deepening: tuple[float, float] = (0.03, 0.72)

@@ -117,18 +117,17 @@ class Rounds:
     def advance(self, state: State) -> State:
         chain, shortest = self._propose(state)
         trials = self.validation(state.model, shortest)
-        decision = self._decide(trials, chain, self._to_beat(state, shortest))
+        chain, decision = self._decide(trials, chain, self._to_beat(state, shortest))
         after, closure = state, Closure()
         if decision.accepted:
             after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit, shortest=shortest)
             closure = closure_of(trials.data, self.solution)
         after, image = self._remodel(after, state, trials.score(chain), decision)
-        after = replace(
-            after, records=(*state.records, record(len(state.records) + 1, chain, decision, closure, image))
-        )
+        facts = record(len(state.records) + 1, chain, decision, closure, image)
+        after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
-            return self._within_limits(self._solved_anew(after))
-        return self._within_limits(self._next_stage(after, state, decision, closure))
+            after = replace(self._solved_anew(after), stop="")
+        return self._within_limits(after)
 
     def _screens_anew(self, state: State) -> bool:
         """Look for bad data in what the gains and an image of the data leave, and say whether any were found."""
@@ -161,11 +160,15 @@ class Rounds:
             options.steps[len(state.records)] if options.steps else options.step(amplitudes=state.stage == "amplitude")
         )
         shortest = state.shortest if options.shortest is None else options.shortest
-        chain = chooser.choose(self.validation(state.model, shortest), step, state.chain)
-        final_model = state.full_depth or (state.model is None and not self.start.level)
+        last = state.chain
+        if step.amplitudes and last.find("phase") and not options.steps:  # a better model may suit other phases
+            phases = chooser.choose(self.validation(state.model, shortest), options.step(amplitudes=False), last)
+            last = phases.then(amplitudes) if (amplitudes := last.find("amplitude")) else phases
+        chain = chooser.choose(self.validation(state.model, shortest), step, last)
+        final_model = (state.full_depth and not self._rough(state)) or (state.model is None and not self.start.level)
         cut = choose_cut(self.validation(state.model), chain) if final_model and options.shortest is None else shortest
         if cut != shortest:
-            chain, shortest = chooser.choose(self.validation(state.model, cut), step, state.chain), cut
+            chain, shortest = chooser.choose(self.validation(state.model, cut), step, last), cut
         return chain, shortest
 
     def _to_beat(self, state: State, shortest: float) -> Misfit | None:
@@ -178,22 +181,32 @@ class Rounds:
     def _keep(self, solution: ChainSolution) -> None:
         self.solution, self.gains = solution, solution.table(self._modeller.imager.workspace.metadata)
 
-    def _decide(self, trials: CrossValidation, chain: Chain, last: Misfit | None) -> Decision:
-        """Judge a chain, and solve it on all baselines if it passes."""
-        decision = decide(trials, chain, count_parameters(trials.data.model), last)
+    def _decide(self, trials: CrossValidation, chain: Chain, last: Misfit | None) -> tuple[Chain, Decision]:
+        """Judge a chain, or else its phases alone, and solve it on all baselines if it passes."""
+        parameters, phases = count_parameters(trials.data.model), chain.without("amplitude")
+        decision = decide(trials, chain, parameters, last)
         if self._options.accept == "always" and not decision.accepted:
             decision = replace(decision, accepted=True, reason=f"{decision.reason} Kept by --accept always.")
+        optional = last and not last.amplitudes and phases and phases != chain and not self._options.steps
+        if optional and not decision.accepted and (plain := decide(trials, phases, parameters, last)).accepted:
+            chain, decision = phases, replace(plain, reason=f"{plain.reason} Amplitudes would add nothing.")
         if decision.accepted:
             solution = trials.solve(chain)
             if solution.phases and solution.phases.estimate.flag.all():
-                return replace(
-                    decision, accepted=False, reason="No gain is left unflagged: see --minsnr and --ambiguous."
-                )
+                reason = "No gain is left unflagged: see --minsnr and --ambiguous."
+                return chain, replace(decision, accepted=False, reason=reason)
             self._keep(solution)
-        return decision
+        return chain, decision
+
+    def _rough(self, state: State) -> bool:
+        """Whether models stop above the rms, since they must not hold amplitude errors that are yet to be solved."""
+        options = self._options
+        by_itself = options.mode != "phase" and not (options.steps or options.depths)
+        return by_itself and state.stage == "phase" and not self._modeller.small_array
 
     def _remodel(self, state: State, earlier: State, score: Score, decision: Decision) -> tuple[State, Image | None]:
-        if decision.accepted and state.chain.find("amplitude") and not earlier.chain.find("amplitude"):
+        first_amplitudes = state.chain.find("amplitude") and not earlier.chain.find("amplitude")
+        if first_amplitudes and (earlier.full_depth or self._modeller.small_array):
             # So far the model had to explain the amplitude errors too, so it is made again, and not held to its score.
             image, level = self._modeller.model_above_errors(self.gains, state.dynamic_range)
             return replace(self._with_model(state, image, level), misfit=None), image
@@ -202,13 +215,13 @@ class Rounds:
         last = state.model
         if last is None and self.start.is_point and isinstance(self.start.model, ImageModel):
             last = self.start.model.scaled(score.scale)  # of the start models only a point is built on
-        image, level = self._modeller.model(self.gains, last, state.level)
+        image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
         return self._with_model(state, image, level), image
 
     def _with_model(self, state: State, image: Image, level: int) -> State:
         if not shows_a_source(image):  # its components could be anything, and the gains would bend to suit them
             return replace(state, full_depth=True)
-        full = self._modeller.at_full_depth(image, level)
+        full = self._modeller.at_full_depth(image, level, rough=self._rough(state))
         return replace(state, model=image.model, level=level + 1, full_depth=full, dynamic_range=dynamic_range(image))
 
     def _goes_on(self, state: State) -> bool:
@@ -226,11 +239,14 @@ class Rounds:
             over = "no round helps"
         elif state.stage == "phase" and earlier.model and closure.at_noise:
             over = "the closure residuals are down to the noise"
+        elif self._rough(state) and state.full_depth and (earlier.full_depth or self.start.level):
+            over = "the phases have settled"
         elif earlier.full_depth and not (decision.accepted and _progresses(state, earlier, decision)):
             over = "nothing improves any further"
         has_model = state.model is not None or not self.start.is_point
         if over and has_model and state.stage == "phase" and options.mode != "phase":
-            state, over = replace(state, stage="amplitude"), ""
+            deeper = self._rough(state) and state.model is not None
+            state, over = replace(state, stage="amplitude", full_depth=state.full_depth and not deeper), ""
             if options.asks_for_amplitudes and self._modeller.small_array and state.dynamic_range > 1:
                 state = self._above_errors(state)
         return replace(state, stop=over)
@@ -247,7 +263,7 @@ class Rounds:
 
 def _progresses(state: State, earlier: State, decision: Decision) -> bool:
     sharper = state.dynamic_range / earlier.dynamic_range - 1
-    return decision.progress >= POLICY.least_progress or sharper >= POLICY.least_image_progress
+    return state.misfit is None or decision.progress >= POLICY.least_progress or sharper >= POLICY.least_image_progress
 
 
 def record(number: int, chain: Chain, decision: Decision, closure: Closure, image: Image | None) -> dict[str, Any]:

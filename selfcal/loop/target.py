@@ -109,8 +109,8 @@ def prepare(workspace: Workspace, plan: Plan, census: Census) -> Target:
     imager = make_imager(workspace, plan.imaging, plan.beams, plain=plan.external is not None)
     average = plan.loop.average
     free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
-    if free and harmless_average(workspace, imager.grid, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
-        average = harmless_average(workspace, imager.grid, imager.longest)
+    if free and harmless_average(workspace, imager.field_of_view, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
+        average = harmless_average(workspace, imager.field_of_view, imager.longest)
     memory = plan.budget(imager.grid.size)
     return Target(imager, census, average or 1, workspace.keep(average=average or 1, memory=memory.data), memory)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from imaging.grid import format_angle
 from selfcal.gains.slopes.tables import interval_table, wrap_margins
 from selfcal.gains.table import Gains
 from selfcal.loop.memory import in_words
@@ -51,6 +50,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "screened_fraction": float(sum(outcome.target.imager.workspace.screen.shares.values())),
         "failed_fraction": lost,
         "data_passes": vars(outcome.target.imager.workspace.passes).copy(),
+        "gridding_passes": outcome.target.imager.gridding_passes,
         "weak_antennas": weak,
         "wraps": wrap_margins(outcome.solution) or None,
         **({"joint_fit": outcome.findings.summary(outcome.gains.metadata.antenna_labels)} if outcome.findings else {}),
@@ -78,7 +78,7 @@ def sentence(outcome: Outcome) -> str:
 def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
     """List each decision's name, value and reason."""
     target, loop, imaging = outcome.target, plan.loop, plan.imaging
-    grid, data = target.imager.grid, outcome.data
+    data = outcome.data
 
     def why(given: object, otherwise: str) -> str:
         return otherwise if given is None else _GIVEN
@@ -88,10 +88,13 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
     judged = f"{len(data.sums.intervals)} of {len(data.cells.time)} integrations"
     mask = f"about peaks of {target.imager.settings.mask_sigma:g} times the rms"
     found = [
-        ("Pixel", format_angle(grid.pixel), why(imaging.scale, "a quarter of the finest fringe")),
-        ("Image size", f"{grid.size} pixels", why(imaging.size, "from the primary beam, within the automatic limits")),
+        *target.imager.choices(outcome.after.model),
         ("Channels", averaged, why(loop.average, "as many as can be averaged without smearing the image or the model")),
-        ("Data", "in memory" if target.in_memory else "streamed", f"{fits} a memory of {in_words(target.budget.total)}"),
+        (
+            "Data",
+            "in memory" if target.in_memory else "streamed",
+            f"{fits} a memory of {in_words(target.budget.total)}",
+        ),
         *screening.choices(target.imager.workspace.screen, loop),
         ("Judged on", judged, "all their sums fit" if data.complete else "more sums would not fit, or not matter"),
         ("Start model", outcome.start.name, outcome.start.reason),
@@ -107,7 +110,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
         if amplitude := chain.find("amplitude"):
             found.append(("Amplitudes", str(amplitude), why(loop.amplitude_solint or loop.schedule, _PREDICTED)))
         else:
-            tried = any(record["mode"] == "both" for record in outcome.state.records)
+            tried = outcome.state.stage == "amplitude" or any(each["mode"] == "both" for each in outcome.state.records)
             reason = _GIVEN if loop.mode == "phase" else "they did not help" if tried else "no round tried them"
             found.append(("Amplitudes", "left alone", reason))
         name = _name(outcome, outcome.solution.solutions[0].primary)

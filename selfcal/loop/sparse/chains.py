@@ -17,7 +17,7 @@ from selfcal.loop.choice import Chooser
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import ASKED, Remarks
-from selfcal.loop.summed import SummedData, time_ranges
+from selfcal.loop.summed import SummedData
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.variability import spare_the_source
 
@@ -27,7 +27,7 @@ _WINDOWS = frozenset({"spw"})
 def choose_chain(trials: CrossValidation, options: LoopOptions, *, amplitudes: bool) -> Chain:
     """Give the phases and the slow amplitudes."""
     cells = trials.data.cells
-    chooser, slow = Chooser(cells, options, time_ranges(cells, options.cell_limit)[1]), _slow(cells)
+    chooser, slow = Chooser(cells, options, len(trials.data.sums.intervals)), _slow(cells)
     chain = chooser.choose(trials, options.step(amplitudes=False), Chain())
     last = chain.terms[-1]
     by_window = len(chain.terms) == 1 and last.kind == "phase" and not last.solint.channels
