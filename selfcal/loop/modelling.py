@@ -13,6 +13,7 @@ from selfcal.gains.table import Gains
 from selfcal.loop.external import UserImager, ask
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
+from selfcal.loop.refinement import RefinedModel
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.imager import Imager
 
@@ -128,4 +129,4 @@ def shows_a_source(image: Image) -> bool:
 
 
 def count_parameters(model: object) -> int:
-    return model.parameters if isinstance(model, ImageModel) else 0
+    return model.parameters if isinstance(model, ImageModel | RefinedModel) else 0

@@ -6,7 +6,6 @@ input data, so they are correlated with the model as a function of the shift.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +14,10 @@ from scipy import ndimage
 import imaging
 from imaging.grid import format_angle
 from selfcal.gains.chain import ChainSolution
-from selfcal.gains.intervals import Layout
+from selfcal.loop.baselines import baseline_vectors
 from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.summed import SummedData
-from selfcal.visibilities import Chunk
 
 _PIXELS = 192  # a quarter of the finest fringe each
 _MOST_CELLS = 200_000
@@ -53,12 +51,8 @@ def offsets(data: SummedData, solution: ChainSolution) -> list[Offset]:
         own = own[:: 1 + len(own) * cells.shape[1] * len(cells.graph.antenna1) // _MOST_CELLS]
         found.append(data.sums[own])
     chosen = np.concatenate([sums.intervals for sums in found])
-    uvw = np.zeros((len(chosen), len(cells.graph.antenna1), 3))
-    slot = np.full(len(cells.time), -1)
+    uvw, slot = baseline_vectors(data, chosen), np.full(len(cells.time), -1)
     slot[chosen] = np.arange(len(chosen))
-    for parts in data.workspace.map(_baseline_vectors, cells.layout, slot):
-        for interval, baseline, vectors in parts:
-            uvw[interval, baseline, :2] = vectors
 
     measured = []
     for sums in found:
@@ -101,22 +95,6 @@ def remark_on_position(found: list[Offset], antennas: int, beam: float, *, place
     if np.abs(places).min() > POLICY.notable_shift * beam:
         remarks += Remarks(warnings=(f"The gains change the position of the sky by about {moves}.",))
     return remarks
-
-
-def _baseline_vectors(
-    chunks: Iterable[Chunk], layout: Layout, slot: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Give the slot, the baseline and the (u, v) in metres of the rows whose intervals have a slot."""
-    found = []
-    for rows in (chunk.rows for chunk in chunks):
-        baseline, interval = (
-            layout.timeline.baselines(rows),
-            slot[layout.intervals.of_stamp[layout.timeline.stamps(rows)]],
-        )
-        own = (baseline >= 0) & (interval >= 0) & np.isfinite(rows.uvw).all(axis=1)
-        sign = np.where(rows.antenna1 < rows.antenna2, 1, -1)[own, None]
-        found.append((interval[own], baseline[own], sign * rows.uvw[own, :2]))
-    return found
 
 
 def _peak(uvw: np.ndarray, frequency: np.ndarray, values: np.ndarray) -> Offset:

@@ -11,20 +11,18 @@ from selfcal.errors import DataError
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.sums import TALLIES
 from selfcal.gains.table import Gains
-from selfcal.gains.terms import Cells, Chain
+from selfcal.gains.terms import Chain
 from selfcal.loop.acceptance import Decision, Misfit, decide
-from selfcal.loop.choice import Chooser
 from selfcal.loop.closure import Closure, closure_of
 from selfcal.loop.modelling import Modeller, count_parameters, dynamic_range, shows_a_source
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.start import Start
-from selfcal.loop.summed import SummedData, time_ranges
-from selfcal.loop.uvcut import beyond, choose_cut
-from selfcal.loop.validation import CrossValidation, Score
+from selfcal.loop.trials import Trials
+from selfcal.loop.uvcut import choose_cut
+from selfcal.loop.validation import CrossValidation
 from selfcal.residuals.screening import rescreen
 from selfcal.synthesis import Image, ImageModel
-from selfcal.visibilities import SkyModel
 
 log = logging.getLogger("selfcal")
 
@@ -39,8 +37,8 @@ class State:
         The rounds so far, as in summary.json.
     model : ImageModel, optional
         What the next round solves against; None for the start model.
-    chain, solved_against, misfit
-        Of the last accepted round. `solved_against` None is the start model.
+    chain, solved_against, guide, misfit
+        Of the last accepted round. `solved_against` None is the start model; it was refined with the chain `guide`.
     level, full_depth, dynamic_range
         The depth of the next model, whether the last went as deep as its noise allows, and its peak over its rms.
     shortest : float
@@ -54,6 +52,7 @@ class State:
     model: ImageModel | None = field(default=None, repr=False)
     chain: Chain = field(default_factory=Chain)
     solved_against: ImageModel | None = field(default=None, repr=False)
+    guide: Chain = field(default_factory=Chain)
     misfit: Misfit | None = None
     level: int = 0
     full_depth: bool = False
@@ -63,41 +62,15 @@ class State:
     stop: str = ""
 
 
-class Trials:
-    """The cross-validation of the latest two models, and the choice of a chain by it."""
-
-    def __init__(self, modeller: Modeller, cells: Cells, options: LoopOptions, limit: int) -> None:
-        self.cells, self._workspace, self._options, self._limit = cells, modeller.imager.workspace, options, limit
-        self.chooser = Chooser(cells, options, time_ranges(cells, limit)[1])
-        self._recent: list[dict[float, CrossValidation]] = []
-
-    def against(self, model: SkyModel | None, shortest: float = 0.0) -> CrossValidation:
-        """Sum the data against a model, on the baselines of at least some metres."""
-        if not (found := [each for each in self._recent if each[0].data.model is model]):
-            self._recent = self._recent[:1]
-            data = SummedData(self._workspace, self.cells, model, self._options.solver, self._limit)
-            found = [{0: CrossValidation(data)}]
-            self._recent = found + self._recent
-        if shortest not in (by_cut := found[0]):
-            by_cut[shortest] = CrossValidation(beyond(by_cut[0].data, shortest))
-        return by_cut[shortest]
-
-    def forget(self) -> None:
-        self._recent = []
-
-    def best_phases(self, model: SkyModel | None) -> Score:
-        trials = self.against(model)
-        return trials.score(self.chooser.choose(trials, self._options.step(amplitudes=False), Chain()))
-
-
 class Rounds:
-    """Takes a state from one round to the next. `solution` and `gains` are those of the last accepted round."""
+    """Takes a state from one round to the next. `solution`, `gains` and `data` are the last accepted round's."""
 
     def __init__(self, modeller: Modeller, trials: Trials, options: LoopOptions, start: Start) -> None:
         self._modeller, self._trials, self._options, self.start = modeller, trials, options, start
         self.solution = ChainSolution(trials.cells)
         self.gains: Gains | None = None
-        if not self.validation(None).data.sums.tally[TALLIES.index("used")]:
+        self.data = trials.against(start.model).data
+        if not self.data.sums.tally[TALLIES.index("used")]:
             raise DataError("The model is zero or not finite wherever there are data. Give another, or --model point.")
 
     def begin(self, saved: State | None) -> State:
@@ -106,23 +79,31 @@ class Rounds:
             self._trials.forget()
             self._modeller.forget()
         if saved and saved.chain:
-            self._keep(self.validation(saved.solved_against, saved.shortest).solve(saved.chain))
+            self._keep(self._last(saved, saved.shortest), saved.chain)
         stage = "amplitude" if self._options.mode == "amplitude" else "phase"
         return saved or State(level=self.start.level, dynamic_range=self.start.dynamic_range, stage=stage)
 
-    def validation(self, model: ImageModel | None, shortest: float = 0.0) -> CrossValidation:
-        """Sum the data against a model, or against the start model."""
-        return self._trials.against(model or self.start.model, shortest)
+    def _next(self, state: State, shortest: float = 0.0) -> CrossValidation:
+        """Sum the data against the model of the next round."""
+        guide = state.chain if state.model else None  # the user's model is taken as it is
+        return self._trials.against(state.model or self.start.model, shortest, guide)
+
+    def _last(self, state: State, shortest: float) -> CrossValidation:
+        """Sum the data against the model of the last accepted round."""
+        return self._trials.against(state.solved_against or self.start.model, shortest, state.guide)
 
     def advance(self, state: State) -> State:
         chain, shortest = self._propose(state)
-        trials = self.validation(state.model, shortest)
-        chain, decision = self._decide(trials, chain, self._to_beat(state, shortest))
+        last, trials = self._to_beat(state, shortest), self._next(state, shortest)
+        chain, decision = self._decide(trials, chain, last)
         after, closure = state, Closure()
         if decision.accepted:
             after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit, shortest=shortest)
+            after = replace(after, guide=state.chain if state.model else Chain())
             closure = closure_of(trials.data, self.solution)
-        after, image = self._remodel(after, state, trials.score(chain), decision)
+        scale = trials.score(chain).scale
+        del trials
+        after, image = self._remodel(after, state, scale, decision)
         facts = record(len(state.records) + 1, chain, decision, closure, image)
         after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
@@ -141,8 +122,8 @@ class Rounds:
         self._modeller.forget()
         if not state.chain:
             return state
-        trials = self.validation(state.solved_against, state.shortest)
-        self._keep(trials.solve(state.chain))
+        trials = self._last(state, state.shortest)
+        self._keep(trials, state.chain)
         return replace(state, misfit=state.misfit and decide(trials, state.chain, state.misfit.parameters, None).misfit)
 
     def _within_limits(self, state: State) -> State:
@@ -162,24 +143,30 @@ class Rounds:
         shortest = state.shortest if options.shortest is None else options.shortest
         last = state.chain
         if step.amplitudes and last.find("phase") and not options.steps:  # a better model may suit other phases
-            phases = chooser.choose(self.validation(state.model, shortest), options.step(amplitudes=False), last)
+            phases = chooser.choose(self._next(state, shortest), options.step(amplitudes=False), last)
             last = phases.then(amplitudes) if (amplitudes := last.find("amplitude")) else phases
-        chain = chooser.choose(self.validation(state.model, shortest), step, last)
+        chain = chooser.choose(self._next(state, shortest), step, last)
         final_model = (state.full_depth and not self._rough(state)) or (state.model is None and not self.start.level)
-        cut = choose_cut(self.validation(state.model), chain) if final_model and options.shortest is None else shortest
+        cut = choose_cut(self._next(state), chain) if final_model and options.shortest is None else shortest
         if cut != shortest:
-            chain, shortest = chooser.choose(self.validation(state.model, cut), step, last), cut
+            chain, shortest = chooser.choose(self._next(state, cut), step, last), cut
         return chain, shortest
 
     def _to_beat(self, state: State, shortest: float) -> Misfit | None:
         """Give the misfit of the last accepted round, on the baselines that are now judged."""
         if state.misfit is None or shortest == state.shortest:
             return state.misfit
-        earlier = self.validation(state.solved_against, shortest)
+        earlier = self._last(state, shortest)
         return decide(earlier, state.chain, state.misfit.parameters, None).misfit
 
-    def _keep(self, solution: ChainSolution) -> None:
-        self.solution, self.gains = solution, solution.table(self._modeller.imager.workspace.metadata)
+    def _keep(self, trials: CrossValidation, chain: Chain) -> bool:
+        """Solve on all baselines, unless that leaves no gain unflagged."""
+        solution = trials.solve(chain)
+        if solution.phases and solution.phases.estimate.flag.all():
+            return False
+        self.solution, self.data = solution, trials.data
+        self.gains = solution.table(self._modeller.imager.workspace.metadata)
+        return True
 
     def _decide(self, trials: CrossValidation, chain: Chain, last: Misfit | None) -> tuple[Chain, Decision]:
         """Judge a chain, or else its phases alone, and solve it on all baselines if it passes."""
@@ -190,12 +177,9 @@ class Rounds:
         optional = last and not last.amplitudes and phases and phases != chain and not self._options.steps
         if optional and not decision.accepted and (plain := decide(trials, phases, parameters, last)).accepted:
             chain, decision = phases, replace(plain, reason=f"{plain.reason} Amplitudes would add nothing.")
-        if decision.accepted:
-            solution = trials.solve(chain)
-            if solution.phases and solution.phases.estimate.flag.all():
-                reason = "No gain is left unflagged: see --minsnr and --ambiguous."
-                return chain, replace(decision, accepted=False, reason=reason)
-            self._keep(solution)
+        if decision.accepted and not self._keep(trials, chain):
+            reason = "No gain is left unflagged: see --minsnr and --ambiguous."
+            decision = replace(decision, accepted=False, reason=reason)
         return chain, decision
 
     def _rough(self, state: State) -> bool:
@@ -204,7 +188,7 @@ class Rounds:
         by_itself = options.mode != "phase" and not (options.steps or options.depths)
         return by_itself and state.stage == "phase" and not self._modeller.small_array
 
-    def _remodel(self, state: State, earlier: State, score: Score, decision: Decision) -> tuple[State, Image | None]:
+    def _remodel(self, state: State, earlier: State, scale: float, decision: Decision) -> tuple[State, Image | None]:
         first_amplitudes = state.chain.find("amplitude") and not earlier.chain.find("amplitude")
         if first_amplitudes and (earlier.full_depth or self._modeller.small_array):
             # So far the model had to explain the amplitude errors too, so it is made again, and not held to its score.
@@ -212,9 +196,11 @@ class Rounds:
             return replace(self._with_model(state, image, level), misfit=None), image
         if not self._goes_on(state) or (state.full_depth and not decision.accepted):  # a deeper model may yet succeed
             return state, None
+        if state.model or decision.accepted:  # these sums will not be needed again, and imaging needs the memory
+            self._trials.forget()
         last = state.model
         if last is None and self.start.is_point and isinstance(self.start.model, ImageModel):
-            last = self.start.model.scaled(score.scale)  # of the start models only a point is built on
+            last = self.start.model.scaled(scale)  # of the start models only a point is built on
         image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
         return self._with_model(state, image, level), image
 
@@ -256,7 +242,7 @@ class Rounds:
         gentle = self._with_model(state, *self._modeller.model_above_errors(self.gains, state.dynamic_range))
         misfit = None
         if state.chain:
-            trials = self.validation(gentle.model, state.shortest)
+            trials = self._next(gentle, state.shortest)
             misfit = decide(trials, state.chain, count_parameters(gentle.model), None).misfit
         return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
 

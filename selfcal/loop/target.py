@@ -22,10 +22,11 @@ from selfcal.loop.output.checkpoint import Checkpoint
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.remarks import ASKED, Remarks
-from selfcal.loop.rounds import Rounds, State, Trials
+from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.sparse.route import is_sparse
 from selfcal.loop.start import POINT, Start, choose_start
 from selfcal.loop.summed import SummedData, finest_cells, harmless_average
+from selfcal.loop.trials import Trials
 from selfcal.loop.variability import spare_the_source
 from selfcal.residuals.assessment import UNASSESSED, Assessment, assess
 from selfcal.residuals.screening import screen
@@ -127,7 +128,7 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
     text = "Imaging %s on %d pixels of %s; the beam is %s."
     log.info(text, imager.field.name, imager.grid.size, format_angle(imager.grid.pixel), modeller.dirty.beam)
     cells = finest_cells(imager.workspace, options.width, target.average, target.budget.cells)
-    trials = Trials(modeller, cells, options, target.budget.cells)
+    trials = Trials(imager.workspace, cells, options, target.budget.cells)
 
     rounds = Rounds(modeller, trials, options, plan.start or choose_start(modeller, trials.best_phases))
     log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)
@@ -177,18 +178,17 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
             before = modeller.uncalibrated
         was, now = dynamic_range(before), dynamic_range(after)
         if options.accept == "always" or was < POLICY.trusted_peak or now >= was:
-            data = rounds.validation(state.solved_against, state.shortest).data
-            solution, remarks = _protect(target, rounds, state, data, after, options)
+            solution, remarks = _protect(target, rounds, state, after, options)
             gains = rounds.gains if solution is rounds.solution else solution.table(target.imager.workspace.metadata)
-            return Outcome(target, rounds.start, state, before, after, solution, gains, data, remarks)
+            return Outcome(target, rounds.start, state, before, after, solution, gains, rounds.data, remarks)
         state = _undone(state, f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}.")
     nothing, image = ChainSolution(rounds.solution.cells), modeller.uncalibrated
     gains = nothing.table(target.imager.workspace.metadata)
-    return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.validation(None).data)
+    return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.data)
 
 
 def _protect(
-    target: Target, rounds: Rounds, state: State, data: SummedData, image: Image, options: LoopOptions
+    target: Target, rounds: Rounds, state: State, image: Image, options: LoopOptions
 ) -> tuple[ChainSolution, Remarks]:
     """Give back to the data what gains must not take from the user's science, and tell what they may have taken."""
     solution, remarks = rounds.solution, Remarks()
@@ -196,7 +196,7 @@ def _protect(
         solution, remarks = spare_the_source(solution, options.variability)
     if rounds.start.name != POINT:
         placed = rounds.start.reason != ASKED
-        remarks += remark_on_position(offsets(data, solution), target.antennas, image.beam.minor, placed=placed)
+        remarks += remark_on_position(offsets(rounds.data, solution), target.antennas, image.beam.minor, placed=placed)
     if state.shortest:
         reason = ASKED if options.shortest else "shorter ones see flux that the model lacks, and spoil the solutions"
         remarks += Remarks((("uv cut", f"solved on baselines of {state.shortest:g} m and more", reason),))

@@ -61,6 +61,7 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "key": self._key,
             "chain": state.chain.plain(),
+            "guide": state.guide.plain(),
             "misfit": state.misfit and asdict(state.misfit),
             "psf_error": self._imager.psf_error,  # it decides the major cycles, and so the last digits of a model
         }
@@ -92,6 +93,7 @@ class Checkpoint:
         return State(
             records=tuple(facts["records"]),
             chain=Chain.from_plain(facts["chain"]),
+            guide=Chain.from_plain(facts["guide"]),
             misfit=facts["misfit"] and Misfit(**facts["misfit"]),
             **{name: facts[name] for name in _PLAIN},
             **{name: self._model(arrays, name) for name in _MODELS if f"{name}.kind" in arrays},  # type: ignore[arg-type]

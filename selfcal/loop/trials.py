@@ -1,0 +1,71 @@
+"""The sums and the cross-validation of the latest model, which the choice of a chain and the rounds share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfcal.gains.terms import Cells, Chain
+from selfcal.loop.baselines import baseline_vectors
+from selfcal.loop.choice import Chooser
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.refinement import refine
+from selfcal.loop.summed import SummedData, time_ranges
+from selfcal.loop.uvcut import beyond
+from selfcal.loop.validation import CrossValidation, Score
+from selfcal.visibilities import SkyModel
+from selfcal.workspace.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class _Summed:
+    """`by_cut` holds the cross-validation without the baselines under some metres."""
+
+    model: SkyModel | None
+    guide: Chain
+    data: SummedData
+    by_cut: dict[float, CrossValidation]
+
+
+class Trials:
+    """Sums the data against models, holding at most `limit` cells of each."""
+
+    def __init__(self, workspace: Workspace, cells: Cells, options: LoopOptions, limit: int) -> None:
+        self.cells, self._workspace, self._options, self._limit = cells, workspace, options, limit
+        self.chooser = Chooser(cells, options, time_ranges(cells, limit)[1])
+        self._latest: _Summed | None = None
+        self._uvw: np.ndarray | None = None
+
+    def against(self, model: SkyModel | None, shortest: float = 0.0, guide: Chain | None = None) -> CrossValidation:
+        """Sum the data against a model, on the baselines of at least some metres.
+
+        The model is first refined, jointly with the gains of `guide`.
+        """
+        guide, latest = guide or Chain(), self._latest
+        if latest is None or latest.model is not model or latest.guide != guide:
+            self._latest = latest = None  # its memory is needed
+            self._latest = latest = _Summed(model, guide, self._summed(model, guide), {})
+        if shortest not in latest.by_cut:
+            latest.by_cut[shortest] = CrossValidation(beyond(latest.data, shortest))
+        return latest.by_cut[shortest]
+
+    def forget(self) -> None:
+        self._latest = None
+
+    def best_phases(self, model: SkyModel | None) -> Score:
+        trials = self.against(model)
+        return trials.score(self.chooser.choose(trials, self._options.step(amplitudes=False), Chain()))
+
+    def vectors(self, data: SummedData) -> np.ndarray:
+        """Give the baselines of the sums in metres, (interval, baseline, 3)."""
+        if self._uvw is None:
+            self._uvw = baseline_vectors(data, data.sums.intervals)
+        return self._uvw
+
+    def _summed(self, model: SkyModel | None, guide: Chain) -> SummedData:
+        data = SummedData(self._workspace, self.cells, model, self._options.solver, self._limit)
+        if guide and (refined := refine(data, guide, self.vectors(data))):
+            del data
+            return SummedData(self._workspace, self.cells, refined, self._options.solver, self._limit)
+        return data
