@@ -33,7 +33,8 @@ log = logging.getLogger("selfcal")
 QUALITIES = ("noise-limited", "limited", "failed")
 RIVALS = "rival images"
 
-AT_NOISE = 1.25  # the ratio can be 1.6 times too low, where a model absorbs errors, and 2 must never pass
+SURELY_AT_NOISE = 1.1  # the model of an extended source can hide 85% of the errors' power, and 2 must never pass
+AT_NOISE = 1.25  # up to this the excess may be chance or faint sources, if no cause is found for it
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
@@ -130,10 +131,11 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
     failed = unexplained > UNEXPLAINED and (imaged > FAR_ABOVE or averages > AVERAGES_AT_NOISE)
-    if failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE:
+    above = failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE
+    if above or imaged > SURELY_AT_NOISE:
         limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged)
-        limits = limits or [_NO_MODEL if failed else _UNKNOWN]
-        verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
+        if limits := limits or [_NO_MODEL if failed else _UNKNOWN] * above:
+            verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
     for limit, factor in doubts.of_flags_and_weights(statistics, workspace.screen, lost):
         if limit.cause not in (each.cause for each in verdict.limits):
             verdict = verdict.limited_by(limit, first=factor > imaged)
