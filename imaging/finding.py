@@ -22,7 +22,7 @@ PEAK_SIGMA = 7.0
 ISLAND_LEVEL = 0.05  # of its peak
 FOOTPRINT_LEVEL = 0.01  # of a source's peak: components inside this contour only correct it
 WIDEST_ISLAND = 256  # pixels
-BLEND = 3  # Gaussians in one island
+BLEND, BLEND_SIGMA = 3, 15.0  # Gaussians in one island, if it peaks at this many times the rms
 MISFIT_SIGMA, MISFIT_SHARE = 4.0, 0.03  # a fit may miss by this many times the rms, and this share of the peak...
 UNCLEANED_SHARE = 0.3  # ...and this share of the residual, which has the shape of the PSF and not of the beam
 SHADOW_BEAMS, SHADOW_SHARE = 3.0, 0.03  # a peak this near a source and this much fainter may be its artefact
@@ -123,19 +123,27 @@ class Finder:
         east, north = self._grid.size // 2 - window[1].start - x, y + window[0].start - self._grid.size // 2
         values, beam = (smooth[y, x] + residual[y, x]).astype(np.float64) / peak, self._in_pixels.covariance
 
+        def shapes(rows: np.ndarray) -> np.ndarray:
+            row = np.moveaxis(rows, -1, 0)[..., None]
+            covariance = _square(row) + beam.reshape(3, *[1] * (row.ndim - 1))
+            return row[0] * gaussian(east - row[1], north - row[2], covariance)
+
         def miss(parameters: np.ndarray) -> np.ndarray:
-            rows = parameters.reshape(-1, 6)
-            return values - sum(row[0] * gaussian(east - row[1], north - row[2], beam + _square(row)) for row in rows)
+            return values - shapes(parameters.reshape(-1, 6)).sum(axis=0)
+
+        def slopes(parameters: np.ndarray) -> np.ndarray:
+            moved = shapes(parameters.reshape(-1, 1, 6) + 1e-6 * np.eye(7, 6))
+            return 1e6 * (moved[:, 6:] - moved[:, :6]).reshape(len(parameters), -1).T
 
         parameters, left = np.zeros(0), values
-        for _ in range(min(BLEND, len(values) // 8)):
+        for _ in range(min(BLEND if peak > BLEND_SIGMA * rms else 1, len(values) // 8)):
             top = int(np.argmax(left))
             area = np.count_nonzero(left > left[top] / 2) * step**2
             sigma = math.sqrt(
                 max(area / (2 * math.pi * math.log(2)) - math.sqrt(determinant(beam)), beam[::2].min() / 9)
             )
             guess = np.append(parameters, [left[top], east[top], north[top], sigma, 0, sigma])
-            fit = least_squares(miss, guess, method="lm", x_scale=1.0, ftol=1e-3, max_nfev=20 * len(guess))
+            fit = least_squares(miss, guess, slopes, method="lm", x_scale=1.0, ftol=1e-3, max_nfev=30)
             parameters, left, rows = fit.x, fit.fun, fit.x.reshape(-1, 6)
             if np.abs(left).max() * peak < tolerance and self._distinct(rows, math.sqrt(island.sum())):
                 covariance, pixel = _square(rows.T).T, self._grid.pixel

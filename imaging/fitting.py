@@ -28,6 +28,7 @@ SAMPLES_PER_PARAMETER, FEWEST_SAMPLES, SAMPLES_AT_ONCE = 24, 4096, 2048
 MAX_STEPS = 12
 CONTRACTION = 0.15  # about what a step leaves of the error, given the sampling noise of the curvature
 LINEAR_SHARE = 0.15  # of a source: a smaller change is nearly linear, and leaves the curvature as it was
+WORTH_HALVING = 10.0  # times the tolerance: a step that promised less, and failed, ends the fit
 GEOMETRY = 5  # parameters after the spectrum: east, north, size and two of ellipticity
 
 
@@ -92,28 +93,28 @@ class SourceFit:
 
         `noise` is the rms of the image in Jy/beam, and detail under `depth` need not be fitted.
         """
-        best, lowest, slack, curvature = sources, math.inf, 0.0, None
+        best, lowest, slack, hope, curvature = sources, math.inf, 0.0, 0.0, None
         for _ in range(MAX_STEPS):
             if not len(sources):
-                break
+                return sources
             sums = pull(sources)
             misfit, rms = sums.power[0] / sums.power[2], max(noise, math.sqrt(sums.power[1] / 2) / sums.power[2])
             rms = max(rms, 1e-6 * np.abs(sources.flux[:, 0]).max())
-            if abs(misfit - lowest) < slack:  # what is held can flip back and forth without gain
-                return sources
-            if misfit > lowest + 4 * slack and len(best) == len(sources):
-                sources, curvature, lowest = _between(best, sources), None, math.inf
+            if misfit > lowest - slack and len(best) == len(sources):
+                if hope < WORTH_HALVING * slack:
+                    return sources if misfit < lowest + slack else best
+                sources, curvature, hope = _between(best, sources), None, hope / 4
                 continue
             spectra = self.basis.project(sources.flux)
             curvature = curvature or self._curvature(sources, spectra, rms)
             step = _Step(self, sources, spectra, sums, curvature, rms, depth)
-            best, lowest, sources = sources, misfit, step.result
-            slack = (4 + len(curvature.matrix) / 5) * rms**2
+            best, lowest, hope, sources = sources, misfit, step.change, step.result
+            slack = max((4 + len(curvature.matrix) / 5) * rms**2, depth**2 / 10)
             if not step.linear:
                 curvature = None
-            elif CONTRACTION**2 * step.change < max(slack / 2, depth**2 / 10):
+            elif CONTRACTION**2 * step.change < slack:
                 return sources
-        return best if len(sources) else sources
+        return best
 
     def common_spectrum(self, sources: Sources) -> np.ndarray:
         """The orthonormal coefficients, for a mean flux of one, that are typical of the sources that measure them."""
@@ -212,18 +213,19 @@ class _Step:
             own = _Estimate(whole.change[blocks[k]], whole.covariance[np.ix_(blocks[k], blocks[k])])
             terms[k] = self._simplify(own, spectra[k], shapes[k] * mean[k], strength[k])
             whole.hold(blocks[k][own.held].tolist(), own.change[own.held])
-        self.change, self.linear = float(whole.change @ curvature.matrix @ whole.change), bool(terms.all())
-        position = sources.position.copy()
+        position, self.linear = sources.position.copy(), bool(terms.all())
         for k, (block, count) in enumerate(zip(blocks, curvature.terms, strict=True)):
             change = whole.change[block]
             size = math.sqrt(max(0.0, change @ curvature.matrix[np.ix_(block, block)] @ change))
             share = self._trusted(change[count:] / mean[k], shapes[k], change[0] / mean[k]) if terms[k] else 1.0
-            self.linear &= size < max(LINEAR_SHARE * strength[k], 3 * rms) and share == 1
+            self.linear &= size < max(LINEAR_SHARE * strength[k] * (share == 1), 5 * rms)
+            whole.change[block] *= share
             spectra[k, :count] += share * change[:count]
             spectra[k, count:] = self._common[count:] * spectra[k, 0]
             position[k] += share * change[-5:-3] / mean[k] * unit
             shapes[k] += share * change[-3:] / mean[k]
         shapes[np.abs(shapes) < 1e-9] = 0
+        self.change = float(whole.change @ curvature.matrix @ whole.change)
         covariance = np.array([_bounded(shape, fit._largest / unit**2) for shape in shapes]) @ _MOMENTS * unit**2
         flux = fit.basis.taylor(spectra[:, : max(1, terms.max())])
         self.result = Sources(position, covariance, flux, terms)[(terms > 0) & (np.hypot(*position.T) < 1)]
@@ -244,8 +246,10 @@ class _Step:
             own.hold(ellipse, -shape[1:])
             if shape[0] + own.change[size[0]] < 0 or (small and own.distance(size, -shape[0]) < level):
                 own.hold(size, -shape[0])
-        elif (new := shape + own.change[-3:])[0] < math.hypot(*new[1:]):
-            own.hold(size + ellipse, _bounded(new, math.inf) - shape)
+        new, loose = shape + own.change[-3:], [index for index in size + ellipse if index not in own.held]
+        bounded = _bounded(new, abs(spectrum[0]) * self._fit._largest / self._fit._unit**2)
+        if not np.allclose(bounded, new, 1e-9, 0):
+            own.hold(loose, (bounded - shape)[: len(loose)])
         if spectrum[0] + own.change[0] > 0 and own.distance([0], -spectrum[0]) > FLUX_SIGMA * self._rms:
             return terms
         if not small and spectrum[0] + own.change[0] < 0 and strength > 10 * self._rms and own.change[-3] < 0:

@@ -115,7 +115,7 @@ def as_matrix(covariance: np.ndarray) -> np.ndarray:
 def gaussian(east: np.ndarray, north: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """A Gaussian of unit peak, at offsets from its centre."""
     form = covariance[2] * east**2 - 2 * covariance[1] * east * north + covariance[0] * north**2
-    return np.exp(-0.5 * form / determinant(covariance))
+    return np.exp(-0.5 * form / (covariance[0] * covariance[2] - covariance[1] ** 2))
 
 
 def _window(grid: Grid, position: np.ndarray, reach: np.ndarray) -> tuple[slice, slice]:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("selfcal")
 
 MAX_REVISIONS = 12
+WORTHWHILE = 0.9  # the search for simple sources ends once a major cycle leaves this share of the rms
 TERM_SIGMA = 12.0  # components get a spectral term if, all together, they could hold this much of it...
 TERM_STEEPNESS = 2.0  # ...with Taylor term t at this to the power t times the flux
 AUTOMATIC_TERMS = 4
@@ -53,6 +54,7 @@ class Deepening:
         self._finder = Finder(imager.grid, image.beam, self._allowed)
         self._parts, self._latest = image.model._parts, image.model
         self._outliers, self._revised = Sources(), False
+        self._finding = imager.can_fit_sources and imager.options.fits_sources
 
     def run(self) -> Image:
         imager, iterations = self._imager, 0
@@ -103,12 +105,13 @@ class Deepening:
     def _interrupt(self, components: CleanComponents, residual: np.ndarray) -> bool:
         """Before a pass: change the kind of model if what CLEAN has found calls for it, and say so."""
         imager, rms = self._imager, imaging.robust_rms(residual[0])
-        finding = imager.can_fit_sources and imager.options.fits_sources
-        if finding and (found := self._finder.revise(components, self._parts.sources, residual[0])):
+        if self._finding and (found := self._finder.revise(components, self._parts.sources, residual[0])):
             components, self._parts = found[0], replace(self._parts, sources=found[1])
+            self._finding = rms < WORTHWHILE * self._image.rms or len(found[1]) < len(self._latest.sources)
         elif not len(self._outliers):
             level = max(TERM_SIGMA * rms, float(np.abs(residual[0]).max()))
-            if (terms := terms_for(imager, components, self._image.beam, level)) <= components.flux.shape[1]:
+            own = self._finder.without_corrections(components, self._parts.sources)
+            if (terms := terms_for(imager, own, self._image.beam, level)) <= components.flux.shape[1]:
                 return False
             flux = replace(self._parts, components=components).component_flux
             components = components.with_flux(_projected(imager, flux, terms))
