@@ -8,6 +8,7 @@ it only where the residual of a spectral term is significant.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,11 +16,11 @@ from imaging.components import CleanComponents
 from imaging.convolution import STAMP_RADIUS, add_stamps, dilate, gaussian_stamp
 from imaging.noise import Background, background
 from imaging.response import Response
-from imaging.scales import Scale, choose_scales, clean_list
+from imaging.scales import Scale, artefact_level, choose_scales, clean_list
 from imaging.settings import Deconvolution
 
 CYCLE_DEPTH = 0.08  # a cycle lowers its peak to this share...
-CROWDED_DEPTH = 0.2  # ...or to this, if its list cannot hold all the candidates
+CROWDED_DEPTH = 0.25  # ...or to this, if its list cannot hold all the candidates or bright points stay on pixels
 TERM_LEAKAGE = 0.3  # of the peak in one spectral term: what it can put into another
 MAX_ACTIVE = 6000  # candidates in a cycle's list
 MAX_CYCLES = 100
@@ -35,6 +36,7 @@ MIN_RIDGE = 3e-4  # well above the error of a PSF in single precision
 MAX_REFITTED_PEAKS = 24
 LENT = 0.2  # of the brightness: neighbours on a lattice overlap, and must not take back much more than is there
 NEGLIGIBLE = 1e-3  # of the threshold: a flux too small to be worth taking back
+LOW_SIDELOBES = 0.03  # rms: with higher ones a source's own sidelobes could pass for artefacts
 PRECISION = 1e-6  # of the brightest pixel: the noise that rounding gives to data that have none
 TERM_SIGMA = 4.0
 SETTLED = 1.1  # the rms moves a little with every cycle, so a peak this near the threshold has reached it
@@ -57,6 +59,11 @@ class Candidates:
         return Candidates(self.scale, *(each[which] for each in arrays), self.floor)  # type: ignore[call-arg,arg-type]
 
     @property
+    def due(self) -> bool:
+        """Whether any value is well out of bounds."""
+        return bool((self.urgency > SETTLED * np.where(self.value > 0, self.upper, self.floor)).any())
+
+    @cached_property
     def urgency(self) -> np.ndarray:
         """The size of each value that is out of bounds, otherwise zero."""
         falls = (self.free | (self.held > 0)) & (self.value < -self.floor)
@@ -125,7 +132,7 @@ class Clean:
                 self._mask_start(noise.rms)
             found = [self._candidates(term, residual, noise) for term in range(len(residual))]
             peaks = np.array([max((each.urgency.max(initial=0) for each in own), default=0) for own in found], float)
-            peaks *= peaks > SETTLED * np.array([own[0].floor if own else 0 for own in found])
+            peaks *= [any(each.due for each in own) for own in found]
             if not peaks.any():
                 return True
             limit = depth * peaks.max() if limit is None else limit
@@ -135,7 +142,7 @@ class Clean:
             crowded = (
                 sum(np.count_nonzero(each.urgency > CYCLE_DEPTH * peaks[term]) for each in found[term]) > MAX_ACTIVE
             )
-            share = CROWDED_DEPTH if crowded else CYCLE_DEPTH
+            share = CROWDED_DEPTH if crowded or settings.method != "auto" else CYCLE_DEPTH
             leakage = TERM_LEAKAGE * np.delete(peaks, term).max(initial=0)
             stop = max(share * peaks[term], leakage, limit / SETTLED, found[term][0].floor)
             before = self.iterations
@@ -187,27 +194,30 @@ class Clean:
         view, amount, floor = image.ravel(), scale.amount[0], settings.floor(noise.rms)
         seed = max(floor, noise.level(settings.mask_sigma))
         places = np.flatnonzero((view > seed) | (view < -seed) | scale.mask.ravel() | (amount > 0))
-        value, inside, held = view[places], scale.mask.ravel()[places], amount[places]
-        outstanding = np.abs(value) > seed
-        y, x = scale.pixels(places)
-        if scale is self._points:
-            held = np.where(inside | outstanding, self._total[y, x], np.minimum(held, self._total[y, x]))
+        value, inside, held, (y, x) = view[places], scale.mask.ravel()[places], amount[places], scale.pixels(places)
+        total, free = self._total[y, x], scale.signed[places] | (settings.positivity == "off")
+        level = np.zeros(len(places))
+        if settings.method == "auto" and self._response.sidelobes < LOW_SIDELOBES:
+            blank = ~(inside | free) & (total * self._response.beam.area < floor)
+            level = artefact_level(self._response, scale, y, x, np.maximum(-value, 0) * blank)
+        outstanding = np.abs(value) > np.maximum(seed, level)
+        if scale is self._points:  # which can take back what any scale put there
+            held = np.where(inside | outstanding, total, np.minimum(held, total))
+            if settings.positivity == "relaxed":
+                free |= dilate(image.shape, places[held > BRIGHT * floor], self._radius(scale)).ravel()[places]
         elif len(places):
             # Errors on short baselines are large-scale noise. Away from known emission a blob must rise above that too.
             known = np.logical_or.reduce([each.mask[y // each.step, x // each.step] for each in self._scales])
-            level = background(self._response.blanked(image, scale.step)).level(settings.mask_sigma)
-            outstanding &= known | (np.abs(value) > level)
-            if settings.positivity != "strict":  # like points, it can take back what wider scales put there
-                lent = LENT * scale.area * self._total[y, x] * (outstanding & scale.allowed[places])
-                held = np.maximum(held, lent)
+            own_noise = background(self._response.blanked(image, scale.step))
+            outstanding &= known | (np.abs(value) > own_noise.level(settings.mask_sigma))
+            if settings.positivity != "strict":
+                held = np.maximum(held, LENT * scale.area * total * (outstanding & scale.allowed[places]))
         held = np.where(held > NEGLIGIBLE * floor, held, 0)
         may_gain = scale.allowed[places] & (inside | outstanding)
-        upper = np.where(may_gain, np.where(inside, floor, seed), np.inf)
-        free = scale.signed[places] | (settings.positivity == "off")
-        if settings.positivity == "relaxed" and scale is self._points:
-            free |= dilate(image.shape, places[held > BRIGHT * floor], self._radius(scale)).ravel()[places]
-        found = Candidates(scale, places, value, upper, held / scale.norm[0], free & may_gain, floor)
-        return found[found.free | (held > 0) | (may_gain & (inside | (value > 0)))]
+        upper = np.where(may_gain, np.maximum(np.where(inside, floor, seed), level), np.inf)
+        free &= may_gain & (np.abs(value) >= level)
+        found = Candidates(scale, places, value, upper, held / scale.norm[0], free, floor)
+        return found[free | (held > 0) | (may_gain & (inside | (value > 0)))]
 
     def _cycle(self, term: int, found: list[Candidates], residual: np.ndarray, stop: float, significant: float) -> None:
         ranks = [
@@ -300,11 +310,9 @@ class Clean:
             return
         bright = bright[np.argsort(amount[bright])[-MAX_REFITTED_PEAKS:]]
         pixels = np.flatnonzero(dilate((size, size), bright, REFIT_RADIUS) & self._allowed)
-        offset = pixels + pixels // size * size
-        gram = self._response.psf[0].ravel()[2 * size * size + size + offset[:, None] - offset]
         rms, brightness = self._noise(residual).rms, _blurred(self._points, pixels, REFIT_RADIUS)
         damping = ridge + (rms / (REFIT_SHARE * np.maximum(brightness, rms, dtype=np.float64))) ** 2
-        change = np.linalg.solve(gram + np.diag(damping), residual[0].ravel()[pixels])
+        change = np.linalg.solve(self._response.between(pixels) + np.diag(damping), residual[0].ravel()[pixels])
         self._add([(self._points, pixels, np.outer(change, self._common_spectrum()))], residual)
 
 

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from imaging.beam import Beam
-from imaging.convolution import FWHM_PER_SIGMA, STAMP_RADIUS, add_stamps, gaussian_stamp
+from imaging.convolution import FWHM_PER_SIGMA, STAMP_RADIUS, add_stamps, gaussian_stamp, sparse_image
 from imaging.direct import predict_points
 from imaging.grid import Grid
-from imaging.gridding import DIRECT_COST_PER_ROW, GRIDDER_COST_PER_PIXEL, GRIDDER_COST_PER_SAMPLE, directions, predict
+from imaging.gridding import direct_cost, directions, gridder_cost, predict
 from imaging.spectra import evaluate
 
-GAUSSIAN_COST = 2.0  # of a Gaussian in the direct sum, in points
+GAUSSIAN_COST = 1.7  # of a Gaussian in the direct sum, in points
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class CleanComponents:
 
     def plane(self, term: int) -> np.ndarray:
         """One Taylor term in Jy/pixel, (size, size) float32."""
-        image = np.zeros((self.size, self.size), np.float32)
+        image = sparse_image(self.size)
         for width in np.unique(self.width) if term < self.flux.shape[1] else ():
             own = (self.width == width) & (self.flux[:, term] != 0)
             add_stamps(image, self.pixel[own], self.flux[own, term], gaussian_stamp(width))
@@ -79,7 +79,7 @@ class CleanComponents:
 
     def restored(self, beam: Beam) -> np.ndarray:
         """The first term convolved with a beam, given in pixels: (size, size) in Jy/beam."""
-        image = np.zeros((self.size, self.size), np.float32)
+        image = sparse_image(self.size)
         for width in np.unique(self.width):
             seen = Beam(math.hypot(beam.major, width), math.hypot(beam.minor, width), beam.position_angle)
             radius = min(math.ceil(STAMP_RADIUS * seen.major), self.size)
@@ -96,9 +96,11 @@ class CleanComponents:
         if not (len(self) and samples):
             return np.zeros((len(uvw), len(frequency)), np.complex64)
         place = self.offsets
-        direct = np.where(self.width > 0, GAUSSIAN_COST, 1).sum() * (samples + DIRECT_COST_PER_ROW * len(uvw))
+        direct = np.where(self.width > 0, GAUSSIAN_COST, 1).sum() * direct_cost(uvw, frequency)
         area = np.prod(np.ptp(place, axis=0) + 2 * STAMP_RADIUS * self.width.max())
-        if direct < 2 * terms * (GRIDDER_COST_PER_SAMPLE * samples + GRIDDER_COST_PER_PIXEL * area):
+        if direct < min(terms, len(frequency)) * gridder_cost(
+            uvw, frequency, area, np.hypot(*place.T).max() * grid.pixel
+        ):
             covariance = np.outer((self.width * grid.pixel / FWHM_PER_SIGMA) ** 2, [1, 0, 1])
             direction, flux = directions(*(place * grid.pixel).T), evaluate(self.flux, offset)
             return predict_points(uvw, frequency, direction, flux, covariance, threads=threads)

@@ -1,6 +1,7 @@
 """Convolutions: by FFT for whole images, and by stamps for scattered pixels."""
 
 import math
+import mmap
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -57,6 +58,11 @@ def transform_back(spectrum: np.ndarray, shape: tuple[int, ...], threads: int = 
     fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum, nthreads=threads)
     rows = fft.c2r(spectrum[: shape[0]], axes=(1,), lastsize=len(spectrum), forward=False, inorm=2, nthreads=threads)
     return rows[:, : shape[1]]
+
+
+def sparse_image(size: int) -> np.ndarray:
+    """(size, size) float32 zeros that take memory only where they are written. Numpy would ask for huge pages."""
+    return np.frombuffer(mmap.mmap(-1, 4 * size * size, access=mmap.ACCESS_COPY), np.float32).reshape(size, size)
 
 
 def fast_period(minimum: int) -> int:

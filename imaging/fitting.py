@@ -24,9 +24,9 @@ STEEPNESS = 4.0  # Taylor term t of a spectrum, with the beam's, may be this to 
 FLUX_SIGMA, TERM_SIGMA, SHAPE_SIGMA = 3.0, 3.5, 4.0  # what chance seldom gives among some hundred parameters
 SHAPE_SHARE = 0.1  # of a source: a shape that explains this much is kept, whatever the threshold
 RIDGE = 1e-4  # well above the rounding of the curvature in single precision
-SAMPLES_PER_PARAMETER, FEWEST_SAMPLES, SAMPLES_AT_ONCE = 24, 4096, 2048
+SAMPLES_PER_PARAMETER, FEWEST_SAMPLES, SAMPLES_AT_ONCE = 20, 4096, 4096
 MAX_STEPS = 12
-CONTRACTION = 0.15  # about what a step leaves of the error, given the sampling noise of the curvature
+CONTRACTION = (0.35, 0.15)  # about what a step leaves of the error: any, and a nearly linear one
 LINEAR_SHARE = 0.15  # of a source: a smaller change is nearly linear, and leaves the curvature as it was
 WORTH_HALVING = 10.0  # times the tolerance: a step that promised less, and failed, ends the fit
 GEOMETRY = 5  # parameters after the spectrum: east, north, size and two of ellipticity
@@ -110,9 +110,8 @@ class SourceFit:
             step = _Step(self, sources, spectra, sums, curvature, rms, depth)
             best, lowest, hope, sources = sources, misfit, step.change, step.result
             slack = max((4 + len(curvature.matrix) / 5) * rms**2, depth**2 / 10)
-            if not step.linear:
-                curvature = None
-            elif CONTRACTION**2 * step.change < slack:
+            curvature = curvature if step.linear else None
+            if len(sources) == len(best) and CONTRACTION[bool(step.linear)] ** 2 * step.change < slack:
                 return sources
         return best
 
@@ -236,7 +235,7 @@ class _Step:
         size, ellipse = [count + 2], [count + 3, count + 4]
         while terms > 1:
             target = self._common[terms - 1] * (spectrum[0] + own.change[0]) - spectrum[terms - 1]
-            if own.distance([terms - 1], target) > TERM_SIGMA * self._rms:
+            if max(own.distance([terms - 1], each) for each in (target, -spectrum[terms - 1])) > TERM_SIGMA * self._rms:
                 break
             own.hold([terms - 1], target)
             terms -= 1

@@ -23,10 +23,11 @@ IMAGE_ACCURACY = 1e-4
 PREDICTION_ACCURACY = 2e-5
 SINGLE_PRECISION_LIMIT = 1e-5  # ducc0 needs double precision from here down
 DIRECT_ACCURACY = 2e-6
+LARGEST_WEIGHT = 1e6  # beyond this, or its inverse, single precision could not hold every product
 
 # Costs of prediction in units of one component in one channel of the direct sum.
 DIRECT_COST_PER_ROW = 8
-GRIDDER_COST_PER_SAMPLE = 250
+GRIDDER_COST_PER_SAMPLE = 120
 GRIDDER_COST_PER_PIXEL = 60
 W_SUPPORT = 6
 W_PLANES_PER_RADIAN = 0.25
@@ -42,6 +43,7 @@ def grid_visibilities(
     accuracy: float = IMAGE_ACCURACY,
     w_tolerance: float | None = None,
     threads: int = 1,
+    dtype: DTypeLike = np.float64,
 ) -> np.ndarray:
     """One block's share of the dirty image: ``sum(weight Re(vis exp(-2 pi i (u l + v m + w (n - 1)))))``.
 
@@ -60,12 +62,12 @@ def grid_visibilities(
 
     Returns
     -------
-    (size, size) float64
+    (size, size) of `dtype`
     """
     uvw, frequency = _coordinates(uvw, frequency, vis, weight)
     tolerance = accuracy if w_tolerance is None else w_tolerance
     with_w = tolerance == 0 or (tolerance < math.inf and corner_phase(grid, _rms_w(uvw, frequency, weight)) > tolerance)
-    image = np.zeros(grid.shape)
+    image = np.zeros(grid.shape, dtype)
     _transform(image, -grid.size // 2, grid.pixel, uvw, frequency, vis, weight, with_w, accuracy, threads)
     if grid.width**2 / 2 >= 1:
         image[~grid.disc(1.0)] = 0
@@ -139,17 +141,11 @@ def predict(
 
     half = grid.size // 2
     east, north = (half - x) * grid.pixel, (y - half) * grid.pixel
-    squared = np.minimum(east**2 + north**2, 1.0)
-    longest_w = np.abs(uvw[:, 2]).max() * frequency.max() / SPEED_OF_LIGHT
-    w_phase = longest_w * _phase_per_w(squared.max())
+    w_phase = _longest_w(uvw, frequency) * _phase_per_w((east**2 + north**2).max())
     with_w = w_phase > accuracy
     (bottom, top), (left, right) = _span(y, grid.size), _span(x, grid.size)
-    samples = len(uvw) * len(frequency)
-    direct_cost = len(flux) * (samples + DIRECT_COST_PER_ROW * len(uvw))
-    depth = W_SUPPORT if with_w else 1
-    planes, pixels = depth + W_PLANES_PER_RADIAN * w_phase, (top - bottom) * (right - left)
-    gridder_cost = GRIDDER_COST_PER_SAMPLE * samples * depth + GRIDDER_COST_PER_PIXEL * pixels * planes
-    if accuracy >= DIRECT_ACCURACY and direct_cost < gridder_cost:
+    cost = gridder_cost(uvw, frequency, (top - bottom) * (right - left), np.hypot(east, north).max(), accuracy)
+    if accuracy >= DIRECT_ACCURACY and len(flux) * direct_cost(uvw, frequency) < cost:
         return predict_points(uvw, frequency, directions(east, north), flux, threads=threads).astype(
             complex_, copy=False
         )
@@ -162,6 +158,25 @@ def predict(
         **_settings(grid.pixel, uvw, frequency[order], with_w, accuracy, threads),
     )
     return _take_channels(vis, np.argsort(order))
+
+
+def direct_cost(uvw: np.ndarray, frequency: np.ndarray) -> float:
+    """The cost of predicting one point by the direct sum."""
+    return len(uvw) * (len(frequency) + DIRECT_COST_PER_ROW)
+
+
+def gridder_cost(
+    uvw: np.ndarray, frequency: np.ndarray, pixels: float, radius: float, accuracy: float = PREDICTION_ACCURACY
+) -> float:
+    """The cost, in the same units, of predicting so many pixels that lie within a radius of the phase centre."""
+    w_phase = _longest_w(uvw, frequency) * _phase_per_w(radius**2)
+    depth = W_SUPPORT if w_phase > accuracy else 1
+    planes = depth + W_PLANES_PER_RADIAN * w_phase
+    return GRIDDER_COST_PER_SAMPLE * len(uvw) * len(frequency) * depth + GRIDDER_COST_PER_PIXEL * pixels * planes
+
+
+def _longest_w(uvw: np.ndarray, frequency: np.ndarray) -> float:
+    return np.abs(uvw[:, 2]).max() * frequency.max() / SPEED_OF_LIGHT
 
 
 def directions(east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -194,19 +209,23 @@ def _transform(
     if scale == 0:
         return
     real, complex_ = _precision(accuracy)
-    weight = (weight / scale).astype(real, copy=False)  # single precision could not hold every product otherwise
-    with np.errstate(invalid="ignore"):
-        weighted = (vis * weight).astype(complex_, copy=False)
-        if not np.isfinite(weighted.sum()):
-            weighted[weight == 0] = 0
-            if not np.isfinite(weighted).all():
+    if not 1 / LARGEST_WEIGHT < scale < LARGEST_WEIGHT:
+        weight = weight / scale
+    else:
+        scale = 1.0
+    vis, weight = vis.astype(complex_, copy=False), weight.astype(real, copy=False)
+    with np.errstate(invalid="ignore", over="ignore"):
+        if not np.isfinite(weight.sum() + (vis.sum() if vis.strides[0] else 0)):
+            vis = np.where(weight != 0, vis, 0)
+            if not (np.isfinite(vis).all() and np.isfinite(weight).all()):
                 raise ImagingError("visibilities or weights are NaN or infinite: give such samples zero weight")
     order = np.argsort(frequency)
-    weighted = _take_channels(weighted, order)
+    vis, weight = _take_channels(vis, order), _take_channels(weight, order)
 
     def strip(rows: slice, columns: slice) -> np.ndarray:
         return vis2dirty(
-            vis=weighted[rows],
+            vis=vis[rows],
+            wgt=weight[rows],
             npix_x=columns.stop - columns.start,
             npix_y=len(image),
             center_x=((columns.start + columns.stop) // 2 + left) * pixel,
@@ -214,7 +233,8 @@ def _transform(
         ).T
 
     assemble(strip, divide(len(uvw), len(frequency), image.shape[1], threads), image)
-    image *= scale
+    if scale != 1:
+        image *= scale
 
 
 def _settings(

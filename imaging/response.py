@@ -19,13 +19,15 @@ class Response:
     psf : (2 size, 2 size) or (2 terms - 1, 2 size, 2 size) float
         From `grid_psf`, of any scale. To fit spectra, give the PSFs of the weights times 1, x, x^2 and so on, where
         ``x = frequency / reference - 1`` and the reference is near the weighted mean frequency.
+    size : int, optional
+        Of the image, if the PSF is less than twice as wide. Sidelobes beyond it are left to the major cycles.
     covered : (size, size) bool, optional
         Where the images have data, as in a mosaic. The rest stays blank, so that it cannot pass for low noise.
 
     Attributes
     ----------
-    psf : (2 terms - 1, 2 size, 2 size) float32
-        Scaled so that the first has a peak of one.
+    psf : (2 terms - 1, 2 radius, 2 radius) float32
+        Scaled so that the first has a peak of one. The radius is the image's size unless that was given.
     terms : int
         Planes in a model: the coefficients of 1, x, x^2 and so on.
     polynomials : (terms, terms) float
@@ -34,16 +36,19 @@ class Response:
         In pixels.
     """
 
-    def __init__(self, psf: np.ndarray, *, threads: int = 1, covered: np.ndarray | None = None) -> None:
+    def __init__(
+        self, psf: np.ndarray, *, threads: int = 1, covered: np.ndarray | None = None, size: int | None = None
+    ) -> None:
         planes = psf[None] if psf.ndim == 2 else psf
         if planes.ndim != 3 or len(planes) % 2 == 0 or planes.shape[1] != planes.shape[2] or planes.shape[1] % 4:
             raise ImagingError(f"the PSF must be square and twice as wide as the image, not {psf.shape}")
-        self.size = planes.shape[1] // 2
+        self.radius = planes.shape[1] // 2
+        self.size = size or self.radius
         self.terms = (len(planes) + 1) // 2
         self.threads, self.covered = threads, covered
         self.beam = fit_beam(planes[0], 1.0)
-        self.psf = np.divide(planes, planes[0, self.size, self.size], out=np.empty(planes.shape, np.float32))
-        moments, order = self.psf[:, self.size, self.size].astype(np.float64), np.arange(self.terms)
+        self.psf = np.divide(planes, planes[0, self.radius, self.radius], out=np.empty(planes.shape, np.float32))
+        moments, order = self.psf[:, self.radius, self.radius].astype(np.float64), np.arange(self.terms)
         hankel = moments[np.add.outer(order, order)]
         if self.terms > 1 and not (moments[2] > 1e-10 and np.linalg.eigvalsh(hankel / _scales(hankel))[0] > 1e-5):
             enough = "more than one frequency" if self.terms == 2 else f"{self.terms} well separated frequencies"
@@ -86,7 +91,17 @@ class Response:
     def shifted(self, pixel: int) -> np.ndarray:
         """The image of a unit point at a flat index."""
         y, x = divmod(pixel, self.size)
-        return self.blanked(self.psf[0, self.size - y : 2 * self.size - y, self.size - x : 2 * self.size - x])
+        window = (slice(max(0, at - self.radius), min(self.size, at + self.radius)) for at in (y, x))
+        image, (rows, columns) = np.zeros((self.size, self.size), np.float32), window
+        part = self.psf[0, rows.start - y + self.radius :, columns.start - x + self.radius :]
+        image[rows, columns] = part[: rows.stop - rows.start, : columns.stop - columns.start]
+        return self.blanked(image)
+
+    def between(self, pixels: np.ndarray) -> np.ndarray:
+        """The response of each of some flat indices to a unit point at each of them."""
+        up, across = (np.subtract.outer(at, at) for at in np.divmod(pixels, self.size))
+        near = np.maximum(np.abs(up), np.abs(across)) < self.radius
+        return self.psf[0, self.radius + up * near, self.radius + across * near] * near
 
     def blanked(self, image: np.ndarray, step: int = 1) -> np.ndarray:
         """An image, or every `step`-th pixel of one, with zeros where there are no data."""
@@ -94,12 +109,12 @@ class Response:
 
     @cached_property
     def _period(self) -> int:
-        return fast_period(2 * self.size)
+        return fast_period(self.size + self.radius)
 
     @cached_property
     def _spectra(self) -> list[np.ndarray]:
         """The transform of each PSF, which is real because a PSF is symmetric."""
-        shift = np.exp(2j * np.pi * self.size / self._period * np.arange(self._period)).astype(np.complex64)
+        shift = np.exp(2j * np.pi * self.radius / self._period * np.arange(self._period)).astype(np.complex64)
         spectra = []
         for plane in self.psf:
             spectrum = transform(plane, self._period, self.threads)

@@ -19,8 +19,9 @@ FIRST_SCALE = 1.2  # beams, roughly
 WIDEST_SCALE = 1 / 6  # of the image
 SCALE_BIAS = 0.9  # per step in scale: a wide component on a narrow source is the harder mistake to undo
 MIN_SCALE_RESPONSE = 1e-3  # a width that the array resolves out further than this cannot be measured
+ARTEFACT_BEAMS, ARTEFACT_MARGIN = 8, 1.3  # the reach of a hole, and by how much a peak must exceed it
 TABLE_RADIUS = 256  # entries: ten widths or more. Components further apart meet only when the residual is refreshed
-POINT_TABLE_RADIUS = 1024
+POINT_TABLE_RADIUS = 512
 ENTRIES_PER_STEP = 8  # the nearest entry of a table is then right to 2% of its peak
 
 
@@ -68,6 +69,19 @@ def choose_scales(response: Response, settings: Deconvolution, known: np.ndarray
     return [scale for scale in scales if scale.visible or scale.fwhm in known]
 
 
+def artefact_level(response: Response, scale: Scale, y: np.ndarray, x: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """Give the height that artefacts may have at some pixels, from the depths of the holes in the blank sky among them.
+
+    Calibration errors make as many holes as peaks, and near a bright source both are far above the rms.
+    """
+    block = round(ARTEFACT_BEAMS * math.hypot(response.beam_width, scale.fwhm))
+    row, column = y // block + 1, x // block + 1
+    deepest = np.zeros((response.size // block + 3,) * 2, np.float32)
+    np.maximum.at(deepest, (row, column), holes)
+    near = np.max([np.roll(deepest, (up, across), (0, 1)) for up in (-1, 0, 1) for across in (-1, 0, 1)], axis=0)
+    return ARTEFACT_MARGIN * near[row, column]
+
+
 def clean_list(
     response: Response,
     term: int,
@@ -88,7 +102,7 @@ def clean_list(
     for index, wide in enumerate(scales):
         for other, narrow in enumerate(scales[: index + 1]):
             step = max(narrow.step, wide.step // ENTRIES_PER_STEP)
-            radius = min((response.size - 1) // step, TABLE_RADIUS if wide.fwhm else POINT_TABLE_RADIUS)
+            radius = min((response.radius - 1) // step, TABLE_RADIUS if wide.fwhm else POINT_TABLE_RADIUS)
             tables.append(_table(response, term, math.hypot(wide.fwhm, narrow.fwhm), step, radius).ravel())
             layout[index, other] = layout[other, index] = used, step.bit_length() - 1, radius
             used += tables[-1].size
@@ -101,10 +115,10 @@ def _table(response: Response, term: int, fwhm: float, step: int, radius: int) -
     """The response of one orthonormal spectrum to itself, smoothed, at offsets of up to `radius` steps."""
     key = term, fwhm, step, radius
     if key not in response.tables:
-        reach = min(response.size - 1, radius * step + math.ceil(2 * fwhm))
-        window = slice(response.size - reach, response.size + reach + 1)
+        reach = min(response.radius - 1, radius * step + math.ceil(2 * fwhm))
+        window = slice(response.radius - reach, response.radius + reach + 1)
         shares = np.convolve(*[response.polynomials[term, : term + 1]] * 2).astype(np.float32)
-        psf = np.tensordot(shares, response.psf[: len(shares), window, window], 1)
+        psf = np.einsum("k,kyx->yx", shares, response.psf[: len(shares), window, window])
         response.tables[key] = smooth(psf, fwhm, reach - radius * step, step, 2 * radius + 1) if fwhm else psf
     return response.tables[key]
 

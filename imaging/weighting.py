@@ -60,7 +60,9 @@ class Weighting:
         if self.scheme == "uniform":
             lowest = max(relative.min(where=relative > 0, initial=np.inf), 1e-30)
             return (lowest / np.maximum(relative, lowest)).astype(np.float32)
-        return (1 / (1 + (5 * 10.0**-self.robust) ** 2 * relative)).astype(np.float32)
+        relative *= (5 * 10.0**-self.robust) ** 2
+        relative += 1
+        return np.divide(1, relative, out=np.empty(density.shape, np.float32))
 
     def apply(
         self, grid: Grid, uvw: np.ndarray, frequency: np.ndarray, weight: np.ndarray, factors: np.ndarray | None = None

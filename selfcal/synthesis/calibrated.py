@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,12 +22,11 @@ SAMPLE_SIZE = 2**15
 
 
 class CalibratedData:
-    """Data that are in memory are calibrated and weighted once; others in every pass."""
+    """Data that are in memory are calibrated and weighted once; others in every pass. `samples` are usable."""
 
-    def __init__(self, workspace: Workspace, plan: passes.Plan, calibration: Calibration | None) -> None:
-        self.workspace, self.plan, self.calibration = workspace, plan, calibration
+    def __init__(self, workspace: Workspace, plan: passes.Plan, calibration: Calibration | None, samples: int) -> None:
+        self.workspace, self.plan, self.calibration, self._samples = workspace, plan, calibration, samples
         self._held: list[list[passes.Weighted]] | None = None
-        self._sample: Sample | None = None
 
     def map(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
         """Yield ``function(batches, *arguments)`` for some shares of the data, whose results must be added up."""
@@ -37,13 +37,12 @@ class CalibratedData:
             self._held = list(passes.weighted(chunks, self.plan, self.calibration))
         return iter([function(self._held, *arguments)])
 
-    def sample(self, samples: int) -> Sample:
-        """Draw some of all the usable `samples`. Those of more weight are the likelier, and weighted accordingly."""
-        if self._sample is None:
-            drawn = np.concatenate(list(self.map(_draw, self.plan.frequency, SAMPLE_SIZE / samples)))
-            drawn = drawn[np.random.default_rng(0).permutation(len(drawn))]
-            self._sample = Sample(drawn[:, :3], drawn[:, 3], drawn[:, 4])
-        return self._sample
+    @cached_property
+    def sample(self) -> Sample:
+        """Some of the samples. Those of more weight are the likelier, and are weighted accordingly."""
+        drawn = np.concatenate(list(self.map(_draw, self.plan.frequency, SAMPLE_SIZE / self._samples)))
+        drawn = drawn[np.random.default_rng(0).permutation(len(drawn))]
+        return Sample(drawn[:, :3], drawn[:, 3], drawn[:, 4])
 
     def pull(self, rest: ImageModel | None, sources: Sources) -> Pull:
         """Sum what the data minus the sources and the `rest` of the sky ask of each source."""

@@ -16,7 +16,7 @@ import numpy as np
 
 import imaging
 from imaging.components import CleanComponents
-from imaging.cycles import Progress, major_cycles
+from imaging.cycles import UNKNOWN_PSF_ERROR, Progress, major_cycles
 from imaging.finding import MOST_SOURCES, PEAK_SIGMA, Finder
 from imaging.fitting import MOST_TERMS, SourceFit
 from imaging.scales import WIDEST_SCALE
@@ -35,12 +35,13 @@ log = logging.getLogger("selfcal")
 
 MAX_REVISIONS = 12
 WORTHWHILE = 0.9  # the search for simple sources ends once a major cycle leaves this share of the rms
+LEAST_GUESS = 0.007  # of the PSF's error, before it is measured
 TERM_SIGMA = 12.0  # components get a spectral term if, all together, they could hold this much of it...
 TERM_STEEPNESS = 2.0  # ...with Taylor term t at this to the power t times the flux
 AUTOMATIC_TERMS = 4
 REFIT_FALL = 2.0  # sources are fitted again once the rms has fallen by this factor, as more of them becomes significant
-SEARCH_FALL = 2.5  # and the sky beyond the image is searched again once this much fainter a source could be found
-SEARCH_CONTRAST = 0.1  # of the peak in the image: fainter sources wait
+SEARCH_FALL = 3.0  # and the sky beyond the image is searched again once this much fainter a source could be found
+SEARCH_CONTRAST = 0.03  # of the peak in the image: fainter sources wait
 
 
 class Deepening:
@@ -60,6 +61,8 @@ class Deepening:
         imager, iterations = self._imager, 0
         if not self._settings.max_iterations:
             return replace(self._image, mask=self._allowed, converged=False, iterations=0)
+        if imager.psf_error == UNKNOWN_PSF_ERROR and self._finding:  # the w term spoils only the far sidelobes
+            imager.psf_error = float(np.clip(2 * self._image._response.sidelobes, LEAST_GUESS, UNKNOWN_PSF_ERROR))
         if len(self._parts.sources) and not self._image._fitted:
             self._revise(self._finder.without_corrections(self._parts.components, self._parts.sources), self._image.rms)
         for revision in range(MAX_REVISIONS + 1):
@@ -142,7 +145,7 @@ class Deepening:
         hidden = level * image._response.sidelobes < 1.5 * image.rms  # or its sidelobes alone would exceed the rms
         if hidden and SEARCH_FALL * level < self._parts.searched:
             data, beam = imager.data(image._calibration), fields.primary_beam(imager.workspace, imager.coverage.lowest)
-            if grids := wide.search_grids(imager.grid, beam, data.sample(imager.coverage.samples)):
+            if grids := wide.search_grids(imager.grid, beam, data.sample):
                 found, level = wide.find_outliers(data, image.model, grids, level)
                 self._outliers = found[np.argsort(-found.flux[:, 0])[:room]]
                 log.debug("%d sources are beyond the image, down to %.3g Jy/beam.", len(found), level)
@@ -189,7 +192,7 @@ def _fitted(imager: Imager, calibration: Calibration | None, parts: Parts) -> Pa
         return replace(parts, spectrum=np.ones(1))
     data, rest = imager.data(calibration), imager.blank._of(replace(parts, sources=Sources()))
     widest = max(WIDEST_SCALE * imager.grid.width, 4 * parts.beam.major)
-    fit = SourceFit(data.sample(imager.coverage.samples), parts.beam, widest, imager.options.terms or MOST_TERMS)
+    fit = SourceFit(data.sample, parts.beam, widest, imager.options.terms or MOST_TERMS)
     sources = fit(parts.sources, partial(data.pull, rest if len(parts.components) else None), parts.noise, parts.depth)
     spectrum = fit.basis.taylor(fit.common_spectrum(sources[sources.inside(imager.grid)]))
     return replace(parts, sources=sources, spectrum=spectrum)

@@ -85,7 +85,7 @@ class Image:
     @property
     def psf(self) -> np.ndarray:
         """The dirty image of a unit point at the centre."""
-        middle = slice(self.grid.size // 2, 3 * self.grid.size // 2)
+        middle = slice(self._response.radius - self.grid.size // 2, self._response.radius + self.grid.size // 2)
         return self._response.psf[0, middle, middle]
 
     @property

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import imaging
+from imaging.convolution import sparse_image
 from imaging.cycles import UNKNOWN_PSF_ERROR
 from imaging.grid import format_angle
 from imaging.gridding import corner_phase
@@ -32,6 +33,8 @@ log = logging.getLogger("selfcal")
 FLAT_PHASE = 0.28
 FLAT_LOSS = 0.2  # ...and the image is kept if no pixel was dimmed by this share of its rms
 SAME_WEIGHTS = 1e-5  # relative change in the sums of the weights that leaves the PSF as it is
+MANY_SAMPLES = 2 * 10**6  # a pass then takes seconds, and the far sidelobes are low
+WHOLE_PSF_SIZE = 1024
 COARSE_PIXEL = 0.4  # of the finest fringe
 
 
@@ -92,7 +95,11 @@ class Imager:
         natural = imaging.Weighting(scheme="natural")
         plan = passes.Plan(index, self.field, self.field_of_view, natural, None, frequency, 1, True, threads)
         automatic = self.options.size is None and self.options.mask is None and self.options.seeks_outliers
-        self.grid = wide.occupied_grid(CalibratedData(workspace, plan, None)) if automatic else self.field_of_view
+        self.grid = (
+            wide.occupied_grid(CalibratedData(workspace, plan, None, coverage.samples))
+            if automatic
+            else self.field_of_view
+        )
         self.observation = fields.describe(workspace, index, coverage)
         self.settings = self.options.deconvolution(self.grid.pixel)
         self.mask = self.options.support(self.grid, self.observation)
@@ -101,8 +108,12 @@ class Imager:
         if weighting.needs_density:
             factors = weighting.cell_factors(np.asarray(sum(workspace.map(passes.density, index, self.grid))))
         terms, with_w = self.options.least_terms, corner_phase(self.grid, coverage.rms_w) > FLAT_PHASE
-        self._plan = replace(plan, grid=self.grid, weighting=weighting, factors=factors, terms=terms, with_w=with_w)
-        self.blank = ImageModel(self.grid, self.field, np.zeros(self.grid.shape, np.float32), None, frequency, threads)
+        many = coverage.samples > MANY_SAMPLES
+        rough = many and with_w and self.options.iterations > 0
+        narrow = many and self.grid.size > WHOLE_PSF_SIZE and self.settings.method != "nonnegative"
+        plan = replace(plan, grid=self.grid, weighting=weighting, factors=factors, terms=terms, with_w=with_w)
+        self._plan = replace(plan, rough=rough, narrow=narrow)
+        self.blank = ImageModel(self.grid, self.field, sparse_image(self.grid.size), None, frequency, threads)
 
     def _begin(self, coverage: passes.Coverage) -> None:
         """Check that the spectral terms can be measured, and start with no PSF."""
@@ -180,7 +191,7 @@ class Imager:
     def data(self, calibration: Calibration | None) -> CalibratedData:
         """Give the data under some gains. The latest are kept from `assess` to the end of `deepen`."""
         if self._data is None or self._data.calibration is not calibration:
-            self._data = CalibratedData(self.workspace, self._plan, calibration)
+            self._data = CalibratedData(self.workspace, self._plan, calibration, self.coverage.samples)
         return self._data
 
     def image_of(self, calibration: Calibration | None, model: ImageModel | None) -> Image:
@@ -194,7 +205,9 @@ class Imager:
         if terms not in self._responses:
             psf = sums.psf if "psf" in wanted else self._sum(calibration, None, ("psf",), terms).psf
             with reported_as(DataError):
-                response = imaging.Response(np.asarray(psf), threads=self.workspace.threads, covered=self.covered)
+                response = imaging.Response(
+                    np.asarray(psf), threads=self.workspace.threads, covered=self.covered, size=self.grid.size
+                )
             self._responses[terms] = response
         beam, pixel = self._responses[terms].beam, self.grid.pixel
         return Image(
@@ -202,15 +215,14 @@ class Imager:
             imaging.Beam(beam.major * pixel, beam.minor * pixel, beam.position_angle),
             self.observation,
             float(np.sqrt(variance * natural) / weight),
-            (np.asarray(sums.residual) / weight).astype(np.float32),
+            _normalised(sums),
             self._responses[terms],
             calibration,
         )
 
     def residuals(self, calibration: Calibration | None, model: SkyModel | None, terms: int) -> np.ndarray:
         """Grid the residual of each spectral term: (term, size, size) float32."""
-        sums = self._sum(calibration, model, ("residual",), terms)
-        return (np.asarray(sums.residual) / sums.weights[0]).astype(np.float32)
+        return _normalised(self._sum(calibration, model, ("residual",), terms))
 
     def _choose_grid(self, coverage: passes.Coverage) -> imaging.Grid:
         beam = fields.primary_beam(self.workspace, coverage.lowest)
@@ -259,6 +271,10 @@ class Imager:
         phase = corner_phase(self.grid, np.sqrt(sums.weights[3] / sums.weights[0]))
         share = (east**2 + north**2) * (2 / self.grid.width**2)  # of the phase at the corners
         return bool(np.abs(residual * share**2).max() * phase**2 / 2 > FLAT_LOSS * imaging.robust_rms(residual))
+
+
+def _normalised(sums: passes.Sums) -> np.ndarray:
+    return np.divide(sums.residual, sums.weights[0], out=np.empty(np.shape(sums.residual), np.float32))
 
 
 def _only_field(workspace: Workspace) -> int:

@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from dataclasses import field as attribute
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from selfcal.visibilities import SPEED_OF_LIGHT, Chunk, Field, SkyModel
 
 BATCH_SAMPLES = 2**23  # about 300 MB with the gridder's copies
 DIRTY_ACCURACY = 1e-4
+ROUGH_ACCURACY = 1e-2  # twice as fast again with the w term, and it adds 0.005% to the rms
 RESIDUAL_ACCURACY = 1e-3  # the error is relative to the residual, so it shrinks with every major cycle
 
 
@@ -60,7 +63,11 @@ class Coverage:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What stays the same from pass to pass. There are `terms` spectral terms about `frequency`."""
+    """What stays the same from pass to pass. There are `terms` spectral terms about `frequency`.
+
+    `rough` is for data so large that the accuracy of gridding is worth trading for its speed. `narrow` makes the
+    PSF as wide as the image, and not twice as wide.
+    """
 
     index: int
     field: Field
@@ -71,6 +78,13 @@ class Plan:
     terms: int
     with_w: bool
     threads: int
+    rough: bool = False
+    narrow: bool = False
+
+    @property
+    def psf_grid(self) -> imaging.Grid:
+        """The PSF is twice as wide as this."""
+        return imaging.Grid(2 * -(-self.grid.size // 4), self.grid.pixel) if self.narrow else self.grid
 
 
 @dataclass(eq=False)
@@ -87,9 +101,13 @@ class Sums:
 
     def __iadd__(self, other: Sums) -> Sums:
         self.weights += other.weights
-        self.residual += other.residual
-        self.psf += other.psf
+        self.residual, self.psf = _added(self.residual, other.residual), _added(self.psf, other.psf)
         return self
+
+
+def _added(total: np.ndarray | float, part: np.ndarray | float) -> np.ndarray | float:
+    """Add in place. The first part itself becomes the total, which spares a copy."""
+    return np.add(total, part, out=total) if isinstance(total, np.ndarray) else part
 
 
 def cover(chunks: Iterable[Chunk], field: int) -> Coverage:
@@ -163,22 +181,21 @@ def weighted(chunks: Iterable[Chunk], plan: Plan, calibration: Calibration | Non
 def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str, ...]) -> Sums:
     """The same as `transform`, from weighted data."""
     sums, tolerance = Sums(np.zeros(4)), 0 if plan.with_w else math.inf
-    accuracy = DIRTY_ACCURACY if model is None else RESIDUAL_ACCURACY
+    fine = RESIDUAL_ACCURACY if plan.rough else DIRTY_ACCURACY
+    accuracy = ROUGH_ACCURACY if plan.rough else DIRTY_ACCURACY if model is None else RESIDUAL_ACCURACY
+    common: dict[str, Any] = {"threads": plan.threads, "dtype": np.float32}
+    psf = partial(imaging.grid_psf, plan.psf_grid, accuracy=fine, **common)
+    dirty = partial(imaging.grid_visibilities, plan.grid, accuracy=accuracy, w_tolerance=tolerance, **common)
     for batch in data:
         sums.weights += sum(window.sums for window in batch)
         for part in residuals(batch, plan, model, plan.grid.size) if wanted else ():
-            where = plan.grid, part.uvw, part.frequency
+            where, weights = (part.uvw, part.frequency), part.weight_of
             if "psf" in wanted:
-                sums.psf += np.stack(
-                    [
-                        imaging.grid_psf(*where, part.weight_of(order), threads=plan.threads, dtype=np.float32)
-                        for order in range(2 * plan.terms - 1)
-                    ]
-                )
+                planes = [psf(*where, weights(order)) for order in range(2 * plan.terms - 1)]
+                sums.psf = _added(sums.psf, np.stack(planes))
             if "residual" in wanted:
-                options = {"accuracy": accuracy, "w_tolerance": tolerance, "threads": plan.threads}
-                weights = map(part.weight_of, range(plan.terms))
-                sums.residual += np.stack([imaging.grid_visibilities(*where, part.vis, w, **options) for w in weights])
+                planes = [dirty(*where, part.vis, weights(order)) for order in range(plan.terms)]
+                sums.residual = _added(sums.residual, np.stack(planes))
     return sums
 
 

@@ -26,7 +26,7 @@ TAPER, CUT = 0.2, 0.4  # in cycles per pixel: where the weights fall to 1/e, and
 LEAST_SHARE, FEWEST_SAMPLES = 0.003, 100  # of the weight, and of the sample: fewer short baselines make no image
 SEARCH_DEPTH = 0.03  # of the peak: the w term makes the PSF of a wide image no better than this
 SEARCH_ITERATIONS = 3000
-ACCURACY = 5e-3
+ACCURACY = 2e-2
 SHADOW_SHARE = 0.1  # a known source's own gain errors can leave peaks of this share of it
 
 
@@ -142,6 +142,6 @@ def _coarse(
                 continue
             where, options = (grid, part.uvw[rows], part.frequency), {"accuracy": ACCURACY, "threads": plan.threads}
             total.weights += weight.sum(dtype=np.float64)
-            total.psf += imaging.grid_psf(*where, weight, **options, dtype=np.float32)  # type: ignore[arg-type]
+            total.psf += imaging.grid_psf(*where, weight, accuracy=ACCURACY / 4, threads=plan.threads, dtype=np.float32)
             total.residual += imaging.grid_visibilities(*where, part.vis[rows], weight, w_tolerance=0.3, **options)  # type: ignore[arg-type]
     return totals

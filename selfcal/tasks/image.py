@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +99,9 @@ class _Work:
         workspace = self._workspace.part(target.pointings)
         workspace.keep()
         try:
-            imager = make_imager(workspace, self._options, self._beams)
+            size = self._options.size or (start.grid.size if isinstance(start, ImageModel) else None)
+            options = replace(self._options, size=size)
+            imager = make_imager(workspace, options, self._beams)
             dirty = imager.assess(self._calibration, start)
         except NoDataError as error:
             self.empty.append(error)
@@ -108,7 +111,11 @@ class _Work:
         for problem in preview(workspace, self._calibration)[1]:
             log.warning("%s", problem)
         log.info("Primary beam: %s (%s).", *beam_in_words(imager, self._beams))
-        whole = self._kept(_deconvolve(imager, dirty), imager, target.folder)
+        result = _deconvolve(imager, dirty)
+        if (size := imager.size_for(result.model)) > imager.grid.size:
+            imager = make_imager(workspace, replace(options, size=size), self._beams)
+            result = _deconvolve(imager, imager.assess(self._calibration, result.model))
+        whole = self._kept(result, imager, target.folder)
         if not target.folders:
             self.fields[target.first] = whole
             return
