@@ -11,6 +11,7 @@ import numpy as np
 from selfcal._files import PathLike
 from selfcal.errors import DataError
 from selfcal.io.fits_files import axis_values, equatorial_frame, extensions, keyword, open_fits
+from selfcal.io.model_tables import read_tables
 from selfcal.sky.components import Components
 from selfcal.sky.limits import MAX_COMPONENTS, check_count
 from selfcal.sky.pixels import from_pixels
@@ -44,7 +45,8 @@ def read_fits_model(path: PathLike) -> SkyModel:
             )
         step = _pixel_size(path, header)
         if per_pixel:
-            model = _pixels(path, units[0], step, factor(per_pixel[1] or per_pixel[2], "flux") or 1.0)
+            jansky = factor(per_pixel[1] or per_pixel[2], "flux") or 1.0
+            model = (jansky == 1 and read_tables(path, units, step)) or _pixels(path, units[0], step, jansky)
         else:
             model = _components(path, _intensity_table(path, header, tables).data)
         if keyword(header, "CRVAL1") is None:

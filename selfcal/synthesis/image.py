@@ -15,6 +15,7 @@ import imaging
 from imaging.grid import ARCSECOND
 from selfcal._files import PathLike, atomic
 from selfcal.gains.correction import Calibration
+from selfcal.io.model_tables import append_tables
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.primary import Sensitivity
 
@@ -143,6 +144,8 @@ class Image:
             with atomic(Path(folder, name)) as partial:
                 beam = None if unit == "Jy/pixel" or name == "pb.fits" else self.beam
                 imaging.write_fits(partial, plane, self.grid, self.observation, beam=beam, unit=unit)
+                if name == "model.fits" and (sky := self.model._beyond_pixels()):
+                    append_tables(partial, sky, plane)
 
 
 class Images(list[Image]):

@@ -16,6 +16,7 @@ from imaging.components import CleanComponents
 from imaging.sources import Sources
 from selfcal.errors import DataError
 from selfcal.gains.identity import same_field
+from selfcal.sky.imaged import ImagedSky
 from selfcal.synthesis.parts import Parts
 from selfcal.visibilities import Field
 
@@ -130,6 +131,13 @@ class ImageModel:
         """Give the model that `to_arrays` described."""
         (drawn, slope), parts = arrays["kind"].tolist(), Parts.from_arrays(arrays, self.grid.size)
         return self._of(parts, slope=slope) if drawn else self.with_pixels(*parts.components.planes())
+
+    def _beyond_pixels(self) -> ImagedSky | None:
+        """Give the whole sky if `pixels` are not all of it."""
+        if self.terms == 1 and self.sources.inside(self.grid).all():
+            return None
+        components = self._parts.components.with_flux(self._parts.component_flux)
+        return ImagedSky(self.grid, components, self.sources, self.reference_frequency)
 
     def _of(self, parts: Parts, *, slope: bool = False) -> Self:
         """Draw some parts on this model's grid. `slope` gives it one even if that is zero."""

@@ -96,7 +96,9 @@ def test_a_run_on_many_threads_repeats_itself(whole, data, tmp_path, monkeypatch
 
 
 def test_the_model_spends_no_flux_on_ripples(whole):
-    assert np.abs(whole[0].image.model.pixels).sum() < 1.5 * 1.3
+    model = whole[0].image.model
+    assert np.abs(model.sources.flux[:, 0]).sum() == pytest.approx(1.3, rel=0.02)
+    assert model.parameters < 30
 
 
 def test_changed_data_are_not_resumed(data, tmp_path):

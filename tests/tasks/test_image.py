@@ -79,7 +79,7 @@ def test_a_spectral_index_is_recovered(tmp_path):
     selfcal.simulate.measurement_set(tmp_path / "a.ms", sources=sky, phases="none", **options)
     image = selfcal.image(tmp_path / "a.ms", out=tmp_path, slope=True, **GRID)
     assert fits.getdata(tmp_path / "spectral_index.fits")[0, 0, 53, 38] == pytest.approx(-0.8, abs=0.03)
-    assert image.rms < 0.5 * selfcal.image(tmp_path / "a.ms", **GRID).rms
+    assert image.rms < 0.5 * selfcal.image(tmp_path / "a.ms", terms=1, **GRID).rms
 
 
 def test_each_field_of_a_mosaic_has_its_own_image(real, tmp_path):
