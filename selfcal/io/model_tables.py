@@ -15,7 +15,7 @@ from imaging.grid import Grid
 from imaging.sources import Sources
 from selfcal._files import PathLike
 from selfcal.errors import DataError
-from selfcal.io.fits_files import extensions, keyword
+from selfcal.io.fits_files import keyword
 from selfcal.sky.imaged import ImagedSky
 
 COMPONENTS, SOURCES = "COMPONENTS", "SOURCES"
@@ -46,7 +46,7 @@ def append_tables(path: PathLike, sky: ImagedSky, pixels: np.ndarray) -> None:
 
 def read_tables(path: PathLike, units: Any, step: tuple[float, float]) -> ImagedSky | None:
     """Give the sky of an open file whose pixels are `step` radians in l and m, or None if no tables describe them."""
-    found, pixels = [extensions(units, name) for name in (COMPONENTS, SOURCES)], units[0].data
+    found, pixels = [[unit for unit in units if unit.name == name] for name in (COMPONENTS, SOURCES)], units[0].data
     if not all(found) or step[0] != -step[1] or keyword(found[0][0].header, "PIXELCRC") != _checksum(pixels):
         return None
     size, frequency = pixels.shape[-1], keyword(found[0][0].header, "REFFREQ", 0.0)

@@ -41,6 +41,7 @@ TERM_STEEPNESS = 2.0  # ...with Taylor term t at this to the power t times the f
 AUTOMATIC_TERMS = 4
 REFIT_FALL = 2.0  # sources are fitted again once the rms has fallen by this factor, as more of them becomes significant
 SEARCH_FALL = 3.0  # and the sky beyond the image is searched again once this much fainter a source could be found
+HIGHEST_SIDELOBE = 6.0  # times their rms
 SEARCH_CONTRAST = 0.03  # of the peak in the image: fainter sources wait
 
 
@@ -67,8 +68,8 @@ class Deepening:
             self._revise(self._finder.without_corrections(self._parts.components, self._parts.sources), self._image.rms)
         for revision in range(MAX_REVISIONS + 1):
             may_revise = revision < MAX_REVISIONS
-            if may_revise:
-                self._search()
+            if may_revise and self._search() and self._outliers_cast_sidelobes():
+                continue
             components = self._parts.components
             components = components.with_flux(with_terms(components.flux, self._image._response.terms))
             start = Progress(components, self._image._residuals, self._allowed, imager.psf_error, iterations=iterations)
@@ -131,6 +132,16 @@ class Deepening:
         self._image = imager.image_of(calibration, self._model(parts.components))
         text = "The model has %d sources, and %d components of %d terms; the rms is %.3g."
         log.debug(text, len(parts.sources), len(components), components.flux.shape[1], self._image.rms)
+
+    def _outliers_cast_sidelobes(self) -> bool:
+        """If CLEAN could take those for sources, fit the outliers first, and drop the components that may be such."""
+        components, image = self._parts.components, self._image
+        highest = HIGHEST_SIDELOBE * image._response.sidelobes * self._outliers.flux[:, 0].max()
+        if highest < max(self._settings.threshold, self._settings.mask_sigma * image.rms):
+            return False
+        restored = components.restored(image._response.beam).ravel()[components.pixel]
+        self._revise(components[restored > highest], image.rms)
+        return True
 
     def _fit_is_stale(self) -> bool:
         level = max(self._image.rms, self._settings.threshold / 100)

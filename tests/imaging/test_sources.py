@@ -94,7 +94,8 @@ def test_three_terms_follow_a_curved_spectrum():
     options = {"noise": 2e-5, "frequency": np.linspace(3e9, 6e9, 6), "index": -2.0, "times": 10, "size": 96}
     two, three = (observe([(1.0, 9, -6, 9)], terms=terms, **options) for terms in (2, 3))
     result = three.deconvolve(method="multiscale")
-    assert result.model[2].sum() / result.model[0].sum() == pytest.approx(3, rel=0.3)
+    spectrum = np.polyfit(three.offset, (three.frequency / three.frequency.mean()) ** -2.0, 2)[::-1]
+    assert result.model.sum(axis=(1, 2)) == pytest.approx(spectrum, rel=0.1)
     assert result.residual[0].std() < 0.4 * two.deconvolve(method="multiscale").residual[0].std()
 
 
