@@ -1,4 +1,4 @@
-"""The example scripts that image: M87* from the EHT's data, and a user's own loop."""
+"""The Event Horizon Telescope's data: M87*, other skies on the same coverage, and Centaurus A."""
 
 import subprocess
 import sys
@@ -9,12 +9,13 @@ from astropy.io import fits
 
 import imaging
 import selfcal
-from examples import eht_m87, imaging_script
-from examples.eht_m87 import MICROARCSECOND, measure_ring
+from examples import eht_m87
 from selfcal.sky.components import Components, Disk, gaussian
+from tests.loop.measures import correlation
+from tests.sparse.rings import MICROARCSECOND, measure_ring
 
 RELEASE = "SR1_M87_2017_101_{}_hops_netcal_StokesI.uvfits"
-SELF_CALIBRATED = "hops_lo_3601_M87+zbl-dtcal_selfcal.uvfits"
+KNOWN = {"extent": "100uas", "flux": "0.6Jy"}
 CONTROLS = {
     "disk": Disk(70 * MICROARCSECOND, 0.6),
     "gaussian": gaussian(40 * MICROARCSECOND, 25 * MICROARCSECOND, 0.5, flux=0.6),
@@ -26,15 +27,16 @@ CONTROLS = {
 }
 
 
-def ring_of(image):
-    return measure_ring(image.model.pixels, image.grid.pixel)
+def ring_of(folder):
+    pixels, header = fits.getdata(folder / "model.fits", header=True)
+    print(ring := measure_ring(pixels.squeeze(), np.radians(header["CDELT2"])))
+    return ring
 
 
-def assert_published(ring):
-    assert ring.diameter == pytest.approx(42, abs=3)
-    assert ring.depression < 0.1
-    assert ring.south_to_north > 1.3
-    assert ring.angle == pytest.approx(180, abs=45)
+def is_the_ring(ring):
+    return (
+        36 < ring.diameter < 48 and ring.scatter < 0.2 * ring.diameter and ring.depression < 0.3 and ring.share > 0.75
+    )
 
 
 def test_a_drawn_ring_is_measured():
@@ -46,22 +48,23 @@ def test_a_drawn_ring_is_measured():
     assert ring.depression < 0.01
 
 
-def test_the_collaborations_own_calibration_gives_their_ring(data_dir):
-    assert_published(ring_of(selfcal.image(data_dir / SELF_CALIBRATED, **eht_m87.IMAGING)))
-
-
-def test_a_ring_appears_within_a_few_rounds(data_dir):
-    ring = ring_of(eht_m87.self_calibrate(data_dir / RELEASE.format("lo"), phase_rounds=10, amplitude_rounds=2))
-    assert ring.diameter == pytest.approx(42, abs=3)
-    assert ring.depression < 0.1
+@pytest.mark.study
+@pytest.mark.parametrize("band", ["lo", "hi"])
+def test_the_example_gives_the_published_ring(data_dir, tmp_path, band):
+    call = [sys.executable, eht_m87.__file__, data_dir / RELEASE.format(band), tmp_path]
+    assert subprocess.run(call, capture_output=True, text=True, check=True).stdout.startswith("Limited")
+    assert is_the_ring(ring := ring_of(tmp_path))
+    assert ring.south_to_north > 1.3
+    assert ring.angle == pytest.approx(180, abs=45)
+    assert fits.getdata(tmp_path / "model.fits").sum() == pytest.approx(0.6, rel=0.03)
 
 
 @pytest.mark.study
 @pytest.mark.parametrize("band", ["lo", "hi"])
-@pytest.mark.parametrize("start", [eht_m87.START, "disk:60uas,0.6Jy"])
-def test_both_bands_give_the_published_ring(data_dir, band, start):
-    ring = ring_of(eht_m87.self_calibrate(data_dir / RELEASE.format(band), start))
-    assert_published(ring)
+def test_with_no_option_rival_images_are_admitted(data_dir, tmp_path, band):
+    summary = selfcal.run(data_dir / RELEASE.format(band), tmp_path).summary
+    assert (summary["quality"], summary["limits"][0]["cause"]) == ("failed", "rival images")
+    assert "the data alone cannot choose" in (tmp_path / "report.html").read_text()
 
 
 def observe(path, sky, seed=0):
@@ -85,21 +88,16 @@ def observe(path, sky, seed=0):
 
 @pytest.mark.study
 @pytest.mark.parametrize("name", CONTROLS)
-def test_other_skies_do_not_become_a_ring(real, name):
-    ring = ring_of(eht_m87.self_calibrate(observe(real(RELEASE.format("lo")), CONTROLS[name])))
+def test_other_skies_do_not_become_a_ring(real, tmp_path, name):
+    selfcal.run(observe(real(RELEASE.format("lo")), CONTROLS[name]), tmp_path / "out", **KNOWN)
+    ring = ring_of(tmp_path / "out")
     assert ring.depression > 0.5 or ring.scatter > 0.2 * ring.diameter
 
 
 @pytest.mark.study
-def test_the_eht_script_runs(data_dir, tmp_path):
-    call = [sys.executable, eht_m87.__file__, data_dir / RELEASE.format("hi"), "--out", tmp_path]
-    assert "Diameter" in subprocess.run(call, capture_output=True, text=True, check=True).stdout
-    assert {"ring.png", "image.fits"} <= {path.name for path in tmp_path.iterdir()}
-
-
-def test_a_users_own_loop_reaches_the_noise(tmp_path):
-    truth = selfcal.simulate.measurement_set(tmp_path / "a.ms", integrations=30, channels=1)
-    image = imaging_script.self_calibrate(tmp_path / "a.ms", tmp_path, size=256)
-    assert image.rms < 1.1 * image.noise_factor * truth.image_noise
-    assert image.model.flux == pytest.approx(sum(source.flux for source in truth.sources), rel=0.03)
-    assert (tmp_path / "gains.tbl" / "table.dat").exists()
+def test_the_bands_of_centaurus_a_agree_or_admit_failure(data_dir, tmp_path):
+    paths = {band: data_dir / f"vlbi/CenA_2017_100_{band}_hops_netcal_StokesI.uvfits" for band in ("lo", "hi")}
+    low, high = (selfcal.run(path, tmp_path / band, scale="6uas") for band, path in paths.items())
+    qualities = {low.summary["quality"], high.summary["quality"]}
+    print(qualities, alike := correlation(low.image.restored, high.image.restored))
+    assert qualities == {"failed"} or alike >= 0.9

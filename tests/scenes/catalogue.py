@@ -131,6 +131,17 @@ def jet(rng, layouts):
 
 
 @scene
+def shell(rng, layouts):
+    """VLBA: a clumpy shell with no dominant point, and 12% amplitude errors"""
+    array, when = arrays.read(layouts / "vlba.itrf.txt", "VLBA", 25.0), Schedule(12, 10, 30.0, 1900)
+    places = 1.5e-3 * np.exp(2j * np.pi * rng.random(5))
+    sky = [Source(rng.uniform(0.1, 0.25), place.real, place.imag, rng.uniform(3e-4, 9e-4)) for place in places]
+    sky.append(Source(0.8, fwhm=8e-4, radius=1.5e-3))
+    gains = (1 + 0.12 * drift(rng, when.seconds, 10, 9000)) * np.exp(3j * drift(rng, when.seconds, 10, 900))
+    yield Observation(array, 50, when, 15.2e9 + 64e6 * np.arange(4)[:, None], sky, 1.5e-4, lambda _: gains[..., None])
+
+
+@scene
 def cluster(rng, layouts):
     """MeerKAT core, UHF: a halo among 20 sources, with delays, a noisy band and a noisy antenna"""
     array = arrays.read(layouts / "meerkat.itrf.txt", "MeerKAT", 13.5, "XY", slice(0, 40, 2))
