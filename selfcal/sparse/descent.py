@@ -21,7 +21,7 @@ SETTLED = 0.05
 SMOOTH_ROUNDS = 14
 COOLING_ROUNDS = 8
 """In these a lattice's errors are estimated. They are then held, or the floor would rise as the image is smoothed."""
-REPEATS = 6.0
+REPEATS = 4.0
 """Errors that do not close last for about this many averages, which so count as one against the entropy."""
 COOLING = 0.6
 """A lattice can fit almost anything, so its floor falls by no more than this factor in a round."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import optimize
 
@@ -64,7 +66,7 @@ def aligned(sky: Gaussians, reference: Gaussians) -> tuple[Gaussians, float]:
     uv, taper = uv[taper > 1e-2], taper[taper > 1e-2]
     sky = sky.shifted(apart)
     sky = sky.shifted(best_shift(uv, taper * reference.predict(uv) * sky.predict(uv).conj(), reach)[0])
-    return sky, overlap(sky, reference) / np.sqrt(overlap(sky, sky) * overlap(reference, reference))
+    return sky, overlap(sky, reference) / math.sqrt(overlap(sky, sky) * overlap(reference, reference))
 
 
 def brightest(sky: Gaussians) -> np.ndarray:

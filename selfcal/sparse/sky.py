@@ -29,6 +29,8 @@ FIRST_ENTROPY_WEIGHT = 100.0
 """So high that the first images show only what the data insist on."""
 EDGE = 1 / 16
 """The default image is a Gaussian that has fallen to this at the edge of the disc: it is half as wide as the disc."""
+FOUND_EDGE = 1 / 256
+"""Once the emission is found, its default is tapered to this about its centroid, or errors settle as outer arcs."""
 DEFAULT_BLUR = 0.5
 """A standard deviation. The finest fringe is damped a hundredfold, so the default cannot hold detail in place."""
 
@@ -208,7 +210,7 @@ class Lattice:
         place = self.atoms.position
         blurred = np.exp(-((place[:, None] - place) ** 2).sum(axis=2) / (2 * DEFAULT_BLUR**2)) @ self.root**2
         away = ((place - self.gaussians.centroid) ** 2).sum(axis=1)
-        blurred *= EDGE ** (away / (place**2).sum(axis=1).max())
+        blurred *= FOUND_EDGE ** (away / (place**2).sum(axis=1).max())
         return replace(self, default=blurred / blurred.sum())
 
     @property
