@@ -48,11 +48,11 @@ def decide(trials: CrossValidation, chain: Chain, parameters: int, last: Misfit 
         text = f"Held-back baselines show no sign of the model ({detection:.1f} sigma): this fits noise."
         return decision(False, text)
     if last is None:
-        sigma = trials.advantage(score, trials.untouched)
+        sigma = trials.lead(chain, Chain())
         text = f"{change} against the input data" + (f" ({_sigma(sigma)})." if progress > 0 else ".")
         return decision(sigma >= POLICY.advantage_sigma, text)
     first_amplitudes = misfit.amplitudes and not last.amplitudes
-    if first_amplitudes and trials.advantage(score, trials.score(chain.without("amplitude"))) < POLICY.advantage_sigma:
+    if first_amplitudes and trials.lead(chain, chain.without("amplitude")) < POLICY.advantage_sigma:
         return decision(False, "Amplitudes predict the held-back baselines no better than phases alone.")
     gained = max(parameters - last.parameters, 0)
     needed = POLICY.least_chi_square + POLICY.chi_square_per_parameter * trials.share * gained

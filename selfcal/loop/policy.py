@@ -20,8 +20,8 @@ class Policy:
     """Data whose dirty peak is under this share of the flux of a calibrated point have no image worth trying."""
     coherent: float = 0.6
     """Above this share the peak is a source, whose position must be kept: phase errors are under 40 degrees."""
-    stuck_closure: float = 1.1
-    """A start may have stuck if the closure residuals end at more than this times the noise."""
+    near_noise: float = 1.1
+    """Closure residuals of up to this times the noise are near it. Beyond that a start may have stuck."""
     clearly_better: float = 0.9
     """An rms under this share of another differs by more than two ways of deconvolving the same data would."""
 
@@ -86,6 +86,8 @@ class Policy:
     """A sector must be crossed by baselines of several antennas, or its factor and their gains are the same thing."""
     sector_snr: float = 20.0
     """A factor that is measured less well than this would add more noise to the gains than it takes errors out."""
+    sector_sigma: float = 2.5
+    """A mode of the factors is shrunk to nothing at this significance. About one in a hundred passes by chance."""
 
     # The uv cut
     uv_cuts: tuple[float, ...] = (0.1, 0.25, 0.5)
@@ -112,6 +114,8 @@ class Policy:
     """...plus this many times their own scatter."""
     least_progress: float = 0.01
     """A stage ends when a round at full depth lowers the held-back misfit by less than this share..."""
+    least_fine_progress: float = 0.001
+    """...or this, once the closure residuals are near the noise, which then makes up nearly all the misfit..."""
     least_image_progress: float = 0.02
     """...and raises the dynamic range by less than this. Errors far under a sample's noise still add up in an image."""
 

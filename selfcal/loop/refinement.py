@@ -15,7 +15,8 @@ import numpy as np
 
 from selfcal.gains.amplitudes import Incidence
 from selfcal.gains.chain import fit_chain
-from selfcal.gains.terms import Chain
+from selfcal.gains.slopes.basis import parameters, whole_phase
+from selfcal.gains.terms import Chain, Term
 from selfcal.loop.policy import POLICY
 from selfcal.loop.summed import SummedData
 from selfcal.synthesis import ImageModel
@@ -94,18 +95,31 @@ def refine(data: SummedData, chain: Chain, uvw: np.ndarray) -> RefinedModel | No
     sector = sector.reshape(len(uvw), -1, len(centres)).swapaxes(1, 2)
     side = np.where(mirrored, -1.0, 1.0).reshape(len(uvw), 1, -1)
 
-    logarithm = np.zeros(len(sectors), complex)
-    for term, part, own, sign, unit in (phase, pull.imag, side, -1, 1j), (chain.find("amplitude"), pull.real, 1, 1, 1):
-        if term:
-            interval = np.unique(cells.interval_of(cells.layout_of(term))[sums.intervals], return_inverse=True)[1]
-            cell = _Cells(interval, sector, own, weight / noise, part / noise)
-            logarithm += unit * cell.factors(graph, sign, len(sectors))
+    def intervals(term: Term) -> np.ndarray:
+        return np.unique(cells.interval_of(cells.layout_of(term))[sums.intervals], return_inverse=True)[1]
+
+    phases = _Cells(
+        intervals(phase), sector, side, _spectrum(chain, centres)[:, None], weight / noise, pull.imag / noise
+    )
+    logarithm = 1j * phases.factors(graph, -1, len(sectors))
+    if amplitude := chain.find("amplitude"):
+        amplitudes = _Cells(intervals(amplitude), sector, 1, 1, weight / noise, pull.real / noise)
+        logarithm += amplitudes.factors(graph, 1, len(sectors))
+    if not logarithm.any():
+        return None
     return RefinedModel(data.model, sectors, np.exp(logarithm).astype(np.complex64))
+
+
+def _spectrum(chain: Chain, frequency: np.ndarray) -> np.ndarray:
+    """Give how the chain's phases scale with frequency, about 1."""
+    pure = [term.kind for term in chain.terms if term.kind.startswith("pure")]
+    values = whole_phase(parameters(pure[0])[0], frequency) if pure else np.ones(len(frequency))
+    return values / values.mean()
 
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """Linear least squares of ``pull / weight = x[interval, i] + sign x[interval, j] + side f[sector]``.
+    """Linear least squares of ``pull / weight = spectrum (x[interval, i] + sign x[interval, j]) + side f[sector]``.
 
     The arrays broadcast to (time, band, baseline), but `interval` is (time,).
     """
@@ -113,17 +127,22 @@ class _Cells:
     interval: np.ndarray
     sector: np.ndarray
     side: np.ndarray | int
+    spectrum: np.ndarray | int
     weight: np.ndarray
     pull: np.ndarray
 
     def factors(self, graph: Incidence, sign: int, sectors: int) -> np.ndarray:
-        """Give f, eliminating the x of one interval at a time. A weak prior holds what the data cannot tell."""
+        """Give f, eliminating the x of one interval at a time. Its insignificant modes are dropped.
+
+        The very modes that are sought are the least well measured, and their noise would go into the gains.
+        """
         prior, antennas = POLICY.amplitude_prior**-2, graph.antennas
-        signed, sector = self.weight * self.side, self.sector.ravel()
+        signed, sector = self.weight * self.side * self.spectrum, self.sector.ravel()
         normal = np.diag(np.bincount(sector, self.weight.ravel(), sectors) + prior)
         right = np.bincount(sector, (self.pull * self.side).ravel(), sectors)
         for own in (self.interval == each for each in range(self.interval.max() + 1)):
-            weight, pull = self.weight[own].sum(axis=(0, 1)), self.pull[own].sum(axis=(0, 1))
+            weight = (self.weight[own] * self.spectrum**2).sum(axis=(0, 1))
+            pull = (self.pull[own] * self.spectrum).sum(axis=(0, 1))
             gains = np.zeros((antennas, antennas))
             gains[graph.antenna1, graph.antenna2] = sign * weight
             gains += gains.T + np.diag(graph.total(weight[None])[0] + prior)
@@ -137,4 +156,7 @@ class _Cells:
             solved = np.linalg.solve(gains, np.column_stack([coupling, slope]))
             normal -= coupling.T @ solved[:, :-1]
             right -= coupling.T @ solved[:, -1]
-        return np.linalg.solve(normal, right)
+        information, modes = np.linalg.eigh(normal)
+        size = modes.T @ right / information
+        signal = np.maximum(size**2 * information, np.finfo(float).tiny)
+        return modes @ (size * np.maximum(1 - POLICY.sector_sigma**2 / signal, 0))

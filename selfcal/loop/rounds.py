@@ -227,7 +227,7 @@ class Rounds:
             over = "the closure residuals are down to the noise"
         elif self._rough(state) and state.full_depth and (earlier.full_depth or self.start.level):
             over = "the phases have settled"
-        elif earlier.full_depth and not (decision.accepted and _progresses(state, earlier, decision)):
+        elif earlier.full_depth and not (decision.accepted and _progresses(state, earlier, decision, closure)):
             over = "nothing improves any further"
         has_model = state.model is not None or not self.start.is_point
         if over and has_model and state.stage == "phase" and options.mode != "phase":
@@ -247,9 +247,10 @@ class Rounds:
         return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
 
 
-def _progresses(state: State, earlier: State, decision: Decision) -> bool:
+def _progresses(state: State, earlier: State, decision: Decision, closure: Closure) -> bool:
+    least = POLICY.least_progress if closure.ratio > POLICY.near_noise else POLICY.least_fine_progress
     sharper = state.dynamic_range / earlier.dynamic_range - 1
-    return state.misfit is None or decision.progress >= POLICY.least_progress or sharper >= POLICY.least_image_progress
+    return state.misfit is None or decision.progress >= least or sharper >= POLICY.least_image_progress
 
 
 def record(number: int, chain: Chain, decision: Decision, closure: Closure, image: Image | None) -> dict[str, Any]:

@@ -158,7 +158,7 @@ def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) 
 def _may_be_stuck(state: State, options: LoopOptions) -> bool:
     ratios = [record["closure_ratio"] for record in state.records if record["accepted"]]
     by_itself = not options.steps and len(state.records) < options.rounds
-    return by_itself and bool(ratios) and not ratios[-1] <= POLICY.stuck_closure
+    return by_itself and bool(ratios) and not ratios[-1] <= POLICY.near_noise
 
 
 def _beats(one: State, other: State) -> bool:

@@ -56,10 +56,10 @@ class CrossValidation:
         The baselines that each trial holds back.
     """
 
-    def __init__(self, data: SummedData, judges: np.ndarray | None = None) -> None:
+    def __init__(self, data: SummedData, judges: np.ndarray | None = None, *, all_folds: bool = False) -> None:
         self.data, sums = data, data.sums
         present = sums.count > 0
-        self.folds = _folds(data, present if judges is None else present & judges)
+        self.folds = _folds(data, present if judges is None else present & judges, all_folds)
         held = np.concatenate(self.folds)
         self._held = replace(sums, terms=sums.terms[..., held, :] * self._judged(present)[..., None])
         self._power, self._samples = float(self._held.data_power.sum()), float(self._held.count.sum())
@@ -79,6 +79,15 @@ class CrossValidation:
         )
         found._solutions = self._solutions
         return found
+
+    def lead(self, one: Chain, other: Chain) -> float:
+        """Give the advantage of one chain over another, from all the folds if the first few leave it in doubt."""
+        sigma = self.advantage(self.score(one), self.score(other))
+        if 0 < sigma < POLICY.advantage_sigma and len(self.folds) < POLICY.most_folds:
+            every = CrossValidation(self.data, all_folds=True)
+            every._solutions = self._solutions
+            return every.advantage(every.score(one), every.score(other))
+        return sigma
 
     @cached_property
     def untouched(self) -> Score:
@@ -170,7 +179,7 @@ class CrossValidation:
         return judged if judged.sum() >= POLICY.least_judged * present.sum() else present
 
 
-def _folds(data: SummedData, present: np.ndarray) -> list[np.ndarray]:
+def _folds(data: SummedData, present: np.ndarray, every: bool) -> list[np.ndarray]:
     """List the baselines of each fold that is needed. Fold k has those whose antennas' ranks add up to k."""
     graph, cells = data.cells.graph, present.sum(axis=(0, 1, 2))
     active = graph.total(cells[None])[0] > 0
@@ -179,4 +188,4 @@ def _folds(data: SummedData, present: np.ndarray) -> list[np.ndarray]:
     folds = [held for number in range(count) if len(held := np.flatnonzero(fold == number))]
     per_window = present.shape[1] / len(data.cells.timeline.windows)
     enough = np.searchsorted(np.cumsum([cells[held].sum() for held in folds]), POLICY.enough_cells * per_window)
-    return folds[: enough + 1] or [np.zeros(1, dtype=np.int64)]
+    return folds[: None if every else enough + 1] or [np.zeros(1, dtype=np.int64)]
