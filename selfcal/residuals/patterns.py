@@ -103,7 +103,9 @@ class GainErrors:
         table = sums.having(**{name: each / noise.continuum[sums["group"]] for name, each in sums.columns.items()})
         table = table.keyed(observation=self._statistics.bins.observation[sums["range"]])
         (apart, scale, shift), (together, *_) = _align(table.by("observation")), _align(table.by())
-        return (apart - together).excess, float(np.ptp(scale)), float(np.hypot(*np.ptp(shift, axis=0)))
+        model = table.by("observation")["model"]
+        seen = model >= 0.05 * model.max()  # one that has only the empty pointings of a mosaic measures neither
+        return (apart - together).excess, float(np.ptp(scale[seen])), float(np.hypot(*np.ptp(shift[seen], axis=0)))
 
 
 def _align(sums: Table) -> tuple[Fit, np.ndarray, np.ndarray]:

@@ -111,7 +111,9 @@ class Mosaic(Imager):
         )
 
     def image_of(self, calibration: Calibration | None, model: ImageModel | None) -> Image:
-        return replace(super().image_of(calibration, model), _sensitivity=self.sensitivity)
+        image = super().image_of(calibration, model)
+        image._response.sidelobes = self._sidelobes  # the faded PSF would understate those near a source
+        return replace(image, _sensitivity=self.sensitivity)
 
     def _grid_of(self, span: float, primary: list[PrimaryBeam], beams: BeamOptions) -> imaging.Grid:
         """Reach beyond the outermost centres by a beam, or as far as a single field would if that is much less."""
@@ -162,6 +164,7 @@ class Mosaic(Imager):
             total.residual *= self._scale[1] * total.weights[0]
         if "psf" in wanted:
             size, half = 2 * plan.grid.size, self.grid.size - plan.grid.size
+            self._sidelobes = imaging.robust_rms(np.asarray(total.psf)[0]) / float(total.weights[0])
             fading = np.exp(-self._decay * (np.arange(size) - size // 2) ** 2.0)
             total.psf = np.pad(total.psf * np.outer(fading, fading), [(0, 0), (half, half), (half, half)])
         return total
