@@ -36,6 +36,7 @@ MIN_RIDGE = 3e-4  # well above the error of a PSF in single precision
 MAX_REFITTED_PEAKS = 24
 LENT = 0.2  # of the brightness: neighbours on a lattice overlap, and must not take back much more than is there
 NEGLIGIBLE = 1e-3  # of the threshold: a flux too small to be worth taking back
+HIGHEST_ARTEFACT = 0.05  # of the brightest emission: a deeper hole is the bowl about flux that is still to be cleaned
 LOW_SIDELOBES = 0.03  # rms: with higher ones a source's own sidelobes could pass for artefacts
 PRECISION = 1e-6  # of the brightest pixel: the noise that rounding gives to data that have none
 TERM_SIGMA = 4.0
@@ -200,6 +201,8 @@ class Clean:
         if settings.method == "auto" and self._response.sidelobes < LOW_SIDELOBES:
             blank = ~(inside | free) & (total * self._response.beam.area < floor)
             level = artefact_level(self._response, scale, y, x, np.maximum(-value, 0) * blank)
+            brightest = min(self._total.max() * self._response.beam.area, self._total.sum()) + plane.max()
+            level = np.minimum(level, HIGHEST_ARTEFACT * max(brightest, 0))
         outstanding = np.abs(value) > np.maximum(seed, level)
         if scale is self._points:  # which can take back what any scale put there
             held = np.where(inside | outstanding, total, np.minimum(held, total))
