@@ -144,6 +144,14 @@ def test_noisy_channels_and_antennas_are_weighed_down(tmp_path):
     assert not flags.any()
 
 
+def test_one_very_noisy_channel_is_flagged(tmp_path):
+    faults = (troubles.noisier(RNG(2), 10 * SIGMA, band=BAND[[2, 2]]),)
+    found, flags = screened(observe(tmp_path / "a.ms", gains=incoherent(), faults=faults))
+    assert flags.all(axis=0).tolist() == flags.any(axis=0).tolist() == [channel == 2 for channel in range(16)]
+    assert found.shares == {"channels": pytest.approx(1 / 16)}
+    assert not found.channel_weights
+
+
 def test_a_noisy_set_is_weighed_down(tmp_path):
     paths = [observe(tmp_path / "a.ms"), observe(tmp_path / "b.ms", 2, day=3)]
     change(paths[1], "DATA", lambda data: data + 20 * SIGMA * troubles.white(RNG(2), data.shape[:2]))
