@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from selfcal._files import to_json
 from selfcal.errors import DataError
+from selfcal.gains.intervals import nearest
 from selfcal.gains.table import Gains, Solutions
 from selfcal.io import gain_extras, h5parm_slopes
 from selfcal.io.h5parm import AXES, EXTRAS, PER_TIME
@@ -53,7 +55,8 @@ def write_h5parm(gains: Gains, path: Path) -> None:
     with h5py.File(image, "w") as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
-        _write_positions(solset, gains, labels)
+        field = gains.metadata.fields and gains.metadata.fields[max(0, int(parts[0].field[0]))]
+        _write_positions(solset, gains, labels, [(_DIRECTION, (field.ra, field.dec) if field else (0.0, 0.0))])
         _write_table(solset, "amplitude", np.abs(gain), axes)
         _write_table(solset, "phase", np.angle(gain), axes)
         for title, values in slopes.items():
@@ -67,6 +70,36 @@ def write_h5parm(gains: Gains, path: Path) -> None:
             arrays |= h5parm_slopes.pack(part)
             for name, array in {"slot": slot, "channel": channel, **arrays, **gain_extras.pack(part)}.items():
                 solset[f"{EXTRAS}_window{part.window}_{name}"] = array
+    path.write_bytes(image.getbuffer())
+
+
+def write_directions(directions: Sequence[tuple[str, tuple[float, float], Gains]], path: Path) -> None:
+    """Create an H5parm of gains towards several directions, each a name and a right ascension and declination.
+
+    All must have the same times. Each takes the finest resolution in frequency of any.
+    """
+    import h5py
+
+    tables = [gains.solutions for *_, gains in directions]
+    first, hands = directions[0][2], max(part.gain.shape[3] for parts in tables for part in parts)
+    frequency = max((np.unique(np.concatenate([part.frequency for part in parts])) for parts in tables), key=len)
+    labels, time = _labels(first.metadata.antenna_names), first.solutions[0].time
+    gain = np.empty((len(time), len(frequency), len(labels), len(tables), hands), dtype=complex)
+    for index, parts in enumerate(tables):
+        values = np.concatenate([np.where(part.flag, np.nan, part.gain) for part in parts], axis=1)
+        gain[:, :, :, index] = values[:, nearest(np.concatenate([part.frequency for part in parts]), frequency)]
+    names = _bytes([name for name, *_ in directions])
+    axes = dict(zip(AXES, (time, frequency, _bytes(labels), names, _bytes(["XX", "YY"])), strict=True))
+    if hands == 1:
+        gain = gain[..., 0]
+        del axes["pol"]
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        solset = file.create_group("sol000")
+        solset.attrs["h5parm_version"] = np.bytes_("1.0")
+        _write_positions(solset, first, labels, [each[:2] for each in directions])
+        _write_table(solset, "amplitude", np.abs(gain), axes)
+        _write_table(solset, "phase", np.angle(gain), axes)
     path.write_bytes(image.getbuffer())
 
 
@@ -113,16 +146,14 @@ def _bytes(names: list[str]) -> np.ndarray:
     return np.array(encoded, dtype=f"S{1 + max(map(len, encoded))}")
 
 
-def _write_positions(solset: Any, gains: Gains, labels: list[str]) -> None:
+def _write_positions(
+    solset: Any, gains: Gains, labels: list[str], sources: list[tuple[str, tuple[float, float]]]
+) -> None:
     metadata, names = gains.metadata, _bytes(labels)
     antennas = np.zeros(len(names), dtype=[("name", f"S{max(16, names.itemsize)}"), ("position", "f4", (3,))])
     antennas["name"], antennas["position"] = names, metadata.antenna_positions
     solset["antenna"] = antennas
-    source = np.array([(_DIRECTION, (0, 0))], dtype=[("name", "S128"), ("dir", "f4", (2,))])
-    if metadata.fields:
-        field = metadata.fields[max(0, int(gains.solutions[0].field[0]))]
-        source["dir"] = field.ra, field.dec
-    solset["source"] = source
+    solset["source"] = np.array(sources, dtype=[("name", "S128"), ("dir", "f4", (2,))])
 
 
 def _write_table(solset: Any, title: str, values: np.ndarray, axes: dict[str, np.ndarray]) -> None:

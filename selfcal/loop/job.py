@@ -19,10 +19,12 @@ from selfcal.gains.table import Gains
 from selfcal.gains.terms import Term
 from selfcal.io.difmap import write_difmap
 from selfcal.loop.modelling import Modeller
-from selfcal.loop.output.folder import DIFMAP_MODEL, REPORT, SUMMARY, Folder, write_json
+from selfcal.loop.output.folder import DIFMAP_MODEL, DIRECTIONS, REPORT, SUMMARY, Folder, write_json
 from selfcal.loop.output.reporting import report
 from selfcal.loop.output.slopes import write_slopes
 from selfcal.loop.output.summary import FORMAT_VERSION, describe, sentence
+from selfcal.loop.peeling.direction import Subtraction
+from selfcal.loop.peeling.telling import write_peeled
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.sparse.model import GaussianModel
 from selfcal.loop.target import Outcome, Plan, Target, calibrate, prepare
@@ -50,6 +52,8 @@ class Job:
     ----------
     tables : list of Gains
         One for each target.
+    subtractions : list of Subtraction
+        Of each target's peeled sources.
     image : Image or None
         Of the one target, which may be a mosaic.
     screen : Screen
@@ -65,6 +69,7 @@ class Job:
         self._summaries: list[dict[str, Any]] = []
         self._fields: dict[int, dict[str, Any]] = {}
         self.tables: list[Gains] = []
+        self.subtractions: list[Subtraction] = []
         self.image: Image | None = None
         self.screen = Screen()
         folder.check(self._folders)
@@ -144,6 +149,8 @@ class Job:
         summary = describe(outcome, self._plan)
         after.write(fields.folder)
         write_slopes(outcome, fields.folder)
+        write_peeled(fields.folder / DIRECTIONS, outcome.gains, outcome.peeled)
+        self.subtractions.append(Subtraction(outcome.peeled, self._workspace.metadata, fields.first))
         if isinstance(sky := outcome.start.model, GaussianModel) and sky.components:
             write_difmap(fields.folder / DIFMAP_MODEL, sky.components)
         report(fields.folder / REPORT, outcome, summary)

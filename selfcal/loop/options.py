@@ -18,6 +18,7 @@ from selfcal.options.declaring import declared
 from selfcal.options.loop import MAX_ROUNDS, Looping
 from selfcal.options.solving import Solver
 
+PEELED_COLUMN = "PEELED_DATA"
 _ACROSS = ("constant", "delay", "tec", "delay+tec", "free")
 PHASE_TERMS = (*_ACROSS, "pure-delay", "pure-tec", *(f"{kind}+rate" for kind in _ACROSS))
 _BYTES = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
@@ -57,6 +58,8 @@ class LoopOptions(Looping):
         for name, value in (("rounds", self.rounds), ("average", 1 if self.average is None else self.average)):
             if not isinstance(value, Integral) or value < 1:
                 raise UsageError(f"--{name} {value} is not usable. Give a whole number, 1 or more.")
+        if not isinstance(self.peel, Integral) or self.peel < 0:
+            raise UsageError(f"--peel {self.peel} is not usable. Give a whole number, or 0 for no peeling.")
         _ = self.solver, self.combined, self.steps, self.depths, self.memory_bytes, self.shortest
         _ = self.extent_radians, self.flux_jansky
         if self.error_floor is not None and not 0 <= self.error_floor < 1:
@@ -67,6 +70,10 @@ class LoopOptions(Looping):
     def _contradictions(self) -> Iterator[str]:
         if self.width != Solint("int") and "spw" in (self.combined or ()):
             yield "--combine spw makes one solution for all frequencies. Drop it, or the width in --solint."
+        if self.subtract_peeled and not self.peel:
+            yield "--subtract-peeled needs peeling, which --peel 0 rules out. Drop one of them."
+        if self.subtract_peeled and str(self.out_column).upper() == PEELED_COLUMN:
+            yield f"--subtract-peeled writes {PEELED_COLUMN} itself. Choose another --out-column."
         if self.phase_terms and self.width != Solint("int"):
             yield "A width in --solint already says how the phases vary. Drop it, or --phase-terms."
         if self.phase_terms and self.mode == "amplitude":

@@ -151,6 +151,26 @@ class Policy:
     overruling: float = 0.03
     """...and a calibration like that is changed by more than this share only if the user asks."""
 
+    # Peeling
+    peel_snr: float = 100.0
+    """A source under this many times the rms cannot spoil an image: errors of 30% leave artefacts under the noise."""
+    peel_share: float = 0.05
+    """Nor are the errors of one with under this share of the brightest's flux likely to be what limits it."""
+    peel_offset: float = 0.2
+    """In widths of the primary beam. A source nearer the centre is the target, and its gains are the field's."""
+    peel_beams: float = 5.0
+    """All of the model within this many beams shares a source's gains, so that a double is peeled as one."""
+    peel_candidates: int = 3
+    """The brightest so many are tested, at two passes over the data each."""
+    peel_tie: float = 0.7
+    """Sources that gain this share of what the best does are as likely to be the one with the errors."""
+    peel_turns: int = 3
+    """Before each round the field and the sources are solved in turn so often. Each turn about halves their mixing."""
+    peel_settling: int = 1
+    """After this many rounds the two sets of gains have parted, and their terms and the model are made anew."""
+    peel_gain: float = 0.9
+    """A source stays peeled only if the residuals fall to this share, since its gains also absorb a little sky."""
+
     # Memory and time
     program_bytes: float = 400e6
     """Python, the libraries, the compiled kernels and the chunks in transit."""

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from selfcal.gains.sums import Sums
 from selfcal.gains.terms import Chain
 from selfcal.loop.policy import POLICY
 from selfcal.loop.validation import CrossValidation
 
-_TINY = np.finfo(float).tiny
+_TINY, _ROUNDING = np.finfo(float).tiny, 1e-14
 
 
 def shows_slopes(trials: CrossValidation, chain: Chain) -> tuple[bool, bool]:
@@ -27,7 +28,7 @@ def shows_slopes(trials: CrossValidation, chain: Chain) -> tuple[bool, bool]:
     layout = cells.layout_of(phase)
     used = np.isin(np.arange(len(cells.graph.antenna1)), trials.folds[0], invert=True)
     sums = data.sums.regroup(cells.layout, replace(layout, bands=bands), (track.gain, track.group), used)
-    graph, noise = cells.graph, trials.score(chain).noise
+    graph, noise = cells.graph, _noise_across(sums)
 
     aligned, power = graph.total(
         np.stack([sums.coherence.real.sum(axis=(0, 1, 2)), sums.model_power.sum(axis=(0, 1, 2))])
@@ -46,6 +47,15 @@ def shows_slopes(trials: CrossValidation, chain: Chain) -> tuple[bool, bool]:
     apart = len(layout.bands) > 1
     fast = apart or _significant(*slope)
     return fast, _significant(*(each.sum(axis=0) for each in slope)) or _significant(residual.sum(0), weight.sum(0))
+
+
+def _noise_across(sums: Sums) -> float:
+    """Measure the noise by the scatter of the phases across the band, which errors of amplitude hardly enter."""
+    across, weight = sums.coherence.imag, sums.model_power
+    mean = across.sum(axis=1, keepdims=True) / np.maximum(weight.sum(axis=1, keepdims=True), _TINY)
+    squares = np.sum((across - mean * weight) ** 2 / np.maximum(weight, _TINY))
+    degrees = int(np.count_nonzero(weight) - np.count_nonzero(weight.any(axis=1)))
+    return max(float(squares) / max(degrees, 1), _ROUNDING * float(sums.data_power.sum() / max(sums.count.sum(), 1)))
 
 
 def _significant(value: np.ndarray, variance: np.ndarray) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +19,14 @@ from selfcal.gains.terms import Cells, Term
 from selfcal.loop.decorrelation import coherent_channels
 from selfcal.loop.policy import POLICY
 from selfcal.tasks.solve import reference_antennas
-from selfcal.visibilities import SkyModel
+from selfcal.visibilities import Chunk, SkyModel
 from selfcal.workspace.coherence import lay_out
 from selfcal.workspace.summing import gathered
 from selfcal.workspace.workspace import Workspace
 
 
 class SummedData:
-    """One pass over the data with a model, or with the model column if it is None.
+    """One pass over the data with a model, or with the model column if it is None. `before` changes the data first.
 
     Attributes
     ----------
@@ -36,13 +37,19 @@ class SummedData:
     """
 
     def __init__(
-        self, workspace: Workspace, cells: Cells, model: SkyModel | None, options: SolveOptions, limit: int
+        self,
+        workspace: Workspace,
+        cells: Cells,
+        model: SkyModel | None,
+        options: SolveOptions,
+        limit: int,
+        before: Callable[[Chunk], Chunk] | None = None,
     ) -> None:
-        self.workspace, self.cells, self.model = workspace, cells, model
+        self.workspace, self.cells, self.model, self.limit = workspace, cells, model, limit
         chosen = judged_integrations(cells, limit)
         self.complete, published = bool(chosen.all()), options.baseline_weights == "published"
         self._gather = gathered(
-            workspace, cells.layout, model, amplitude_weight=published, label="Summing", keep=not self.complete
+            workspace, cells.layout, model, before, amplitude_weight=published, label="Summing", keep=not self.complete
         )
         held, power = [], np.zeros(len(cells.time))
         for part in self._gather():

@@ -19,6 +19,8 @@ from selfcal.loop.memory import Budget, budget
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.checkpoint import Checkpoint
+from selfcal.loop.peeling.direction import Direction
+from selfcal.loop.peeling.rounds import peel
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.remarks import ASKED, Remarks
@@ -94,6 +96,7 @@ class Outcome:
     remarks: Remarks = Remarks()  # noqa: RUF009, it is frozen
     assessment: Assessment = UNASSESSED
     findings: Findings | None = None
+    peeled: tuple[Direction, ...] = ()
 
     @property
     def improved(self) -> bool:
@@ -142,8 +145,12 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
         if _beats(ended := _repeat(second, None, lambda _: None), state):
             rounds, state = second, ended
         log.info("Keeping the result of the start from %s.", rounds.start.name)
-    outcome = _conclude(target, modeller, rounds, state, options)
-    return replace(outcome, assessment=assess(imager.workspace, outcome.after))
+
+    def conclude(state: State, options: LoopOptions) -> Outcome:
+        outcome = _conclude(target, modeller, rounds, state, options)
+        return replace(outcome, assessment=assess(imager.workspace, outcome.after))
+
+    return peel(conclude(state, options), plan, modeller, trials, rounds, conclude)
 
 
 def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) -> State:

@@ -18,8 +18,9 @@ from selfcal.gains.table import Gains
 from selfcal.io.reading import is_measurement_set
 from selfcal.loop.external import UserImager
 from selfcal.loop.job import Job
-from selfcal.loop.options import LoopOptions
-from selfcal.loop.output.folder import CALIBRATED, GAINS, SUMMARY, Folder, write_json
+from selfcal.loop.options import PEELED_COLUMN, LoopOptions
+from selfcal.loop.output.folder import CALIBRATED, GAINS, PEELED, SUMMARY, Folder, write_json
+from selfcal.loop.peeling.direction import PeeledCalibration
 from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import ASKED
 from selfcal.loop.start import POINT, Start
@@ -106,6 +107,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     with Workspace(paths, selection, earlier=read_earlier, **reading) as workspace:
         copy = None if is_measurement_set(paths[0]) else folder.path / CALIBRATED
         outputs = plan_outputs(workspace, out=copy, out_column=loop.out_column, overwrite=overwrite or copy is not None)
+        without = _plan_peeled(workspace, folder, overwrite=overwrite) if loop.subtract_peeled else []
         reference_antennas(workspace, loop.refant)
         job = Job(workspace, plan, folder)
         job.run_fields()
@@ -115,11 +117,20 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         calibration = Calibration(
             tables, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
         )
+        if without:  # first, so that the corrected column is the latest, which `image` reads
+            peeled = PeeledCalibration(calibration, workspace.metadata, job.subtractions)
+            write_corrected(workspace, peeled, without, screen=job.screen)
         written = write_corrected(workspace, calibration, outputs, screen=job.screen)
     summary = job.summary() | {"files": [vars(each) for each in written]}
     _count_failures(summary, written, flagged=flag_failed)
     write_json(folder.path / SUMMARY, summary)
     return Result(folder.path, summary, gains, job.image)
+
+
+def _plan_peeled(workspace: Workspace, folder: Folder, *, overwrite: bool) -> list[str]:
+    if is_measurement_set(workspace.sources[0].path):
+        return plan_outputs(workspace, out_column=PEELED_COLUMN, overwrite=overwrite)
+    return plan_outputs(workspace, out=folder.path / PEELED, overwrite=True)
 
 
 def _count_failures(summary: dict[str, Any], written: list[Applied], *, flagged: bool) -> None:

@@ -37,6 +37,8 @@ class Looping(Correcting, Screening, Solver):
     variability: str = option(
         "auto", "auto|keep|absorb", "Whether amplitudes that all antennas share stay in the data, as the source's."
     )
+    peel: int = option(3, "N", "The most off-axis sources that get gains of their own; 0 for none.", kind=int)
+    subtract_peeled: bool = switch("Also write the corrected data without those sources: PEELED_DATA or peeled.uvfits.")
     extent: Any = option(None, "ANGLE", "Sparse arrays: the diameter that holds the compact emission, such as 100uas.")
     flux: Any = option(None, "FLUX", "Sparse arrays: the total of the compact emission, such as 0.6Jy.")
     error_floor: float | None = option(

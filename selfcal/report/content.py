@@ -171,6 +171,8 @@ class Content:
     quality, verdict : str
         "noise-limited", "limited" or "failed", and the sentence that heads the page.
     limits : sequence of (cause, evidence, remedy)
+    peeled : sequence of (text, Gains)
+        Each peeled source in words, and its gains relative to those of the field.
     """
 
     title: str
@@ -193,3 +195,4 @@ class Content:
     limits: Sequence[tuple[str, str, str]] = ()
     residuals: Residuals | None = None
     pointings: Pointings | None = None
+    peeled: Sequence[tuple[str, Gains]] = ()

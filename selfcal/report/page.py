@@ -46,6 +46,7 @@ def write_report(path: PathLike, content: Content) -> None:
         gain_charts=_gain_charts(gains, "phase", "amplitude") + _gain_charts(content.solved, "delay", "tec", "rate"),
         residuals=residual_charts(content.residuals, names) if content.residuals else [],
         vlbi=vlbi_charts(content.joint_fit, content.after, names) if content.joint_fit else None,
+        peeled=[(text, _gain_charts(own, "phase", "amplitude")) for text, own in content.peeled],
         margins=margins[0] if margins else None,
         antennas=_worst_antennas(content.flagged_by_antenna, names),
         intervals=[_interval(interval, names) for interval in content.intervals],

@@ -172,7 +172,7 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     text = f"The antennas' amplitudes are still in error, by {errors.size(amplitudes):.1%} rms."
     yield candidate("amplitudes", text, "Try --mode both, or a shorter --amplitude-solint.", amplitudes)
     text = f"The source {_place(own)} needs gains other than those of the rest of the field."
-    remedy = "Peel it, or use a program for direction-dependent calibration."
+    remedy = "Allow more with --peel and --rounds, or use a program for direction-dependent calibration."
     yield candidate("direction-dependent errors", text, remedy, own.removed - phases - amplitudes)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import imaging
 from imaging.components import CleanComponents
 from imaging.sources import Sources
+from imaging.spectra import with_terms
 from selfcal.errors import DataError
 from selfcal.gains.identity import same_field
 from selfcal.sky.imaged import ImagedSky
@@ -122,6 +123,18 @@ class ImageModel:
         inner = replace(parts, components=parts.components[near], sources=parts.sources[own], positive=False)
         outer = replace(parts, components=parts.components[~near], sources=parts.sources[~own], positive=False)
         return self._of(inner), self._of(outer)
+
+    def plus(self, other: ImageModel) -> ImageModel:
+        """Give the sum with a model on the same grid, or on a smaller one: the reverse of `split`."""
+        both = self._parts, other._parts if other.grid == self.grid else other._parts.widened(self.grid.size)
+        terms = max(each.component_flux.shape[1] for each in both)
+        columns = [
+            (each.components.pixel, each.components.width, with_terms(each.component_flux, terms)) for each in both
+        ]
+        components = CleanComponents(self.grid.size, *map(np.concatenate, zip(*columns, strict=True)))
+        sources = Sources.joined([each.sources for each in both])
+        parts = replace(both[0], components=components, sources=sources, spectrum=np.ones(1), positive=False)
+        return self._of(parts, slope=self.slope is not None)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Give all that `with_arrays` needs to make this model again, bit for bit, from any other on its grid."""

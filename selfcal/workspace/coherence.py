@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-from selfcal.gains.correction import Calibration
 from selfcal.gains.intervals import Layout
 from selfcal.gains.sums import Sums, accumulate, completed
 from selfcal.gains.terms import Cells, Term
@@ -27,7 +26,7 @@ def gather(
     workspace: Workspace,
     layout: Layout,
     model: SkyModel | None,
-    calibration: Calibration | None = None,
+    calibration: Callable[[Chunk], Chunk] | None = None,
     *,
     amplitude_weight: bool = False,
     label: str | None = None,
@@ -44,7 +43,7 @@ def summing_task(
     workspace: Workspace,
     layout: Layout,
     model: SkyModel | None,
-    calibration: Calibration | None,
+    calibration: Callable[[Chunk], Chunk] | None,
     amplitude_weight: bool,
 ) -> Callable[[Iterable[Chunk]], Sums]:
     """Give what sums the chunks of one partition."""
@@ -56,7 +55,7 @@ def summing_task(
 def _sum_chunks(
     layout: Layout,
     predictor: Predictor,
-    calibration: Calibration | None,
+    calibration: Callable[[Chunk], Chunk] | None,
     amplitude_weight: bool,
     overlap: bool,
     chunks: Iterable[Chunk],

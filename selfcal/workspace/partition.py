@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -50,6 +50,7 @@ class Partition:
     earlier: Calibration | None = None
     screen: Screen | None = None
     joining: Joining | None = None
+    subtraction: Callable[[Chunk], Chunk] | None = None
 
     def selects(self, rows: Rows) -> np.ndarray:
         """Mark which of the file's own rows are selected."""
@@ -73,10 +74,9 @@ class Partition:
             if self.screen is not None:
                 chunk = self.screen(chunk)
             for part in self.joining.chunks(chunk) if self.joining else [chunk]:
-                if self.average is None:
-                    yield part
-                elif parallel_hands(part.correlations):
-                    yield condense(part, self.average)
+                if self.average is None or parallel_hands(part.correlations):
+                    part = part if self.average is None else condense(part, self.average)
+                    yield self.subtraction(part) if self.subtraction else part
 
 
 def condense(chunk: Chunk, channels: int) -> Chunk:

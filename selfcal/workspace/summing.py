@@ -8,13 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from selfcal.gains.correction import Calibration
 from selfcal.gains.intervals import Layout
 from selfcal.gains.solution import Spread, unchanged
 from selfcal.gains.sums import TALLIES, Sums, join
 from selfcal.io.spool import Spool, Spooled
 from selfcal.progress import progress
-from selfcal.visibilities import SkyModel
+from selfcal.visibilities import Chunk, SkyModel
 from selfcal.workspace.cluster import Held
 from selfcal.workspace.coherence import gather, summing_task
 from selfcal.workspace.workspace import Workspace
@@ -33,7 +32,7 @@ class Gathered:
         workspace: Workspace,
         layout: Layout,
         model: SkyModel | None,
-        calibration: Calibration | None = None,
+        calibration: Callable[[Chunk], Chunk] | None = None,
         *,
         amplitude_weight: bool = False,
         label: str | None = None,

@@ -269,6 +269,11 @@ class Workspace:
         ]
         self.forget()
 
+    def subtract(self, subtraction: Callable[[Chunk], Chunk] | None) -> None:
+        """Take something out of all that is read from now on, in place of what was taken out so far."""
+        self.partitions = [replace(part, subtraction=subtraction) for part in self.partitions]
+        self.forget()
+
     def unaveraged(self, screen: Screen) -> Workspace:
         """Give the same data with every channel, read afresh through another screen. It is not to be closed."""
         other = copy.copy(self)

@@ -16,6 +16,7 @@ from tests.scenes.arrays import Schedule
 from tests.sets import get
 from tests.sloping import each_antenna, sloping_set
 
+LIMIT = 10**6
 WIDE = 1.0e9 + 40e6 * np.arange(16)
 FAST, OTHER, THIRD = (each_antenna(1, seed, times=12) for seed in range(3))
 STEADY, RIPPLE = each_antenna(1, 3), np.random.default_rng(4).uniform(-1, 1, (7, 16))
@@ -33,8 +34,8 @@ def chosen(path, last=Chain(), **given):  # noqa: B008
     """Give the chain, and every chain that was tried."""
     options = LoopOptions(**given)
     with Workspace(path) as workspace:
-        cells = finest_cells(workspace, options.width, 1, options.cell_limit)
-        trials = CrossValidation(SummedData(workspace, cells, point(1.0), options.solver, options.cell_limit))
+        cells = finest_cells(workspace, options.width, 1, LIMIT)
+        trials = CrossValidation(SummedData(workspace, cells, point(1.0), options.solver, LIMIT))
         chain = Chooser(cells, options, len(cells.time)).choose(trials, options.step(amplitudes=False), last)
     return chain, list(trials._scores)
 
@@ -46,15 +47,23 @@ def described(chain):
 @pytest.mark.parametrize(
     ("phase", "expected"),
     [
-        (lambda f, _: delay(f, FAST), ["pure delay int", "phase int"]),
+        pytest.param(lambda f, _: delay(f, FAST), ["pure delay int", "phase int"], marks=pytest.mark.study),
         (lambda f, _: tec(f, FAST), ["pure tec int", "phase int"]),
         (lambda f, _: 3 * OTHER + delay(f, FAST), ["delay int", "phase int"]),
-        (lambda f, _: 3 * OTHER + tec(f, FAST), ["tec int", "phase int"]),
-        (lambda f, _: delay(f, FAST) + tec(f, OTHER), ["delay+tec int", "phase int"]),
+        pytest.param(lambda f, _: 3 * OTHER + tec(f, FAST), ["tec int", "phase int"], marks=pytest.mark.study),
+        pytest.param(
+            lambda f, _: delay(f, FAST) + tec(f, OTHER), ["delay+tec int", "phase int"], marks=pytest.mark.study
+        ),
         (lambda f, _: 3 * FAST + 0.3 * delay(f, STEADY), ["phase int", "delay inf"]),
-        (lambda f, _: 0.4 * FAST + 3 * delay(f, STEADY), ["delay inf", "phase int"]),
+        pytest.param(
+            lambda f, _: 0.4 * FAST + 3 * delay(f, STEADY), ["delay inf", "phase int"], marks=pytest.mark.study
+        ),
         (lambda f, _: 3 * FAST + RIPPLE, ["phase int", "bandpass inf,1ch"]),
-        (lambda f, _: 3 * FAST + OTHER * RIPPLE[:, ::4].repeat(4, axis=1) * 2, ["phase int,4ch"]),
+        pytest.param(
+            lambda f, _: 3 * FAST + OTHER * RIPPLE[:, ::4].repeat(4, axis=1) * 2,
+            ["phase int,4ch"],
+            marks=pytest.mark.study,
+        ),
     ],
 )
 def test_the_true_terms_are_chosen_and_kept(tmp_path, phase, expected):
@@ -69,6 +78,13 @@ def test_one_delay_serves_all_windows(tmp_path):
     assert str(chosen(path)[0].find("pure delay")) == "int, T, spw combined"
 
 
+def test_errors_of_amplitude_do_not_hide_a_slight_delay(tmp_path):
+    def phase(frequency, _):
+        return 0.5 * FAST * frequency / 1e9 + 0.07j * OTHER
+
+    assert chosen(sloping_set(tmp_path / "a.ms", phase, windows=[1e9 + 1e7 * np.arange(4)]))[0].find("pure delay")
+
+
 def test_flat_phases_are_spared_the_trials_and_the_user_can_ask(tmp_path):
     path = sloping_set(tmp_path / "a.ms", lambda *_: 3 * FAST, windows=[WIDE], rms=2e-3)
     chain, tried = chosen(path)
@@ -81,6 +97,7 @@ def test_flat_phases_are_spared_the_trials_and_the_user_can_ask(tmp_path):
         LoopOptions(phase_terms="delay", solint="int,4ch")
 
 
+@pytest.mark.study
 def test_a_weak_source_with_fast_fringes_gets_rates(tmp_path):
     schedule = Schedule(2, 32, 2.0, 100.0)
     path = sloping_set(

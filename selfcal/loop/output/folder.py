@@ -16,9 +16,9 @@ STATE = ".selfcal"
 """The hidden subfolder for the note of the call and the checkpoints."""
 GAINS = "gains.tbl" if has_casacore() else "gains.h5"
 SUMMARY, REPORT, CALIBRATED = "summary.json", "report.html", "calibrated.uvfits"
-CLOCK_TEC = "clock_tec.h5"
+CLOCK_TEC, DIRECTIONS, PEELED = "clock_tec.h5", "directions.h5", "peeled.uvfits"
 DIFMAP_MODEL = "model.mod"
-RESULTS = (SUMMARY, REPORT, DIFMAP_MODEL, "gains.tbl", "gains.h5", CLOCK_TEC, CALIBRATED, *FILES)
+RESULTS = (SUMMARY, REPORT, DIFMAP_MODEL, "gains.tbl", "gains.h5", CLOCK_TEC, DIRECTIONS, PEELED, CALIBRATED, *FILES)
 _OF_EACH_SET = ("gains.*.tbl", "gains.*.h5")
 FORMAT_VERSION = 1
 

@@ -12,6 +12,7 @@ import numpy as np
 from selfcal.gains.chain import term_sums
 from selfcal.gains.estimate import thermal_noise
 from selfcal.loop.output.summary import losses, phase_table
+from selfcal.loop.peeling.telling import described
 from selfcal.loop.sparse.showing import joint_fit
 from selfcal.loop.target import Outcome
 from selfcal.phase.verdict import Verdict
@@ -52,6 +53,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         pointings=_pointings(outcome.after),
         antenna_names=workspace.metadata.antenna_names,
         joint_fit=joint_fit(outcome.findings, assessment) if outcome.findings else None,
+        peeled=[(described(each.source), each.own.table(workspace.metadata)) for each in outcome.peeled],
         quality=assessment.quality,
         verdict=summary["verdict"],
         limits=[astuple(limit) for limit in assessment.limits],

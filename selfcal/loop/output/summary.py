@@ -11,6 +11,7 @@ from selfcal.gains.table import Gains
 from selfcal.loop.memory import in_words
 from selfcal.loop.modelling import dynamic_range
 from selfcal.loop.output.slopes import slope_choices
+from selfcal.loop.peeling.telling import summarised
 from selfcal.loop.policy import POLICY
 from selfcal.loop.target import Outcome, Plan
 from selfcal.residuals import screening
@@ -52,6 +53,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "data_passes": vars(outcome.target.imager.workspace.passes).copy(),
         "gridding_passes": outcome.target.imager.gridding_passes,
         "weak_antennas": weak,
+        "peeled": summarised(outcome.peeled),
         "wraps": wrap_margins(outcome.solution) or None,
         **({"joint_fit": outcome.findings.summary(outcome.gains.metadata.antenna_labels)} if outcome.findings else {}),
         "warnings": [
