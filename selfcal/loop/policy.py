@@ -72,6 +72,8 @@ class Policy:
     """Phases with this signal-to-noise ratio in their best interval have little to gain from rates, which are dear."""
     fewest_for_rate: int = 4
     """With fewer integrations in an interval, a phase and a rate have no advantage over two phases."""
+    gross_amplitudes: float = 0.5
+    """Amplitudes that leave under this share of the misfit against the user's model are solved in the first round."""
     amplitude_prior: float = 0.3
     """The expected scatter of the logarithm of an amplitude. It holds those near 1 that the data hardly measure."""
 

@@ -17,6 +17,7 @@ from selfcal.loop.closure import Closure, closure_of
 from selfcal.loop.modelling import Modeller, count_parameters, dynamic_range, shows_a_source
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
+from selfcal.loop.remarks import ASKED
 from selfcal.loop.start import Start
 from selfcal.loop.trials import Trials
 from selfcal.loop.uvcut import choose_cut
@@ -99,7 +100,8 @@ class Rounds:
         after, closure = state, Closure()
         if decision.accepted:
             after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit, shortest=shortest)
-            after = replace(after, guide=state.chain if state.model else Chain())
+            stage = "amplitude" if chain.find("amplitude") else state.stage
+            after = replace(after, guide=state.chain if state.model else Chain(), stage=stage)
             closure = closure_of(trials.data, self.solution)
         scale = trials.score(chain).scale
         del trials
@@ -150,7 +152,14 @@ class Rounds:
         cut = choose_cut(self._next(state), chain) if final_model and options.shortest is None else shortest
         if cut != shortest:
             chain, shortest = chooser.choose(self._next(state, cut), step, last), cut
+        if not state.records and self._rough(state) and self.start.reason == ASKED and not self.start.is_point:
+            chain = self._with_gross_amplitudes(self._next(state, shortest), chain)
         return chain, shortest
+
+    def _with_gross_amplitudes(self, trials: CrossValidation, phases: Chain) -> Chain:
+        """Amplitudes that are far off would spoil the first image, so the user's model corrects them at once."""
+        both = self._trials.chooser.choose(trials, self._options.step(amplitudes=True), phases)
+        return both if trials.score(both).misfit < POLICY.gross_amplitudes * trials.score(phases).misfit else phases
 
     def _to_beat(self, state: State, shortest: float) -> Misfit | None:
         """Give the misfit of the last accepted round, on the baselines that are now judged."""
