@@ -15,7 +15,7 @@ from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import Solint
 from selfcal.gains.table import Gains
 from selfcal.loop.external import UserImager
-from selfcal.loop.memory import Budget, budget
+from selfcal.loop.memory import Budget, budget, image_bytes
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.checkpoint import Checkpoint
@@ -31,6 +31,7 @@ from selfcal.loop.summed import SummedData, finest_cells, harmless_average
 from selfcal.loop.trials import Trials
 from selfcal.loop.variability import spare_the_source
 from selfcal.residuals.assessment import UNASSESSED, Assessment, assess
+from selfcal.residuals.limits import Limit
 from selfcal.residuals.screening import screen
 from selfcal.synthesis import Image
 from selfcal.synthesis.beamed import make_imager
@@ -148,9 +149,9 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
 
     def conclude(state: State, options: LoopOptions) -> Outcome:
         outcome = _conclude(target, modeller, rounds, state, options)
-        return replace(outcome, assessment=assess(imager.workspace, outcome.after))
+        return replace(outcome, assessment=_assessed(outcome))
 
-    return peel(conclude(state, options), plan, modeller, trials, rounds, conclude)
+    return _widened(peel(conclude(state, options), plan, modeller, trials, rounds, conclude), plan)
 
 
 def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) -> State:
@@ -192,6 +193,32 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
     nothing, image = ChainSolution(rounds.solution.cells), modeller.uncalibrated
     gains = nothing.table(target.imager.workspace.metadata)
     return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.data)
+
+
+def _assessed(outcome: Outcome) -> Assessment:
+    verdict, shortest = assess(outcome.target.imager.workspace, outcome.after), outcome.state.shortest
+    if not (outcome.improved and shortest) or verdict.quality == "noise-limited":
+        return verdict
+    evidence = f"Baselines under {shortest:g} m see flux that the model lacks. They were not solved on, but are imaged."
+    remedy = f"Leave them out of the image too with --uvrange '>{shortest:g}m', or give a larger --size."
+    return verdict.limited_by(Limit("short baselines", evidence, remedy), first=True)
+
+
+def _widened(outcome: Outcome, plan: Plan) -> Outcome:
+    """Image a larger field if the rounds have found sources in the primary beam beyond theirs."""
+    imager, image = outcome.target.imager, outcome.after
+    size = imager.size_for(image.model)
+    extra = image_bytes(size) - image_bytes(imager.grid.size)
+    if size == imager.grid.size or outcome.peeled or plan.external or extra > outcome.target.budget.spare / 2:
+        return outcome
+    log.info("Widening the image to %d pixels, to show the outer sources.", size)
+    wide = Imager(imager.workspace, replace(imager.options, size=size))
+    after = wide.deepen(wide.assess(image._calibration, image.model))
+    wide.options, wide.field_of_view = imager.options, imager.field_of_view  # the choice of size was not the user's
+    wide.gridding_passes += imager.gridding_passes
+    before = outcome.before if outcome.improved else after
+    outcome = replace(outcome, target=replace(outcome.target, imager=wide), before=before, after=after)
+    return replace(outcome, assessment=_assessed(outcome))
 
 
 def _protect(
