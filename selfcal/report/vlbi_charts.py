@@ -47,15 +47,15 @@ def contours(image: Image, error: float) -> Chart:
 
     def lines(levels: np.ndarray, colour: str, *, dashed: bool) -> Lines:
         paths = [np.asarray(path) for level in levels for path in tracer.lines(level)]
-        ends = np.vstack([np.zeros((0, 4)), *(np.hstack([path[:-1], path[1:]]) for path in paths)])
-        return Lines(*ends.T, colour, 0.6, dashed)
+        x0, y0, x1, y1 = np.vstack([np.zeros((0, 4)), *(np.hstack([path[:-1], path[1:]]) for path in paths)]).T
+        return Lines(x0, y0, x1, y1, colour, 0.6, dashed)
 
     levels, edge = lowest * 2.0 ** np.arange(_MOST_CONTOURS + 1), (east[0] - east[-1]) / 2
     ellipse = beam_ellipse(beam[0] / size, beam[1] / size, beam[2], edge).ends + np.array([east.mean(), north.mean()])
     marks = [
         lines(levels, c.INK, dashed=False),
         lines(-levels[:1], c.VERMILION, dashed=True),
-        Lines(*ellipse.reshape(-1, 4).T, c.BLUE),
+        Lines(ellipse[:, 0, 0], ellipse[:, 0, 1], ellipse[:, 1, 0], ellipse[:, 1, 1], c.BLUE),
     ]
     axes = Axis(f"east ({unit})", east[0], east[-1]), Axis(f"north ({unit})", north[0], north[-1])
     return Chart(f"Contours doubling from {c.number(1e3 * lowest)} mJy/beam", *axes, marks, _SQUARE, square=True)
@@ -91,7 +91,7 @@ def _closure(triangle: Triangle, names: Sequence[str]) -> Chart:
     model = middle + np.angle(np.exp(1j * (triangle.model - middle)))
     data = np.degrees(model + np.angle(np.exp(1j * (triangle.data - model))))
     model, error, hours = np.degrees(model), np.degrees(np.minimum(triangle.error, np.pi / 2)), triangle.hours
-    marks = [
+    marks: list[Lines | Points] = [
         Lines(hours, data - error, hours, data + error, c.BLUE),
         Points(hours, data, c.BLUE, size=4.5, label="data"),
         Points(hours, model, c.VERMILION, "x", 4.5, label="model"),

@@ -16,6 +16,8 @@ NARROWEST = 0.12
 """The first of the widths, doubling, at which components are sought. The fit then frees them."""
 SEARCH_PIXELS = 128
 """On each side of the centre. Wider components have wider pixels, so they are sought further out."""
+FIRST_SIGMA = 30.0
+"""A new component starts no brighter than this many times the noise, as the others have yet to make room for it."""
 PEAKS = 12
 """Of each width, to be weighed against what the sky and the gains can already do."""
 MOST_COMPONENTS = 100
@@ -26,7 +28,8 @@ def candidates(fit: Fit, reach: float) -> Gaussians:
     """Find the peaks of the residual image at each of a ladder of scales."""
     sky, data = fit.sky.gaussians, fit.data
     pull = fit.trust / fit.variance * (data.vis - fit.product * fit.model) * fit.product.conj()
-    centre, found = sky.centroid, []
+    centre = sky.centroid
+    found: list[Gaussians] = []
     for width in NARROWEST * 2.0 ** np.arange(np.log2(max(reach / 3 / NARROWEST, 2))):
         taper = np.exp(-2 * (np.pi * width * data.length) ** 2)
         if (seen := (taper > 0.03) & (~fit.outer | (taper < 0.9))).sum() < 3 and found:
@@ -41,7 +44,7 @@ def candidates(fit: Fit, reach: float) -> Gaussians:
         norm = fit.trust / fit.variance @ np.abs(fit.product * taper) ** 2
         score = 2 * image[tuple(peaks.T)] ** 2 / norm - remoteness(sky, place, width)
         best = np.argsort(-score)[:PEAKS]
-        found.append(Gaussians.round(1.0, *place[best].T, width))
+        found.append(Gaussians.round(1.0, place[best, 0], place[best, 1], width))
     return sum(found[1:], found[0])
 
 
@@ -70,8 +73,9 @@ def grown(fit: Fit, linear: Linear, reach: float, most: int) -> Fit:
         return fit
     new = new[np.array(chosen)]
     power = fit.trust / fit.variance @ np.abs(fit.product[:, None] * new.terms(fit.data.uv)) ** 2
-    flux = np.minimum(0.5 * np.array(flux), 30 / np.sqrt(power))
-    return replace(fit, sky=sky + Gaussians.round(flux, *new.position.T, new.width))
+    first = np.minimum(np.array(flux) / 2, FIRST_SIGMA / np.sqrt(power))
+    east, north = new.position.T
+    return replace(fit, sky=sky + Gaussians.round(first, east, north, new.width))
 
 
 def pruned(fit: Fit, linear: Linear) -> Fit:

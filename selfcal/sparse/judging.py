@@ -104,7 +104,7 @@ def judge(search: Search) -> Judgement:
     if typical and error_ratio(typical, best) < (GOOD_ENOUGH if among_grown.sound else HOPELESS):
         if bounded:  # only a lattice keeps within the extent, so Gaussians are no rivals
             return _compared(typical, smooth, standing)
-        if not among_grown.sound:
+        if not among_grown.sound or error_ratio(typical, best, lenient=False) < GOOD_ENOUGH:
             return _compared(typical, [*grown, *smooth], standing)
     return _compared(best, [*grown, *smooth], standing)
 
@@ -119,9 +119,9 @@ def _typical(candidates: list[Candidate]) -> Candidate | None:
     return good[int(likeness.sum(axis=1).argmax())] if good else None
 
 
-def error_ratio(one: Candidate, other: Candidate) -> float:
-    """Give the typical error of one's predictions over the other's."""
-    floor = SMOOTH_FLOOR if one.smooth != other.smooth else 0.0
+def error_ratio(one: Candidate, other: Candidate, *, lenient: bool = True) -> float:
+    """Give the typical error of one's predictions over the other's. `lenient` forgives a lattice its error floor."""
+    floor = SMOOTH_FLOOR if lenient and one.smooth != other.smooth else 0.0
     return math.exp(float(np.mean(one.surprise(floor) - other.surprise(floor))) / 4)
 
 

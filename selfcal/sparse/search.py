@@ -12,7 +12,7 @@ from selfcal.sparse import descent
 from selfcal.sparse.averages import Averager, Averages
 from selfcal.sparse.errors import LEAST_FLOOR, LEAST_SCATTER, AmplitudePrior, Floor, surprise
 from selfcal.sparse.joint import Fit, Linear
-from selfcal.sparse.sky import FWHM, Gaussians, Lattice
+from selfcal.sparse.sky import FWHM, Gaussians, Lattice, Sky
 
 USUAL_SCATTER = 0.1
 """Of the amplitudes of stations that are calibrated from their system temperatures."""
@@ -143,7 +143,7 @@ class Search:
             Gaussians.round(self._flux or 1.0, 0.0, 0.0, min(width, self.extent / 2 / FWHM)), extent=self.extent
         )
 
-    def _first(self, sky: Gaussians | Lattice) -> Fit:
+    def _first(self, sky: Sky) -> Fit:
         data, scatter, floor = self.data, self._known.amplitude_scatter, self._known.floor
         prior = AmplitudePrior.of(scatter or USUAL_SCATTER, data.antennas, known=scatter is not None)
         limits = (LEAST_FLOOR, 1.0) if floor is None else (max(floor, LEAST_FLOOR),) * 2

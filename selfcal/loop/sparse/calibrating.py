@@ -87,6 +87,8 @@ def _overruled(judgement: Judgement, averager: Averager, plan: Plan) -> float:
     standing, chosen = judgement.standing, judgement.chosen.fit
     if standing is None or plan.loop.mode != "auto" or plan.loop.solint or plan.loop.asks_for_amplitudes or asked(plan):
         return 0.0
+    if judgement.chosen.smooth:  # the fit without gains is of Gaussians, which have just been found wanting
+        return 0.0
     data, (of_amplitudes, of_phases) = standing.data, averager.unrest()
     misfit, change = data.share(data.vis - standing.model), data.share(difference(standing, chosen))
     amplitudes = of_amplitudes < POLICY.calm_input or np.median(chosen.scatter) < POLICY.overruling
@@ -138,9 +140,7 @@ class _Ending:
         facts = record(
             1, solution.chain, replace(decision, accepted=True, reason=reason), closure_of(data, solution), after
         )
-        state = State(
-            (facts,), model, chain, model, decision.misfit, full_depth=True, stop="the joint fit has converged"
-        )
+        state = State((facts,), model=model, stop="the joint fit has converged")
         start = Start(model, judgement.chosen.start, f"the best of {1 + len(judgement.rivals)} starts on unseen data")
 
         solution, remarks = spared(solution, options)
