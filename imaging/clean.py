@@ -38,6 +38,7 @@ LENT = 0.2  # of the brightness: neighbours on a lattice overlap, and must not t
 NEGLIGIBLE = 1e-3  # of the threshold: a flux too small to be worth taking back
 HIGHEST_ARTEFACT = 0.05  # of the brightest emission: a deeper hole is the bowl about flux that is still to be cleaned
 LOW_SIDELOBES = 0.03  # rms: with higher ones a source's own sidelobes could pass for artefacts
+NEAR_SOURCE = 2.0  # artefacts are this much higher on a bright source than in the blank sky round it
 PRECISION = 1e-6  # of the brightest pixel: the noise that rounding gives to data that have none
 TERM_SIGMA = 4.0
 SETTLED = 1.1  # the rms moves a little with every cycle, so a peak this near the threshold has reached it
@@ -57,17 +58,17 @@ class Candidates:
 
     def __getitem__(self, which: np.ndarray) -> "Candidates":
         arrays = self.places, self.value, self.upper, self.held, self.free
-        return Candidates(self.scale, *(each[which] for each in arrays), self.floor)  # type: ignore[call-arg,arg-type]
+        return Candidates(self.scale, *(each[which] for each in arrays), self.floor)  # type: ignore[call-arg]
 
     @property
     def due(self) -> bool:
         """Whether any value is well out of bounds."""
-        return bool((self.urgency > SETTLED * np.where(self.value > 0, self.upper, self.floor)).any())
+        return bool((self.urgency > SETTLED * np.where((self.value > 0) | self.free, self.upper, self.floor)).any())
 
     @cached_property
     def urgency(self) -> np.ndarray:
         """The size of each value that is out of bounds, otherwise zero."""
-        falls = (self.free | (self.held > 0)) & (self.value < -self.floor)
+        falls = np.where(self.free, self.value < -self.upper, (self.held > 0) & (self.value < -self.floor))
         return np.abs(self.value) * ((self.value > self.upper) | falls)
 
 
@@ -218,7 +219,8 @@ class Clean:
         held = np.where(held > NEGLIGIBLE * floor, held, 0)
         may_gain = scale.allowed[places] & (inside | outstanding)
         upper = np.where(may_gain, np.maximum(np.where(inside, floor, seed), level), np.inf)
-        free &= may_gain & (np.abs(value) >= level)
+        upper = np.where(free, np.maximum(upper, NEAR_SOURCE * level), upper)
+        free &= may_gain & ((np.abs(value) >= upper) | (level == 0))
         found = Candidates(scale, places, value, upper, held / scale.norm[0], free, floor)
         return found[free | (held > 0) | (may_gain & (inside | (value > 0)))]
 
@@ -234,7 +236,8 @@ class Clean:
             np.concatenate([getattr(each, name) for each in found]) for name in ("value", "upper", "held", "free")
         )
         amount = held.astype(np.float64)
-        upper, lower = np.maximum(upper, stop), np.where(free | (held > 0), -stop, -np.inf)
+        upper = np.maximum(upper, stop)
+        lower = np.where(free, -upper, np.where(held > 0, -stop, -np.inf))
         bounds = value.astype(np.float32), amount, upper.astype(np.float32), lower.astype(np.float32), free
         scales, places = [each.scale for each in found], [each.places for each in found]
         budget = int(self._settings.max_iterations - self.iterations)
@@ -280,7 +283,7 @@ class Clean:
         """The orthonormal coefficients of the whole model's spectrum, for a mean flux of one."""
         if self._response.terms == 1:
             return np.ones(1)
-        total = sum(scale.amount.sum(axis=1, dtype=np.float64) for scale in self._scales)
+        total = np.sum([scale.amount.sum(axis=1, dtype=np.float64) for scale in self._scales], axis=0)
         return np.clip(total / total[0], -1, 1) if total[0] > 0 else np.eye(self._response.terms)[0]
 
     def _fit_common_spectrum(self, residual: np.ndarray, rms: float) -> None:

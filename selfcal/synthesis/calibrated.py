@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,7 +34,7 @@ class CalibratedData:
         if not self.workspace.in_memory:
             return self.workspace.map(_on_chunks, self.plan, self.calibration, function, arguments, label=label)
         if self._held is None:
-            chunks = (chunk for part in self.workspace.map(list) for chunk in part)
+            chunks: Iterator[Chunk] = chain.from_iterable(self.workspace.map(list))
             self._held = list(passes.weighted(chunks, self.plan, self.calibration))
         return iter([function(self._held, *arguments)])
 

@@ -136,7 +136,7 @@ class Deepening:
     def _outliers_cast_sidelobes(self) -> bool:
         """If CLEAN could take those for sources, fit the outliers first, and drop the components that may be such."""
         components, image = self._parts.components, self._image
-        highest = HIGHEST_SIDELOBE * image._response.sidelobes * self._outliers.flux[:, 0].max()
+        highest = HIGHEST_SIDELOBE * image._response.sidelobes * float(self._outliers.flux[:, 0].max())
         if highest < max(self._settings.threshold, self._settings.mask_sigma * image.rms):
             return False
         restored = components.restored(image._response.beam).ravel()[components.pixel]

@@ -19,7 +19,7 @@ from selfcal.io.model_tables import append_tables
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.primary import Sensitivity
 
-FILES = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
+FILES: tuple[str, ...] = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
 FILES += ("image.pbcor.fits", "pb.fits")
 INDEX_SIGMA = 10.0  # a spectral index is given where the image is this many times its rms
 

@@ -188,15 +188,33 @@ class Imager:
         position = model.sources.position[model.sources.inside(self.field_of_view)]
         return max(self.grid.size, wide.size_to_hold(np.abs(position).max(initial=0), self.field_of_view, margin=1.05))
 
+    def widened(self, last: Image, *others: Image) -> list[Image]:
+        """Give some images on a grid that shows all the sources of the first, if this one does not.
+
+        Their models stay, but the first is deconvolved further unless its components have spectra, which is costly.
+        """
+        if (size := self.size_for(last.model)) <= last.grid.size:
+            return [last, *others]
+        wider = Imager(self.workspace, replace(self.options, size=size), field=self._plan.index)
+        wider._plan, images = replace(wider._plan, narrow=size > WHOLE_PSF_SIZE), []
+        for image in (last, *others):
+            model = wider.blank._of(image.model._parts.widened(size), slope=image.model.slope is not None)
+            again = wider.image_of(image._calibration, model, terms=self._plan.terms)
+            images.append(replace(again, converged=image.converged, iterations=image.iterations, _fitted=True))
+        if last.model._parts.components.flux.shape[1] == self._plan.terms:
+            images[0] = wider.deepen(images[0])
+        self.gridding_passes += wider.gridding_passes
+        return images
+
     def data(self, calibration: Calibration | None) -> CalibratedData:
         """Give the data under some gains. The latest are kept from `assess` to the end of `deepen`."""
         if self._data is None or self._data.calibration is not calibration:
             self._data = CalibratedData(self.workspace, self._plan, calibration, self.coverage.samples)
         return self._data
 
-    def image_of(self, calibration: Calibration | None, model: ImageModel | None) -> Image:
-        """Grid the residual, with as many spectral terms as the model's components have."""
-        terms = max(self._plan.terms, 1 if model is None else model._parts.components.flux.shape[1])
+    def image_of(self, calibration: Calibration | None, model: ImageModel | None, terms: int = 0) -> Image:
+        """Grid the residual, by default with as many spectral terms as the model's components have."""
+        terms = terms or max(self._plan.terms, 1 if model is None else model._parts.components.flux.shape[1])
         wanted = ("residual",) if terms in self._responses else ("residual", "psf")
         sums = self._sum(calibration, model, wanted, terms)
         weight, variance, natural, _ = sums.weights

@@ -78,10 +78,10 @@ class Parts:
         return replace(self, components=components, sources=sources, positive=self.positive and factor > 0)
 
     def widened(self, size: int) -> Parts:
-        """Give the same sky on a grid of more pixels, which is yet to be searched beyond."""
+        """Give the same sky on a grid of more pixels, with as much known of what lies beyond it."""
         east, north = self.components.offsets.T
         components = replace(self.components, size=size, pixel=(size // 2 + north) * size + size // 2 - east)
-        return replace(self, components=components, searched=math.inf)
+        return replace(self, components=components)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         numbers = [self.positive, self.noise, self.depth, self.searched, *astuple(self.beam)]

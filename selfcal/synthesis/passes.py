@@ -189,12 +189,12 @@ def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str,
     for batch in data:
         sums.weights += sum(window.sums for window in batch)
         for part in residuals(batch, plan, model, plan.grid.size) if wanted else ():
-            where, weights = (part.uvw, part.frequency), part.weight_of
+            uvw, frequency, weights = part.uvw, part.frequency, part.weight_of
             if "psf" in wanted:
-                planes = [psf(*where, weights(order)) for order in range(2 * plan.terms - 1)]
+                planes = [psf(uvw, frequency, weights(order)) for order in range(2 * plan.terms - 1)]
                 sums.psf = _added(sums.psf, np.stack(planes))
             if "residual" in wanted:
-                planes = [dirty(*where, part.vis, weights(order)) for order in range(plan.terms)]
+                planes = [dirty(uvw, frequency, part.vis, weights(order)) for order in range(plan.terms)]
                 sums.residual = _added(sums.residual, np.stack(planes))
     return sums
 

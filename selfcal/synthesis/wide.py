@@ -20,6 +20,7 @@ from selfcal.visibilities import SPEED_OF_LIGHT
 SEARCH_SIZES = (256, 512)
 LEAST_SIZE = 512  # an image is never cut to fewer pixels: its noise is measured on empty sky
 MARGIN = 1.5  # faint emission reaches further than what uncalibrated data show
+COMPACT, FEW_SOURCES = 0.5, 30  # the rms radius of an island in beams, and how many such can be outliers
 ZOOM = 3.0  # from one search to the next, so that a source's position is known to about a beam of the one before
 REACH = 4.5  # the width of the widest, in wavelengths over the dish diameter: it takes in two sidelobes of the beam
 TAPER, CUT = 0.2, 0.4  # in cycles per pixel: where the weights fall to 1/e, and to nothing
@@ -49,7 +50,23 @@ def occupied_grid(data: CalibratedData) -> imaging.Grid:
     coarse = imaging.Grid(SEARCH_SIZES[-1], field.width / SEARCH_SIZES[-1])
     if (found := _cleaned(data, None, [coarse], 0.0)[0]) is None or not len(found[0]):
         return field
-    return imaging.Grid(size_to_hold(np.abs(found[0].offsets).max() * coarse.pixel, field, MARGIN), field.pixel)
+    offsets = np.abs(_needing_pixels(*found).offsets)
+    return imaging.Grid(size_to_hold(offsets.max() * coarse.pixel, field, MARGIN), field.pixel)
+
+
+def _needing_pixels(components: CleanComponents, residual: np.ndarray, beam: imaging.Beam) -> CleanComponents:
+    """Leave out a few compact sources if there is complex emission too: that is costly to model on a wide grid."""
+    from scipy.ndimage import label
+
+    restored = components.restored(beam)
+    island = label(restored > imaging.robust_rms(residual))[0].ravel()[components.pixel]
+    compact, count = island == 0, 0
+    for own in (island == each for each in np.unique(island[island > 0])):
+        flux, offsets = np.abs(components.flux[own, 0]), components.offsets[own]
+        spread = np.average(np.square(offsets - np.average(offsets, 0, flux)).sum(axis=1), weights=flux)
+        if spread < (COMPACT * beam.major) ** 2:
+            compact, count = compact | own, count + 1
+    return components if compact.all() or count > FEW_SOURCES else components[~compact]
 
 
 def search_grids(grid: imaging.Grid, primary_beam: float | None, sample: Sample) -> list[imaging.Grid]:
@@ -140,8 +157,8 @@ def _coarse(
             weight = part.weight[rows] * np.exp(-np.square(cycles / TAPER)) * (cycles < CUT)
             if not weight.any():
                 continue
-            where, options = (grid, part.uvw[rows], part.frequency), {"accuracy": ACCURACY, "threads": plan.threads}
-            total.weights += weight.sum(dtype=np.float64)
-            total.psf += imaging.grid_psf(*where, weight, accuracy=ACCURACY / 4, threads=plan.threads, dtype=np.float32)
-            total.residual += imaging.grid_visibilities(*where, part.vis[rows], weight, w_tolerance=0.3, **options)  # type: ignore[arg-type]
+            where, vis, threads = (grid, part.uvw[rows], part.frequency), part.vis[rows], plan.threads
+            psf = imaging.grid_psf(*where, weight, accuracy=ACCURACY / 4, threads=threads, dtype=np.float32)
+            dirty = imaging.grid_visibilities(*where, vis, weight, accuracy=ACCURACY, w_tolerance=0.3, threads=threads)
+            total += passes.Sums(np.array([weight.sum(dtype=np.float64)]), dirty, psf)
     return totals
