@@ -75,7 +75,8 @@ class Candidates:
 class Clean:
     """Components that CLEAN improves from one major cycle to the next.
 
-    Flux is added only where `allowed`. Where `signed`, it may be negative, to correct flux that is modelled otherwise.
+    Flux is added only where `allowed`. Where `signed`, it may be negative, to correct flux that is modelled otherwise,
+    and which peaks at `brightest`.
     """
 
     def __init__(
@@ -85,7 +86,9 @@ class Clean:
         start: CleanComponents,
         allowed: np.ndarray,
         signed: np.ndarray | None = None,
+        brightest: float = 0.0,
     ) -> None:
+        self._brightest = brightest
         self._response, self._settings, self._allowed = response, settings, allowed
         self._scales = choose_scales(response, settings, np.unique(start.width))
         self._points = self._scales[0]
@@ -203,10 +206,11 @@ class Clean:
             blank = ~(inside | free) & (total * self._response.beam.area < floor)
             level = artefact_level(self._response, scale, y, x, np.maximum(-value, 0) * blank)
             brightest = min(self._total.max() * self._response.beam.area, self._total.sum()) + plane.max()
-            level = np.minimum(level, HIGHEST_ARTEFACT * max(brightest, 0))
+            level = np.minimum(level, HIGHEST_ARTEFACT * max(brightest, self._brightest))
         outstanding = np.abs(value) > np.maximum(seed, level)
-        if scale is self._points:  # which can take back what any scale put there
-            held = np.where(inside | outstanding, total, np.minimum(held, total))
+        if scale is self._points:
+            if settings.positivity == "strict":  # they must take back what wider scales put there, and no more
+                held = np.where(inside | outstanding, total, np.minimum(held, total))
             if settings.positivity == "relaxed":
                 free |= dilate(image.shape, places[held > BRIGHT * floor], self._radius(scale)).ravel()[places]
         elif len(places):
@@ -214,7 +218,7 @@ class Clean:
             known = np.logical_or.reduce([each.mask[y // each.step, x // each.step] for each in self._scales])
             own_noise = background(self._response.blanked(image, scale.step))
             outstanding &= known | (np.abs(value) > own_noise.level(settings.mask_sigma))
-            if settings.positivity != "strict":
+            if settings.positivity != "strict":  # it can take back what wider scales put there
                 held = np.maximum(held, LENT * scale.area * total * (outstanding & scale.allowed[places]))
         held = np.where(held > NEGLIGIBLE * floor, held, 0)
         may_gain = scale.allowed[places] & (inside | outstanding)

@@ -133,6 +133,7 @@ def major_cycles(
     start: Progress,
     *,
     signed: np.ndarray | None = None,
+    brightest: float = 0.0,
     interrupt: Callable[[CleanComponents, np.ndarray], bool] | None = None,
 ) -> Progress:
     """Deconvolve within the mask of `start`.
@@ -141,6 +142,8 @@ def major_cycles(
     ----------
     signed : (size, size) bool, optional
         Where flux that is modelled otherwise may be taken back by negative components.
+    brightest : float
+        The peak of that flux in Jy/beam, which bounds the artefacts that it can cause.
     interrupt : callable
         Sees the components and the approximate residual before each pass, and ends the work by returning true.
     """
@@ -150,7 +153,7 @@ def major_cycles(
         if settings.method == "nonnegative":
             solver = NonNegativeFit(response, settings, now.components, start.mask, now.residual)
         else:
-            solver = Clean(response, settings, now.components, start.mask, signed)
+            solver = Clean(response, settings, now.components, start.mask, signed, brightest)
         solver.iterations = now.iterations
         return solver
 

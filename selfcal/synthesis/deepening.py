@@ -76,9 +76,9 @@ class Deepening:
             signed = self._finder.footprints(self._parts.sources) if len(self._parts.sources) else None
             self._revised = False
             interrupt = self._interrupt if may_revise else None
-            done = major_cycles(
-                self._image._response, self._exact, self._settings, start, signed=signed, interrupt=interrupt
-            )
+            brightest = float(self._parts.sources.peaks(self._image.beam).max(initial=0))
+            cycles = partial(major_cycles, signed=signed, brightest=brightest, interrupt=interrupt)
+            done = cycles(self._image._response, self._exact, self._settings, start)
             imager.psf_error, iterations = done.psf_error, done.iterations
             if self._revised:
                 continue

@@ -10,7 +10,7 @@ from tests.benchmarks import calibration, real_size
 
 PROCESSES = {name: getattr(real_size, name) for name in ("large", "streamed")}
 PROCESSES |= {name: getattr(calibration, name) for name in ("solve", "apply", "loop", "growth", "start")}
-MODULES = ("intervals", "cluster", "ambiguity", "network", "scenes")
+MODULES = ("intervals", "cluster", "ambiguity", "network", "scenes", "imager")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join([*PROCESSES, *MODULES])}; all by default")
