@@ -201,21 +201,23 @@ class Clean:
         places = np.flatnonzero((view > seed) | (view < -seed) | scale.mask.ravel() | (amount > 0))
         value, inside, held, (y, x) = view[places], scale.mask.ravel()[places], amount[places], scale.pixels(places)
         total, free = self._total[y, x], scale.signed[places] | (settings.positivity == "off")
-        level = np.zeros(len(places))
+        known = np.logical_or.reduce([each.mask[y // each.step, x // each.step] for each in self._scales])
+        level, brightness = np.zeros(len(places)), total * self._response.beam.area
         if settings.method == "auto" and self._response.sidelobes < LOW_SIDELOBES:
-            blank = ~(inside | free) & (total * self._response.beam.area < floor)
+            blank = ~(known | free) & (np.abs(brightness) < floor)
             level = artefact_level(self._response, scale, y, x, np.maximum(-value, 0) * blank)
             brightest = min(self._total.max() * self._response.beam.area, self._total.sum()) + plane.max()
             level = np.minimum(level, HIGHEST_ARTEFACT * max(brightest, self._brightest))
         outstanding = np.abs(value) > np.maximum(seed, level)
         if scale is self._points:
-            if settings.positivity == "strict":  # they must take back what wider scales put there, and no more
-                held = np.where(inside | outstanding, total, np.minimum(held, total))
+            # Points take back what wider scales put there, where that is enough to fill a hole.
+            lending = (inside | outstanding) & ((brightness > -value) | (settings.positivity == "strict"))
+            held = np.where(lending, np.maximum(total, held), held)
+            held = np.minimum(held, total) if settings.positivity == "strict" else held
             if settings.positivity == "relaxed":
                 free |= dilate(image.shape, places[held > BRIGHT * floor], self._radius(scale)).ravel()[places]
         elif len(places):
             # Errors on short baselines are large-scale noise. Away from known emission a blob must rise above that too.
-            known = np.logical_or.reduce([each.mask[y // each.step, x // each.step] for each in self._scales])
             own_noise = background(self._response.blanked(image, scale.step))
             outstanding &= known | (np.abs(value) > own_noise.level(settings.mask_sigma))
             if settings.positivity != "strict":  # it can take back what wider scales put there

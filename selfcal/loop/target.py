@@ -213,7 +213,7 @@ def _widened(outcome: Outcome, plan: Plan) -> Outcome:
         return outcome
     log.info("Widening the image to %d pixels, to show the outer sources.", size)
     wide = Imager(imager.workspace, replace(imager.options, size=size))
-    after = wide.deepen(wide.assess(image._calibration, image.model))
+    after = wide.carried_over(image)
     wide.options, wide.field_of_view = imager.options, imager.field_of_view  # the choice of size was not the user's
     wide.gridding_passes += imager.gridding_passes
     before = outcome.before if outcome.improved else after

@@ -188,23 +188,17 @@ class Imager:
         position = model.sources.position[model.sources.inside(self.field_of_view)]
         return max(self.grid.size, wide.size_to_hold(np.abs(position).max(initial=0), self.field_of_view, margin=1.05))
 
-    def widened(self, last: Image, *others: Image) -> list[Image]:
-        """Give some images on a grid that shows all the sources of the first, if this one does not.
+    def carried_over(self, image: Image) -> Image:
+        """Give an image of a smaller grid on this one.
 
-        Their models stay, but the first is deconvolved further unless its components have spectra, which is costly.
+        It is deconvolved further unless its components have spectra: on a wide grid that costs more than all the rest.
         """
-        if (size := self.size_for(last.model)) <= last.grid.size:
-            return [last, *others]
-        wider = Imager(self.workspace, replace(self.options, size=size), field=self._plan.index)
-        wider._plan, images = replace(wider._plan, narrow=size > WHOLE_PSF_SIZE), []
-        for image in (last, *others):
-            model = wider.blank._of(image.model._parts.widened(size), slope=image.model.slope is not None)
-            again = wider.image_of(image._calibration, model, terms=self._plan.terms)
-            images.append(replace(again, converged=image.converged, iterations=image.iterations, _fitted=True))
-        if last.model._parts.components.flux.shape[1] == self._plan.terms:
-            images[0] = wider.deepen(images[0])
-        self.gridding_passes += wider.gridding_passes
-        return images
+        parts = image.model._parts
+        if parts.components.flux.shape[1] <= self._plan.terms:
+            return self.deepen(self.assess(image._calibration, image.model))
+        model = self.blank._of(parts.widened(self.grid.size))
+        wide = self.image_of(image._calibration, model, terms=self._plan.terms)
+        return replace(wide, converged=image.converged, iterations=image.iterations)
 
     def data(self, calibration: Calibration | None) -> CalibratedData:
         """Give the data under some gains. The latest are kept from `assess` to the end of `deepen`."""
