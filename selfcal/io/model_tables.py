@@ -48,7 +48,11 @@ def append_tables(path: PathLike, sky: ImagedSky, pixels: np.ndarray) -> None:
 def read_tables(path: PathLike, units: Any, step: tuple[float, float]) -> ImagedSky | None:
     """Give the sky of an open file whose pixels are `step` radians in l and m, or None if no tables describe them."""
     found, pixels = [[unit for unit in units if unit.name == name] for name in (COMPONENTS, SOURCES)], units[0].data
-    if not all(found) or not math.isclose(-step[0], step[1]) or keyword(found[0][0].header, "PIXELCRC") != _checksum(pixels):
+    if (
+        not all(found)
+        or not math.isclose(-step[0], step[1])
+        or keyword(found[0][0].header, "PIXELCRC") != _checksum(pixels)
+    ):
         return None
     size, frequency = pixels.shape[-1], keyword(found[0][0].header, "REFFREQ", 0.0)
     try:
