@@ -8,6 +8,7 @@ and each faint interval keeps its own solution only if that is better than what 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -108,8 +109,9 @@ class Borrowing:
             keep[own] = bright[own] | (variance[own] < np.minimum(error, WORST_VARIANCE))
         if keep.sum() == len(layout.intervals):
             return solution
-        parts = {item.name: getattr(solution, item.name) for item in fields(solution)}
-        return BorrowedSolution(**parts | {"estimate": _only(found, keep)}, memory=memory)
+        parts: dict[str, Any] = {item.name: getattr(solution, item.name) for item in fields(solution)}
+        parts["estimate"] = _only(found, keep)
+        return BorrowedSolution(**parts, memory=memory)
 
 
 def _times(solution: GainSolution) -> np.ndarray:

@@ -187,7 +187,7 @@ class Job:
             after = with_primary_beam(after, imager, plan.beams)
             verdict, shared = assess(imager.workspace, after), set(map(str, outcome.assessment.limits))
             warnings = [*map(str, verdict.limits), *(each for each in of_mosaic["warnings"] if each not in shared)]
-            own = {"field": imager.field.name, "mosaic": fields.name, "warnings": warnings}
+            own: dict[str, Any] = {"field": imager.field.name, "mosaic": fields.name, "warnings": warnings}
             own |= {"before": before.summary(), "after": after.summary(), **verdict.summary()}
             summary = of_mosaic | own | {"outcome": sentence(replace(outcome, before=before, after=after))}
             after.write(folder)
