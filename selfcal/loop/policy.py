@@ -210,8 +210,8 @@ class Policy:
     """A smaller change of flux is within any absolute calibration."""
     notable_shift: float = 0.2
     """In beams. Ordinary phase referencing is no better than this."""
-    position_likelihood: float = 4.0
-    """The natural logarithm of the odds by which a position must beat the next best."""
+    position_likelihood: float = 4.6
+    """The natural logarithm of the odds by which a position must beat the next best: a hundred to one."""
 
     # Warnings
     weak_antenna_snr: float = 3.0

@@ -37,10 +37,9 @@ class Offset:
 
 
 def is_sure(coherence: float, rival: float, antennas: int) -> bool:
-    """Compare the likelihoods of two places, as if each antenna had one von Mises error throughout."""
-    concentration = -1 / np.log(np.clip(coherence, 1e-9, 1 - 1e-9))
-    lead = np.sqrt(max(coherence, 0)) - np.sqrt(max(rival, 0))
-    return bool(concentration * antennas * lead > POLICY.position_likelihood)
+    """Compare the likelihoods of two places, as if each antenna had one error throughout, of unknown variance."""
+    best, other = -np.log(np.clip([coherence, rival], 1e-9, 1 - 1e-9))  # the variances that would explain them
+    return bool((antennas - 3) / 2 * np.log(other / best) > POLICY.position_likelihood)
 
 
 def offsets(data: SummedData, solution: ChainSolution) -> list[Offset]:

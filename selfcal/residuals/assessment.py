@@ -38,6 +38,7 @@ AT_NOISE = 1.25  # up to this the excess may be chance or faint sources, if no c
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
+SELF_EVIDENT = 30.0  # unless no gains shaped its image, and its peak is this many times its rms, as no speckle is
 FEWEST_SOUND = 0.2  # of the cells: where fewer are free of bad samples, the model is judged on all
 WINDOW_PIXELS = 256  # errors are worst about the brightest source, so the image is judged there
 _PRECISION = 1e-7  # of the peak: data without noise are judged against the rounding of single precision
@@ -131,6 +132,7 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
     failed = unexplained > UNEXPLAINED and (imaged > FAR_ABOVE or averages > AVERAGES_AT_NOISE)
+    failed &= not (image._calibration is None and image.peak > SELF_EVIDENT * image.rms)
     above = failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE
     if above or imaged > SURELY_AT_NOISE:
         limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged)

@@ -24,12 +24,14 @@ def test_the_command_makes_raw_vla_data_coherent(real, command, tmp_path):
     done = command("run", path, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     print(cross_coherence(path, "CORRECTED_DATA"), 1 - get(path, "FLAG").all(axis=(1, 2)).mean())
-    assert cross_coherence(path, "CORRECTED_DATA") >= 0.75
-    assert get(path, "FLAG").all(axis=(1, 2)).mean() <= 0.1
+    assert cross_coherence(path, "CORRECTED_DATA") >= 0.9
+    first, second, flag = get(path, "ANTENNA1", "ANTENNA2", "FLAG")
+    dead = np.flatnonzero(np.isin(get(path / "ANTENNA", "NAME"), ["7", "12"]))
+    assert not flag[~np.isin(first, dead) & ~np.isin(second, dead)].all(axis=(1, 2)).any()
     assert get(path, "DATA").tobytes() == data.tobytes()
     solutions = json.loads((tmp_path / "out" / "summary.json").read_text())["solutions"]
     assert f"clear ({solutions})" in (tmp_path / "out" / "report.html").read_text()
-    assert "antenna 7 are mostly noise" in done.stderr
+    assert "7, 12 gave only noise" in done.stderr
 
 
 def test_a_point_model_makes_raw_lofar_data_coherent(real, tmp_path):
@@ -42,8 +44,10 @@ def test_a_point_model_makes_raw_lofar_data_coherent(real, tmp_path):
 
 def test_calibrated_alma_data_are_left_alone(real, tmp_path):
     path = real("alma_hd142527_band9.ms")
-    original = selfcal.image(path)
     result = selfcal.run(path, tmp_path / "out")
+    original = selfcal.image(path, data_column="DATA")  # less the wild samples that the run has flagged
+    assert result.summary["screened_fraction"] < 0.01
+    assert result.summary["quality"] == "limited"
     assert not result.summary["improved"]
     np.testing.assert_allclose(result.image.restored, original.restored, atol=0.05 * original.rms)
 
