@@ -35,10 +35,13 @@ def correlation(one, other, steps=8):
 
 
 def rebuilt(source, folder, **grid):
-    """Give the correlation and the rms ratio of the loop's image of scrambled data, against that of the original."""
-    reference = selfcal.image(source, **grid)
-    result = selfcal.run(scramble(source, folder / "scrambled.uvfits"), folder / "out", **grid)
-    return correlation(result.image.restored, reference.restored), result.image.rms / reference.rms
+    """Give the correlation and the rms ratio of the image of scrambled and recalibrated data, against the original's.
+
+    Only the phases differ between the two: the amplitudes stay as published, and one imager makes both.
+    """
+    selfcal.run(scramble(source, folder / "scrambled.uvfits"), folder / "out", mode="phase", **grid)
+    image, reference = (selfcal.image(path, **grid) for path in (folder / "out" / "calibrated.uvfits", source))
+    return correlation(image.restored, reference.restored), image.rms / reference.rms
 
 
 def sky_error(image, truth):
