@@ -40,7 +40,7 @@ def command(
     phases: Annotated[Text, Option(help="none, uniform, walk or gentle.")] = None,
     coherence_time: Annotated[Text, Option(help="Time in which a walk moves by 1 radian, such as 5min.")] = None,
     common_phases: Annotated[
-        bool | None, Option("--common-phases/--separate-phases", help="Whether both hands have the same gain.")
+        bool | None, Option("--common-phases/--separate-phases", help="Whether both polarisations have the same gain.")
     ] = None,
     amplitude_error: Annotated[float | None, Option(help="Fractional rms of the gain amplitudes.")] = None,
     model: Annotated[Text, Option(help="What to put in MODEL_DATA: sky, point or none.")] = None,
