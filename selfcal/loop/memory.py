@@ -10,6 +10,7 @@ from pathlib import Path
 
 from selfcal.errors import UsageError
 from selfcal.loop.policy import POLICY
+from selfcal.synthesis.memory import imaging_bytes
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def budget(limit: float | None, size: int | None) -> Budget:
 
 
 def image_bytes(size: int) -> float:
-    return POLICY.bytes_per_pixel * size**2
+    return imaging_bytes(size)
 
 
 def free_bytes() -> float:

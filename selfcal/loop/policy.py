@@ -176,8 +176,6 @@ class Policy:
     # Memory and time
     program_bytes: float = 400e6
     """Python, the libraries, the compiled kernels and the chunks in transit."""
-    bytes_per_pixel: float = 100
-    """The images that are held at once, their PSFs, and the gridder's own grids."""
     least_spare_bytes: float = 50e6
     """With less for the sums, decisions would rest on a few integrations."""
     no_process_bytes: float = 32e6

@@ -209,7 +209,9 @@ class Rounds:
             self._trials.forget()
         last = state.model
         if last is None and self.start.is_point and isinstance(self.start.model, ImageModel):
-            last = self.start.model.scaled(scale)  # of the start models only a point is built on
+            last = self.start.model.scaled(scale)
+        elif last is None and self.start.level and isinstance(self.start.model, ImageModel):
+            last = self.start.model.of_sources()  # they are fitted again, but its components would keep the errors
         image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
         return self._with_model(state, image, level), image
 

@@ -26,7 +26,7 @@ class CalibratedData:
     """Data that are in memory are calibrated and weighted once; others in every pass. `samples` are usable."""
 
     def __init__(self, workspace: Workspace, plan: passes.Plan, calibration: Calibration | None, samples: int) -> None:
-        self.workspace, self.plan, self.calibration, self._samples = workspace, plan, calibration, samples
+        self.workspace, self.plan, self.calibration, self.samples = workspace, plan, calibration, samples
         self._held: list[list[passes.Weighted]] | None = None
 
     def map(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
@@ -41,7 +41,7 @@ class CalibratedData:
     @cached_property
     def sample(self) -> Sample:
         """Some of the samples. Those of more weight are the likelier, and are weighted accordingly."""
-        drawn = np.concatenate(list(self.map(_draw, self.plan.frequency, SAMPLE_SIZE / self._samples)))
+        drawn = np.concatenate(list(self.map(_draw, self.plan.frequency, SAMPLE_SIZE / self.samples)))
         drawn = drawn[np.random.default_rng(0).permutation(len(drawn))]
         return Sample(drawn[:, :3], drawn[:, 3], drawn[:, 4])
 

@@ -21,7 +21,7 @@ from selfcal.synthesis import choices, fields, passes, wide
 from selfcal.synthesis.calibrated import CalibratedData
 from selfcal.synthesis.deepening import Deepening, refitted
 from selfcal.synthesis.image import Image
-from selfcal.synthesis.model import ImageModel
+from selfcal.synthesis.model import ImageModel, Predictions
 from selfcal.synthesis.options import MOST_IMAGE_TERMS, ImagingOptions, reported_as
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.workspace import Workspace
@@ -114,6 +114,8 @@ class Imager:
         plan = replace(plan, grid=self.grid, weighting=weighting, factors=factors, terms=terms, with_w=with_w)
         self._plan = replace(plan, rough=rough, narrow=narrow)
         self.blank = ImageModel(self.grid, self.field, sparse_image(self.grid.size), None, frequency, threads)
+        if many:
+            self.blank = replace(self.blank, _predictions=Predictions(models=1))
 
     def _begin(self, coverage: passes.Coverage) -> None:
         """Check that the spectral terms can be measured, and start with no PSF."""

@@ -31,7 +31,8 @@ class Predictions:
     arrays each time and so are predicted once; streamed data leave nothing behind. Nothing is pickled.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, models: int = REMEMBERED_MODELS) -> None:
+        self._models = models
         self._entries: dict[tuple[int, bytes], list[tuple[ImageModel, float, np.ndarray]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,7 +46,7 @@ class Predictions:
         key = id(uvw), frequency.tobytes()
         if key not in self._entries:
             weakref.finalize(uvw, self._entries.pop, key, None)
-        self._entries[key] = [(model, uvw.sum(), vis), *self._entries.get(key, ())][:REMEMBERED_MODELS]
+        self._entries[key] = [(model, uvw.sum(), vis), *self._entries.get(key, ())][: self._models]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +136,12 @@ class ImageModel:
         sources = Sources.joined([each.sources for each in both])
         parts = replace(both[0], components=components, sources=sources, spectrum=np.ones(1), positive=False)
         return self._of(parts, slope=self.slope is not None)
+
+    def of_sources(self) -> ImageModel | None:
+        """Give the model of the fitted sources alone, or None if there are none."""
+        parts = self._parts
+        none = CleanComponents(self.grid.size, np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 1)))
+        return self._of(replace(parts, components=none)) if len(parts.sources) else None
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Give all that `with_arrays` needs to make this model again, bit for bit, from any other on its grid."""
