@@ -20,6 +20,7 @@ from selfcal.visibilities import SPEED_OF_LIGHT
 SEARCH_SIZES = (256, 512)
 LEAST_SIZE = 512  # an image is never cut to fewer pixels: its noise is measured on empty sky
 BEAMS_IN_LEAST_SIZE = (LEAST_SIZE // 5) ** 2
+SURE_SIGMA = 7.0  # CLEAN takes lower peaks too, when few baselines make the first look doubtful
 MARGIN = 1.5  # faint emission reaches further than what uncalibrated data show
 COMPACT, FEW_SOURCES = 0.5, 30  # the rms radius of an island in beams, and how many such can be outliers
 ZOOM = 3.0  # from one search to the next, so that a source's position is known to about a beam of the one before
@@ -51,7 +52,8 @@ def occupied_grid(data: CalibratedData) -> imaging.Grid:
     if field.size <= LEAST_SIZE:
         return field
     coarse = imaging.Grid(SEARCH_SIZES[-1], field.width / SEARCH_SIZES[-1])
-    if (found := _cleaned(data, None, [coarse], 0.0)[0]) is None or not len(found[0]):
+    found = _cleaned(data, None, [coarse], 0.0)[0]
+    if found is None or not found[0].restored(found[2]).max() > SURE_SIGMA * imaging.robust_rms(found[1]):
         return field if data.samples > BEAMS_IN_LEAST_SIZE else imaging.Grid(LEAST_SIZE, field.pixel)
     offsets = np.abs(_needing_pixels(*found).offsets)
     return imaging.Grid(size_to_hold(offsets.max() * coarse.pixel, field, MARGIN), field.pixel)
