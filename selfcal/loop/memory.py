@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 from contextlib import suppress
@@ -53,6 +54,12 @@ def budget(limit: float | None, size: int | None) -> Budget:
 
 def image_bytes(size: int) -> float:
     return imaging_bytes(size)
+
+
+def release() -> None:
+    """Give freed memory back to the system, which glibc by itself does only at the top of its heaps."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def free_bytes() -> float:

@@ -105,12 +105,21 @@ class Rounds:
             closure = closure_of(trials.data, self.solution)
         scale = trials.score(chain).scale
         del trials
-        after, image = self._remodel(after, state, scale, decision)
+        image = None
+        if not self._has_settled(after, state, decision, closure):  # or else the final image comes next
+            after, image = self._remodel(after, state, scale, decision)
         facts = record(len(state.records) + 1, chain, decision, closure, image)
         after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
             after = replace(self._solved_anew(after), stop="")
         return self._within_limits(after)
+
+    def _has_settled(self, state: State, earlier: State, decision: Decision, closure: Closure) -> bool:
+        """Whether a round on many antennas has gained so little that no new model could gain more."""
+        last_stage = earlier.stage == "amplitude" or self._options.mode == "phase"
+        alike = state.chain.mode == earlier.chain.mode and earlier.full_depth and earlier.misfit is not None
+        by_itself = last_stage and not (self._options.steps or self._modeller.small_array)
+        return by_itself and alike and not _progresses(earlier, earlier, decision, closure)
 
     def _screens_anew(self, state: State) -> bool:
         """Look for bad data in what the gains and an image of the data leave, and say whether any were found."""
@@ -259,9 +268,11 @@ class Rounds:
 
 
 def _progresses(state: State, earlier: State, decision: Decision, closure: Closure) -> bool:
-    least = POLICY.least_progress if closure.ratio > POLICY.near_noise else POLICY.least_fine_progress
     sharper = state.dynamic_range / earlier.dynamic_range - 1
-    return state.misfit is None or decision.progress >= least or sharper >= POLICY.least_image_progress
+    if state.misfit is None or earlier.misfit is None or sharper >= POLICY.least_image_progress:
+        return True
+    fine = not closure.ratio > POLICY.near_noise and 1 - decision.misfit.total / earlier.misfit.total
+    return decision.progress >= POLICY.least_progress or fine >= POLICY.least_fine_progress
 
 
 def record(number: int, chain: Chain, decision: Decision, closure: Closure, image: Image | None) -> dict[str, Any]:

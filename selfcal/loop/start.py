@@ -15,6 +15,7 @@ from selfcal.synthesis import ImageModel
 from selfcal.visibilities import SkyModel
 
 POINT, PEAK = "point", "point at the peak"
+_COHERENT = "the data are coherent, and show a source"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,8 @@ def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Sta
     # So high a peak on so many antennas is no speckle, and false components could not sustain themselves.
     promising = not modeller.small_array and dynamic_range(modeller.dirty) >= POLICY.trusted_peak
     if promising and dynamic_range(modeller.gentle[0]) >= POLICY.certain_peak:
-        return _own_image(modeller, best)[0]
+        deep = modeller.of_input
+        return Start(deep.model, "own image", _COHERENT, POLICY.deepest_level, dynamic_range(deep))
     point = modeller.imager.point(1.0)
     of_point = best(point)
     share = modeller.dirty.peak / of_point.scale if of_point.scale else 1.0
@@ -68,7 +70,7 @@ def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Sta
 def _own_image(modeller: Modeller, best: Callable[[ImageModel], Score]) -> tuple[Start, Score]:
     """A deep image of ill-calibrated data holds their errors, and a shallow one of good data lacks real structure."""
     (gentle, level), deep = modeller.gentle, modeller.of_input
-    reason, of_gentle = "the data are coherent, and show a source", best(gentle.model)
+    reason, of_gentle = _COHERENT, best(gentle.model)
     if deep.model is not gentle.model and (of_deep := best(deep.model)).misfit < of_gentle.misfit:
         return Start(deep.model, "own image", reason, POLICY.deepest_level, dynamic_range(deep)), of_deep
     return Start(gentle.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep)), of_gentle

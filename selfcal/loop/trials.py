@@ -9,6 +9,7 @@ import numpy as np
 from selfcal.gains.terms import Cells, Chain
 from selfcal.loop.baselines import baseline_vectors
 from selfcal.loop.choice import Chooser
+from selfcal.loop.memory import release
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.refinement import refine
 from selfcal.loop.summed import SummedData, time_ranges
@@ -44,7 +45,8 @@ class Trials:
         """
         guide, latest = guide or Chain(), self._latest
         if latest is None or latest.model is not model or latest.guide != guide:
-            self._latest = latest = None  # its memory is needed
+            del latest
+            self.forget()
             self._latest = latest = _Summed(model, guide, self._summed(model, guide), {})
         if shortest not in latest.by_cut:
             latest.by_cut[shortest] = CrossValidation(beyond(latest.data, shortest))
@@ -52,6 +54,7 @@ class Trials:
 
     def forget(self) -> None:
         self._latest = None
+        release()
 
     def best_phases(self, model: SkyModel | None) -> Score:
         trials = self.against(model)

@@ -68,12 +68,16 @@ class CrossValidation:
         self._scores: dict[Chain, Score] = {}
         self._solutions: dict[bytes, dict[Chain, Solution]] = {}
 
-    @cached_property
+    @property
     def brief(self) -> CrossValidation:
         """The first few folds alone, which are enough to rank many candidates. Their trials are shared."""
+        return self._brief or self  # to hold itself would keep its sums from being freed
+
+    @cached_property
+    def _brief(self) -> CrossValidation | None:
         count = max(1, POLICY.brief_cells // self.data.sums.count.size)
         if count >= len(self.folds):
-            return self
+            return None
         found = CrossValidation(
             self.data, np.isin(np.arange(len(self.data.cells.graph.antenna1)), np.concatenate(self.folds[:count]))
         )
