@@ -9,7 +9,7 @@ from tests.scenes import catalogue
 from tests.scenes.arrays import Schedule, spiral
 from tests.scenes.observation import Observation
 from tests.scenes.score import score
-from tests.scenes.sky import ARCSECOND, Source
+from tests.scenes.sky import ARCSECOND, LIGHT, Source
 from tests.scenes.troubles import weather
 from tests.sets import get
 
@@ -28,6 +28,19 @@ def flux_near(image, source):
     east, north = image.grid.directions()
     near = np.hypot(east - source.east * ARCSECOND, north - source.north * ARCSECOND) < 2 * image.beam.major
     return image.model.pixels[near].sum()
+
+
+def flux_ratios(path, model, count=10):
+    """Compare the dirty images of a model and of the true sky, at the brightest sources within the image."""
+    uvw, window = get(path, "UVW", "DATA_DESC_ID")
+    sources, true = model.sources[model.sources.inside(model.grid)], np.load(f"{path}.truth.npz")["sky"]
+    east, north = sources.position[np.argsort(-sources.flux[:, 0])[:count]].T
+    places, sums = np.stack([east, north, np.sqrt(1 - east**2 - north**2) - 1]), np.zeros((2, len(east)))
+    for index, frequency in enumerate(get(path / "SPECTRAL_WINDOW", "CHAN_FREQ")):
+        own = window == index
+        turn = np.exp(-2j * np.pi * (uvw[own] @ places)[:, None] * (frequency / LIGHT)[:, None])
+        sums += np.einsum("krc,rcs->ks", [model.predict(uvw[own], frequency, model.field), true[own]], turn).real
+    return sums[0] / sums[1]
 
 
 def test_a_source_with_errors_of_its_own_is_peeled(tmp_path):
@@ -85,11 +98,12 @@ def test_the_source_in_the_sidelobes_is_peeled(tmp_path, data_dir, seed):
     paths = catalogue.make("offaxis", tmp_path, seed, data_dir / "layouts")
     result = selfcal.run(paths, tmp_path / "out", threads=1)
     found = score(paths)
-    print(seed, result.image.rms, result.summary["noise_ratio"], found, result.summary["peeled"])
+    fluxes = flux_ratios(paths[0], result.image.model)
+    print(seed, result.image.rms, result.summary["noise_ratio"], found, fluxes.round(3), result.summary["peeled"])
     assert len(result.summary["peeled"]) == 1
     assert result.image.rms <= 1e-4
     assert found.thermal <= 4.5
-    assert found.flux == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(fluxes, 1, atol=0.05)
 
 
 @pytest.mark.parametrize("options", [{"peel": -1}, {"peel": 0, "subtract_peeled": True}])
