@@ -221,6 +221,8 @@ class SlopeSearch:
             new = replace(now, kind=kind, channels=None)
             new = replace(new, slower=None, after=False) if tied else new
             yield replace(new, channels=self._widths[len(self._widths) // 2]) if kind == FREE and self._widths else new
+        if now.channels or now.slower:  # a poor first model can hide that one fast slope explains it all
+            yield from (Candidate(now.sharing, now.length, kind) for kind in ("delay", "tec"))
         if now.channels:
             yield from (replace(now, channels=width) for width in (now.channels * 2, now.channels // 2))
         if now.rate:

@@ -30,7 +30,7 @@ def test_other_programs_tables(real, tmp_path, name, axis):
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
-        ({"show": "delay"}, UsageError, "phase, amplitude and margin"),
+        ({"show": "leakage"}, UsageError, "phase, amplitude, delay, tec, rate and margin"),
         ({"against": "uv"}, UsageError, "time or frequency"),
         ({"antenna": "nobody"}, DataError, "No antenna matches"),
         ({"spw": "1"}, DataError, "It has: 0, 2"),
