@@ -135,7 +135,7 @@ def _decay(exponent: float) -> float:
     less_one *= np.float32(2) + less_one
     less_one *= np.float32(2) + less_one
     less_one *= np.float32(2) + less_one
-    return np.float32(1) + less_one * (np.float32(2) + less_one)
+    return np.float32(1) + less_one * (np.float32(2) + less_one)  # type: ignore[return-value]
 
 
 @kernel(fastmath=REORDER)
@@ -242,7 +242,7 @@ def _correlate(
                     once = np.float32(flux[source, first + channel] * number)
                     twice, rate = np.float32(once * number), np.float32(number**2 / 64)
                     for row in range(rows):
-                        a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)
+                        a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)  # type: ignore[assignment]
                         along = data_real[slot] * a + data_imag[slot] * b
                         across = data_imag[slot] * a - data_real[slot] * b
                         if resolved:

@@ -53,10 +53,11 @@ class Finder:
             miss, cleaned = np.abs(smooth[window] + left)[core], np.abs(smooth[window][core]).max(initial=0)
             doubtful[index] = cleaned > 2 * rms and miss.max() > _tolerance(rms, peaks[index], left[core])
             taken[window] |= core & ~doubtful[index]
-        for index in np.flatnonzero(doubtful):
+        for index in np.flatnonzero(doubtful).tolist():
             smooth[profiles[index][0]] += peaks[index] * profiles[index][1]
 
-        found, cleared = [], np.zeros(len(components), bool)
+        found: list[Sources] = []
+        cleared = np.zeros(len(components), bool)
         for y, x in local_maxima(smooth, PEAK_SIGMA * rms / 2)[: 3 * MOST_SOURCES]:
             peak = smooth[y, x] + residual[y, x]
             if taken[y, x] or self._tries[y, x] >= TRIES or not 2 * smooth[y, x] > peak > PEAK_SIGMA * rms:
@@ -73,7 +74,7 @@ class Finder:
                 if len(fitted) and self._inside_mask(fitted):
                     found.append(fitted)
                     cleared |= _centred_on(components, window, island, 2 * math.sqrt(island.sum()))
-        for index in np.flatnonzero(doubtful):
+        for index in np.flatnonzero(doubtful).tolist():
             window, profile = profiles[index]
             cleared |= _centred_on(components, window, profile > FOOTPRINT_LEVEL, math.inf)
             self._tries[window] += profile > ISLAND_LEVEL

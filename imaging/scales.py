@@ -117,7 +117,8 @@ def _table(response: Response, term: int, fwhm: float, step: int, radius: int) -
     if key not in response.tables:
         reach = min(response.radius - 1, radius * step + math.ceil(2 * fwhm))
         window = slice(response.radius - reach, response.radius + reach + 1)
-        shares = np.convolve(*[response.polynomials[term, : term + 1]] * 2).astype(np.float32)
+        polynomial = response.polynomials[term, : term + 1]
+        shares = np.convolve(polynomial, polynomial).astype(np.float32)
         psf = np.einsum("k,kyx->yx", shares, response.psf[: len(shares), window, window])
         response.tables[key] = smooth(psf, fwhm, reach - radius * step, step, 2 * radius + 1) if fwhm else psf
     return response.tables[key]
@@ -162,7 +163,7 @@ def _clean_list(
                     now -= step * tables[np.uint64(start) + row * side + column]
                     value[index] = now
                 if abs(now) > highest and (now > upper[index] or now < lower[index]):
-                    best, best_scale, highest = np.int64(index), scale, abs(now)
+                    best, best_scale, highest = np.int64(index), scale, abs(now)  # type: ignore[assignment]
             peak = highest * bias[scale]
         if best < 0:
             return iteration

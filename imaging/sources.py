@@ -57,7 +57,7 @@ class Sources:
 
     @property
     def resolved(self) -> np.ndarray:
-        return self.covariance.any(axis=1)
+        return np.count_nonzero(self.covariance, axis=1) > 0
 
     @property
     def parameters(self) -> int:

@@ -22,7 +22,7 @@ class SpectralBasis:
         self._offset, channel = np.unique(offset.astype(np.float64), return_inverse=True)
         self._weight = np.bincount(channel, weight) / weight.sum(dtype=np.float64)
         design = np.sqrt(self._weight)[:, None] * self._offset[:, None] ** np.arange(most)
-        triangle = np.linalg.qr(design, mode="r")
+        triangle = np.asarray(np.linalg.qr(design, mode="r"))
         reach = np.abs(np.diag(triangle))
         measurable = reach > np.maximum(INDEPENDENT * np.linalg.norm(design, axis=0)[: len(reach)], 1e-30)
         count = int(np.cumprod(measurable).sum())

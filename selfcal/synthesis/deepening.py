@@ -152,7 +152,8 @@ class Deepening:
         imager, image, room = self._imager, self._image, MOST_SOURCES - len(self._parts.sources)
         if len(self._outliers) or not (imager.can_fit_sources and imager.options.seeks_outliers and room > 0):
             return len(self._outliers) > 0
-        level = max(self._settings.threshold, PEAK_SIGMA * image.rms, SEARCH_CONTRAST * float(image.residual.max()))
+        contrast: float = SEARCH_CONTRAST * float(image.residual.max())
+        level = max(self._settings.threshold, PEAK_SIGMA * image.rms, contrast)
         hidden = level * image._response.sidelobes < 1.5 * image.rms  # or its sidelobes alone would exceed the rms
         if hidden and SEARCH_FALL * level < self._parts.searched:
             data, beam = imager.data(image._calibration), fields.primary_beam(imager.workspace, imager.coverage.lowest)
@@ -182,7 +183,7 @@ def refitted(imager: Imager, calibration: Calibration | None, model: ImageModel)
 def terms_for(imager: Imager, components: CleanComponents, beam: imaging.Beam, level: float) -> int:
     """Count the spectral terms that could stand above a level in Jy/beam, in all the components together."""
     options, basis = imager.options, imager.spectral_basis
-    level = max(level, 1e-6 * float(np.abs(components.flux[:, 0]).max(initial=0)), np.finfo(np.float32).tiny)
+    level = max(level, 1e-6 * float(np.abs(components.flux[:, 0]).max(initial=0)), float(np.finfo(np.float32).tiny))
     if options.terms or options.deconvolver == "nonnegative":
         return options.least_terms
     if basis.worth_fitting(np.abs(components.flux[:, 0]).sum() / level, TERM_STEEPNESS) <= options.least_terms:

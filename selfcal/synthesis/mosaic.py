@@ -110,8 +110,8 @@ class Mosaic(Imager):
             self.grid, self.field, zeros, None, coverage.frequency, threads, dishes=dishes, response=response
         )
 
-    def image_of(self, calibration: Calibration | None, model: ImageModel | None) -> Image:
-        image = super().image_of(calibration, model)
+    def image_of(self, calibration: Calibration | None, model: ImageModel | None, terms: int = 0) -> Image:
+        image = super().image_of(calibration, model, terms)
         image._response.sidelobes = self._sidelobes  # the faded PSF would understate those near a source
         return replace(image, _sensitivity=self.sensitivity)
 

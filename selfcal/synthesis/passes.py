@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from dataclasses import field as attribute
 from functools import partial
@@ -184,8 +184,10 @@ def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str,
     fine = RESIDUAL_ACCURACY if plan.rough else DIRTY_ACCURACY
     accuracy = ROUGH_ACCURACY if plan.rough else DIRTY_ACCURACY if model is None else RESIDUAL_ACCURACY
     common: dict[str, Any] = {"threads": plan.threads, "dtype": np.float32}
-    psf = partial(imaging.grid_psf, plan.psf_grid, accuracy=fine, **common)
-    dirty = partial(imaging.grid_visibilities, plan.grid, accuracy=accuracy, w_tolerance=tolerance, **common)
+    psf: Callable[..., np.ndarray] = partial(imaging.grid_psf, plan.psf_grid, accuracy=fine, **common)
+    dirty: Callable[..., np.ndarray] = partial(
+        imaging.grid_visibilities, plan.grid, accuracy=accuracy, w_tolerance=tolerance, **common
+    )
     for batch in data:
         sums.weights += sum(window.sums for window in batch)
         for part in residuals(batch, plan, model, plan.grid.size) if wanted else ():

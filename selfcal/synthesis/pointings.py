@@ -96,7 +96,7 @@ def _spectra(chunks: Iterable[Chunk], dishes: Dishes, plan: Plan | None) -> list
 def offsets_from(field: Field, centre: Field, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Turn direction cosines about `centre` into those about `field`."""
     axes, out = local_axes(centre.ra, centre.dec, field), np.sqrt(np.maximum(1 - east**2 - north**2, 0))
-    return tuple(east * axes[0, axis] + north * axes[1, axis] + out * axes[2, axis] for axis in (0, 1))  # type: ignore[return-value]
+    return tuple(east * axes[0, axis] + north * axes[1, axis] + out * axes[2, axis] for axis in (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
