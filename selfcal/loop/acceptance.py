@@ -21,12 +21,16 @@ class Misfit:
 
 @dataclass(frozen=True)
 class Decision:
-    """`progress` is the share by which the held-back misfit fell, or its part in phase if that fell by more."""
+    """`progress` is the share by which the held-back misfit fell, or its part in phase if that fell by more.
+
+    `scale` is the flux of the calibrated data over the model's.
+    """
 
     accepted: bool
     reason: str
     misfit: Misfit
     progress: float
+    scale: float = 1.0
 
 
 def decide(trials: CrossValidation, chain: Chain, parameters: int, last: Misfit | None) -> Decision:
@@ -42,7 +46,7 @@ def decide(trials: CrossValidation, chain: Chain, parameters: int, last: Misfit 
 
     def decision(accepted: bool, reason: str) -> Decision:
         in_phase = 1 - misfit.in_phase / last.in_phase if last and last.in_phase else 0.0
-        return Decision(accepted, reason, misfit, max(progress, in_phase))
+        return Decision(accepted, reason, misfit, max(progress, in_phase), score.scale)
 
     if (detection := trials.detection(score)) < POLICY.detection_sigma:
         text = f"Held-back baselines show no sign of the model ({detection:.1f} sigma): this fits noise."

@@ -48,7 +48,7 @@ class Chooser:
         if self._options.width != Solint("int"):
             return self._best(trials.score, step, sharings, last)
         lengths = [self._fixed(step.solint)] if step.solint else self._seen(self._ladder)
-        space = Space(sharings, lengths, self._seen(self._coarse), self._options.phase_terms)
+        space = Space(sharings, lengths, self._seen(self._coarse), self._options.phase_terms, step.free)
         search = SlopeSearch(trials, space, thorough=not (last or self._sloping))
         known = search.recognise(last or self._sloping)
         if known is None or known.constant or (known := search.improve(known)).constant:

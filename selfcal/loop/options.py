@@ -27,11 +27,15 @@ _BETWEEN_STEPS = re.compile(r"[;\s]+|,(?!\s*[\d.]+\s*(?:ch|[kmg]?hz))", re.IGNOR
 
 @dataclass(frozen=True)
 class Step:
-    """What one round may solve for. None leaves a choice to the loop; `solint` is the amplitudes' if they are on."""
+    """What one round may solve for. None leaves a choice to the loop; `solint` is the amplitudes' if they are on.
+
+    `free` allows free phases across the band where a slope would do. They could take up a poor model's errors.
+    """
 
     amplitudes: bool
     solint: Solint | None
     gaintype: str | None
+    free: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,6 +30,8 @@ class Policy:
     """Until amplitudes have been tried, models stop at this many times the rms: deeper they would hold the errors..."""
     rough_share: float = 0.1
     """...or at this share of the peak, if that is deeper."""
+    steady_scale: float = 1.15
+    """A model that the phases brighten by more than this was made from decorrelated data, and is not built on."""
     first_depth: float = 0.7
     """The first threshold is the peak times this, lowered once."""
     deepening: tuple[float, float] = (0.03, 0.72)
@@ -89,7 +91,7 @@ class Policy:
     sector_snr: float = 20.0
     """A factor that is measured less well than this would add more noise to the gains than it takes errors out."""
     sector_sigma: float = 2.5
-    """A mode of the factors is shrunk to nothing at this significance. About one in a hundred passes by chance."""
+    """A mode of the factors must be this significant. About one in a hundred passes by chance."""
 
     # The uv cut
     uv_cuts: tuple[float, ...] = (0.1, 0.25, 0.5)

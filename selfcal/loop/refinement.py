@@ -158,5 +158,4 @@ class _Cells:
             right -= coupling.T @ solved[:, -1]
         information, modes = np.linalg.eigh(normal)
         size = modes.T @ right / information
-        signal = np.maximum(size**2 * information, np.finfo(float).tiny)
-        return modes @ (size * np.maximum(1 - POLICY.sector_sigma**2 / signal, 0))
+        return modes @ (size * (size**2 * information > POLICY.sector_sigma**2))

@@ -103,11 +103,10 @@ class Rounds:
             stage = "amplitude" if chain.find("amplitude") else state.stage
             after = replace(after, guide=state.chain if state.model else Chain(), stage=stage)
             closure = closure_of(trials.data, self.solution)
-        scale = trials.score(chain).scale
         del trials
         image = None
         if not self._has_settled(after, state, decision, closure):  # or else the final image comes next
-            after, image = self._remodel(after, state, scale, decision)
+            after, image = self._remodel(after, state, decision)
         facts = record(len(state.records) + 1, chain, decision, closure, image)
         after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
@@ -152,12 +151,16 @@ class Rounds:
             options.steps[len(state.records)] if options.steps else options.step(amplitudes=state.stage == "amplitude")
         )
         shortest = state.shortest if options.shortest is None else options.shortest
-        last = state.chain
+        deep = state.full_depth and not self._rough(state)
+        free = deep or bool(options.steps) or self.start.reason == ASKED or _has_free_phases(state.chain)
+        last, step = state.chain, replace(step, free=free)
         if step.amplitudes and last.find("phase") and not options.steps:  # a better model may suit other phases
-            phases = chooser.choose(self._next(state, shortest), options.step(amplitudes=False), last)
+            phases = chooser.choose(
+                self._next(state, shortest), replace(options.step(amplitudes=False), free=free), last
+            )
             last = phases.then(amplitudes) if (amplitudes := last.find("amplitude")) else phases
         chain = chooser.choose(self._next(state, shortest), step, last)
-        final_model = (state.full_depth and not self._rough(state)) or (state.model is None and not self.start.level)
+        final_model = deep or (state.model is None and not self.start.level)
         cut = choose_cut(self._next(state), chain) if final_model and options.shortest is None else shortest
         if cut != shortest:
             chain, shortest = chooser.choose(self._next(state, cut), step, last), cut
@@ -206,7 +209,7 @@ class Rounds:
         by_itself = options.mode != "phase" and not (options.steps or options.depths)
         return by_itself and state.stage == "phase" and not self._modeller.small_array
 
-    def _remodel(self, state: State, earlier: State, scale: float, decision: Decision) -> tuple[State, Image | None]:
+    def _remodel(self, state: State, earlier: State, decision: Decision) -> tuple[State, Image | None]:
         first_amplitudes = state.chain.find("amplitude") and not earlier.chain.find("amplitude")
         if first_amplitudes and (earlier.full_depth or self._modeller.small_array):
             # So far the model had to explain the amplitude errors too, so it is made again, and not held to its score.
@@ -218,8 +221,13 @@ class Rounds:
             self._trials.forget()
         last = state.model
         if last is None and self.start.is_point and isinstance(self.start.model, ImageModel):
-            last = self.start.model.scaled(scale)
-        elif last is None and self.start.level and isinstance(self.start.model, ImageModel):
+            last = self.start.model.scaled(decision.scale)
+        elif (
+            last is None
+            and self.start.level
+            and decision.scale < POLICY.steady_scale
+            and isinstance(self.start.model, ImageModel)
+        ):
             last = self.start.model.of_sources()  # they are fitted again, but its components would keep the errors
         image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
         return self._with_model(state, image, level), image
@@ -236,7 +244,7 @@ class Rounds:
 
     def _next_stage(self, state: State, earlier: State, decision: Decision, closure: Closure) -> State:
         """Decide whether this stage is over, and what follows it."""
-        options, over = self._options, ""
+        options, over, steady = self._options, "", decision.scale < POLICY.steady_scale or not decision.accepted
         if options.steps:
             return state
         if state.chain and state.model is None:
@@ -245,7 +253,7 @@ class Rounds:
             over = "no round helps"
         elif state.stage == "phase" and earlier.model and closure.at_noise:
             over = "the closure residuals are down to the noise"
-        elif self._rough(state) and state.full_depth and (earlier.full_depth or self.start.level):
+        elif self._rough(state) and state.full_depth and (earlier.full_depth or self.start.level) and steady:
             over = "the phases have settled"
         elif earlier.full_depth and not (decision.accepted and _progresses(state, earlier, decision, closure)):
             over = "nothing improves any further"
@@ -265,6 +273,10 @@ class Rounds:
             trials = self._next(gentle, state.shortest)
             misfit = decide(trials, state.chain, count_parameters(gentle.model), None).misfit
         return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
+
+
+def _has_free_phases(chain: Chain) -> bool:
+    return any(term.solint.channels for term in chain.terms)
 
 
 def _progresses(state: State, earlier: State, decision: Decision, closure: Closure) -> bool:

@@ -40,12 +40,15 @@ class Space:
         Their intervals are those that the phases, and the variation across the band, may take. The shortest is first.
     kind : str, optional
         The user's, as --phase-terms gives it.
+    free : bool
+        Whether free phases may be tried although there are channels enough for a delay.
     """
 
     sharings: list[Chain]
     lengths: list[Term]
     slower: list[Term]
     kind: str | None = None
+    free: bool = True
 
 
 @dataclass(frozen=True)
@@ -175,7 +178,8 @@ class SlopeSearch:
         if candidate.rate and (kind.startswith("pure") or POLICY.fewest_for_rate * count > len(self._cells.time)):
             return False
         if kind == FREE:
-            return candidate.channels in self._widths
+            allowed = self._space.free or bool(self._space.kind) or self._in_window <= 2
+            return allowed and candidate.channels in self._widths
         if kind == CONSTANT:
             return True
         term = next(term for term in candidate.chain.terms if term.kind.startswith(kind))
@@ -216,7 +220,7 @@ class SlopeSearch:
             yield replace(start, length=scan, rate=True)
 
     def _kinds(self, now: Candidate) -> Iterator[Candidate]:
-        for kind in (*_NEIGHBOURS[now.kind], *[FREE] * (self._thorough and now.kind in ("delay", "tec"))):
+        for kind in (*_NEIGHBOURS[now.kind], *[FREE] * (now.kind in ("delay", "tec"))):
             tied = kind == CONSTANT or kind.startswith("pure")
             new = replace(now, kind=kind, channels=None)
             new = replace(new, slower=None, after=False) if tied else new

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,9 @@ class Trials:
 
     def best_phases(self, model: SkyModel | None) -> Score:
         trials = self.against(model)
-        return trials.score(self.chooser.choose(trials, self._options.step(amplitudes=False), Chain()))
+        return trials.score(
+            self.chooser.choose(trials, replace(self._options.step(amplitudes=False), free=False), Chain())
+        )
 
     def vectors(self, data: SummedData) -> np.ndarray:
         """Give the baselines of the sums in metres, (interval, baseline, 3)."""
