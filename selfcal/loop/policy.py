@@ -90,8 +90,6 @@ class Policy:
     """A sector must be crossed by baselines of several antennas, or its factor and their gains are the same thing."""
     sector_snr: float = 20.0
     """A factor that is measured less well than this would add more noise to the gains than it takes errors out."""
-    sector_sigma: float = 2.5
-    """A mode of the factors must be this significant. About one in a hundred passes by chance."""
 
     # The uv cut
     uv_cuts: tuple[float, ...] = (0.1, 0.25, 0.5)

@@ -105,8 +105,6 @@ def refine(data: SummedData, chain: Chain, uvw: np.ndarray) -> RefinedModel | No
     if amplitude := chain.find("amplitude"):
         amplitudes = _Cells(intervals(amplitude), sector, 1, 1, weight / noise, pull.real / noise)
         logarithm += amplitudes.factors(graph, 1, len(sectors))
-    if not logarithm.any():
-        return None
     return RefinedModel(data.model, sectors, np.exp(logarithm).astype(np.complex64))
 
 
@@ -132,10 +130,7 @@ class _Cells:
     pull: np.ndarray
 
     def factors(self, graph: Incidence, sign: int, sectors: int) -> np.ndarray:
-        """Give f, eliminating the x of one interval at a time. Its insignificant modes are dropped.
-
-        The very modes that are sought are the least well measured, and their noise would go into the gains.
-        """
+        """Give f, eliminating the x of one interval at a time. A weak prior holds what the data cannot tell."""
         prior, antennas = POLICY.amplitude_prior**-2, graph.antennas
         signed, sector = self.weight * self.side * self.spectrum, self.sector.ravel()
         normal = np.diag(np.bincount(sector, self.weight.ravel(), sectors) + prior)
@@ -156,6 +151,4 @@ class _Cells:
             solved = np.linalg.solve(gains, np.column_stack([coupling, slope]))
             normal -= coupling.T @ solved[:, :-1]
             right -= coupling.T @ solved[:, -1]
-        information, modes = np.linalg.eigh(normal)
-        size = modes.T @ right / information
-        return modes @ (size * (size**2 * information > POLICY.sector_sigma**2))
+        return np.linalg.solve(normal, right)

@@ -102,7 +102,9 @@ class Rounds:
             after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit, shortest=shortest)
             stage = "amplitude" if chain.find("amplitude") else state.stage
             after = replace(after, guide=state.chain if state.model else Chain(), stage=stage)
-            closure = closure_of(trials.data, self.solution)
+            if state.model and state.chain and chain.mode != state.chain.mode:
+                after = self._solved_again(replace(after, guide=chain))  # the model's amplitudes may now be refined too
+            closure = closure_of(self.data, self.solution)
         del trials
         image = None
         if not self._has_settled(after, state, decision, closure):  # or else the final image comes next
@@ -130,8 +132,9 @@ class Rounds:
         """Give the state on data that have been screened further, for the next round to beat."""
         self._trials.forget()
         self._modeller.forget()
-        if not state.chain:
-            return state
+        return self._solved_again(state) if state.chain else state
+
+    def _solved_again(self, state: State) -> State:
         trials = self._last(state, state.shortest)
         self._keep(trials, state.chain)
         return replace(state, misfit=state.misfit and decide(trials, state.chain, state.misfit.parameters, None).misfit)
@@ -230,6 +233,11 @@ class Rounds:
         ):
             last = self.start.model.of_sources()  # they are fitted again, but its components would keep the errors
         image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
+        built_on = state.model is not None and not self._modeller.small_array
+        if built_on and dynamic_range(image) < POLICY.clearly_better * state.dynamic_range:
+            # Flux that the new gains have moved cannot always be taken back from the old model.
+            afresh = self._modeller.model(self.gains, None, state.level, rough=self._rough(state))
+            image, level = min((image, level), afresh, key=lambda each: each[0].rms)
         return self._with_model(state, image, level), image
 
     def _with_model(self, state: State, image: Image, level: int) -> State:

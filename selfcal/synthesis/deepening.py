@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("selfcal")
 
 MAX_REVISIONS = 12
+COMPACT = 2.5  # beams of flux: the holes about wider sources may be the misfit of their shapes, and no artefacts
 WORTHWHILE = 0.9  # the search for simple sources ends once a major cycle leaves this share of the rms
 LEAST_GUESS = 0.007  # of the PSF's error, before it is measured
 TERM_SIGMA = 12.0  # components get a spectral term if, all together, they could hold this much of it...
@@ -76,7 +77,9 @@ class Deepening:
             signed = self._finder.footprints(self._parts.sources) if len(self._parts.sources) else None
             self._revised = False
             interrupt = self._interrupt if may_revise else None
-            brightest = float(self._parts.sources.peaks(self._image.beam).max(initial=0))
+            peaks = self._parts.sources.peaks(self._image.beam)
+            compact = self._parts.sources.flux[:, 0].sum() <= COMPACT * peaks.sum()
+            brightest = float(peaks.max(initial=0)) if compact else 0.0
             cycles = partial(major_cycles, signed=signed, brightest=brightest, interrupt=interrupt)
             done = cycles(self._image._response, self._exact, self._settings, start)
             imager.psf_error, iterations = done.psf_error, done.iterations
