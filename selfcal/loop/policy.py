@@ -174,8 +174,8 @@ class Policy:
     """A source stays peeled only if the residuals fall to this share, since its gains also absorb a little sky."""
 
     # Memory and time
-    program_bytes: float = 400e6
-    """Python, the libraries, the compiled kernels and the chunks in transit."""
+    program_bytes: float = 600e6
+    """Python, the libraries and the compiled kernels take 350 MB, and the chunks in transit to the gridder the rest."""
     least_spare_bytes: float = 50e6
     """With less for the sums, decisions would rest on a few integrations."""
     no_process_bytes: float = 32e6

@@ -9,7 +9,7 @@ from selfcal.loop import memory
 from selfcal.loop.options import LoopOptions
 
 
-@pytest.mark.parametrize(("limit", "size"), [(1e8, None), (5e8, 2048), (2e9, 8192), (1e6, 4096)])
+@pytest.mark.parametrize(("limit", "size"), [(1e8, None), (8e8, 2048), (2e9, 8192), (1e6, 4096)])
 def test_too_little_is_refused_with_a_figure_that_is_enough(limit, size):
     with pytest.raises(UsageError, match="Give --memory") as refusal:
         memory.budget(limit, size)
