@@ -102,6 +102,15 @@ class Modeller:
         """Deconvolve as deep as the imaging options ask."""
         return self._deepen(self._opening(gains, last), gains, self.imager.settings.threshold)
 
+    def has_slipped(self, image: Image, earlier: float) -> bool:
+        """Whether a deep image falls short of the dynamic range that the one before it had, with poorer gains."""
+        own = not self.small_array and self._external is None and self.imager.settings.method == "auto"
+        return own and not self._options.depths and dynamic_range(image) < POLICY.slipped * earlier
+
+    def past_holes(self, image: Image, *, rough: bool = False) -> Image:
+        """Deconvolve further, taking the holes about the emission for the bowl of its missing flux, not artefacts."""
+        return self.imager.deepen(image, method="multiscale", threshold_sigma=self._sigma(image, rough))
+
     def calibration(self, gains: Gains | None) -> Calibration | None:
         flag = self._options.failed == "flag"
         return Calibration([gains], self.imager.workspace.metadata, flag_failed=flag) if gains else None

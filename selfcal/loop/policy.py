@@ -32,6 +32,8 @@ class Policy:
     """...or at this share of the peak, if that is deeper."""
     steady_scale: float = 1.15
     """A model that the phases brighten by more than this was made from decorrelated data, and is not built on."""
+    slipped: float = 0.95
+    """Better gains never leave under this share of the dynamic range, unless the deconvolution has stalled."""
     first_depth: float = 0.7
     """The first threshold is the peak times this, lowered once."""
     deepening: tuple[float, float] = (0.03, 0.72)

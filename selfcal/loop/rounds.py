@@ -233,11 +233,8 @@ class Rounds:
         ):
             last = self.start.model.of_sources()  # they are fitted again, but its components would keep the errors
         image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
-        built_on = state.model is not None and not self._modeller.small_array
-        if built_on and dynamic_range(image) < POLICY.clearly_better * state.dynamic_range:
-            # Flux that the new gains have moved cannot always be taken back from the old model.
-            afresh = self._modeller.model(self.gains, None, state.level, rough=self._rough(state))
-            image, level = min((image, level), afresh, key=lambda each: each[0].rms)
+        if state.model and state.full_depth and self._modeller.has_slipped(image, state.dynamic_range):
+            image = self._modeller.past_holes(image, rough=self._rough(state))
         return self._with_model(state, image, level), image
 
     def _with_model(self, state: State, image: Image, level: int) -> State:

@@ -181,6 +181,8 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
     """Make the final image. Cross-validation shows that gains suit a model; only the image shows a wrong start."""
     if rounds.gains:
         after = modeller.finish(rounds.gains, state.model)
+        if state.model and modeller.has_slipped(after, state.dynamic_range):
+            after = modeller.past_holes(after)
         before = modeller.dirty if modeller.dirty.peak < POLICY.incoherent * after.peak else modeller.of_input
         if dynamic_range(before) > POLICY.clearly_better**2 * dynamic_range(after):
             before = modeller.uncalibrated
