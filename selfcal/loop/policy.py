@@ -15,7 +15,7 @@ class Policy:
     trusted_peak: float = 10.0
     """A few antennas with any constant phases can make a peak under this, so only a higher one is surely the sky's."""
     certain_peak: float = 30.0
-    """Incoherent data give speckles, which never stand so far above the rest."""
+    """An image with this peak over its rms, which also predicts better than a point, needs no other start tried."""
     incoherent: float = 0.2
     """Data whose dirty peak is under this share of the flux of a calibrated point have no image worth trying."""
     coherent: float = 0.6

@@ -11,7 +11,7 @@ from selfcal.loop.modelling import Modeller, dynamic_range, shows_a_source
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import is_sure
 from selfcal.loop.validation import Score
-from selfcal.synthesis import ImageModel
+from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import SkyModel
 
 POINT, PEAK = "point", "point at the peak"
@@ -39,11 +39,6 @@ class Start:
 
 def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Start:
     """Choose from the data alone. `best` scores a model with the phases that suit it best."""
-    # So high a peak on so many antennas is no speckle, and false components could not sustain themselves.
-    promising = not modeller.small_array and dynamic_range(modeller.dirty) >= POLICY.trusted_peak
-    if promising and dynamic_range(modeller.gentle[0]) >= POLICY.certain_peak:
-        deep = modeller.of_input
-        return Start(deep.model, "own image", _COHERENT, POLICY.deepest_level, dynamic_range(deep))
     point = modeller.imager.point(1.0)
     of_point = best(point)
     share = modeller.dirty.peak / of_point.scale if of_point.scale else 1.0
@@ -53,6 +48,11 @@ def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Sta
     if not shows_a_source(modeller.of_input):
         return Start(point, POINT, "the data's own image shows no source")
 
+    # With so high a peak on so many antennas, false components could not sustain themselves.
+    if not modeller.small_array and dynamic_range(deep := modeller.of_input) >= POLICY.certain_peak:
+        own, of_own = _deep(deep), best(deep.model)
+        if of_own.misfit <= of_point.misfit:
+            return own
     own, of_own = _own_image(modeller, best)
     dirty, antennas = modeller.dirty, modeller.antennas
     central = float(dirty.residual[dirty.grid.disc(dirty.beam.minor / 2)].max()) / dirty.peak
@@ -72,8 +72,12 @@ def _own_image(modeller: Modeller, best: Callable[[ImageModel], Score]) -> tuple
     (gentle, level), deep = modeller.gentle, modeller.of_input
     reason, of_gentle = _COHERENT, best(gentle.model)
     if deep.model is not gentle.model and (of_deep := best(deep.model)).misfit < of_gentle.misfit:
-        return Start(deep.model, "own image", reason, POLICY.deepest_level, dynamic_range(deep)), of_deep
+        return _deep(deep), of_deep
     return Start(gentle.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep)), of_gentle
+
+
+def _deep(image: Image) -> Start:
+    return Start(image.model, "own image", _COHERENT, POLICY.deepest_level, dynamic_range(image))
 
 
 def _at_the_peak(modeller: Modeller, reason: str) -> Start:
