@@ -294,4 +294,5 @@ def _in_words(seconds: float) -> str:
 
 def _with_empty_second_hand(part: Solutions) -> Solutions:
     arrays: dict[str, Any] = {name: each.repeat(2, axis=3) for name, each in vars(part).items() if np.ndim(each) == 4}
-    return replace(part, quality=None, **arrays | {"flag": np.concatenate([part.flag, np.ones_like(part.flag)], 3)})
+    arrays["flag"] = np.concatenate([part.flag, np.ones_like(part.flag)], 3)
+    return replace(part, quality=None, **arrays)

@@ -21,7 +21,8 @@ class Joining:
     @classmethod
     def of(cls, fields: Sequence[Field], groups: Sequence[Sequence[int]]) -> Joining | None:
         """Read each group as its first field. Give None if that changes nothing."""
-        into, moves = np.arange(len(fields), dtype=np.int32), {}
+        into = np.arange(len(fields), dtype=np.int32)
+        moves: dict[int, Rephasing] = {}
         for first, *others in groups:
             into[others] = first
             moves |= {other: Rephasing.between(fields[other], fields[first]) for other in others}

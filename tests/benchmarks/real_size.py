@@ -79,9 +79,11 @@ image("5", "-no-update-model-required")
 def streamed(folder, repeats):
     """The same field with ten times the rows, under one limit on memory."""
     del repeats  # each is timed once
-    print("\nStreamed, with --memory 1GB")
+    print("\nStreamed, with --memory 1.5GB")
     for integrations in 30, 300:
         path = make(folder, "streamed.ms", integrations)
         size = sum(file.stat().st_size for file in path.rglob("*")) / 1e9
-        seconds, megabytes = measure(ours(folder), "run", path, "--out", f"out{integrations}", "--memory", "1GB", *GRID)
+        seconds, megabytes = measure(
+            ours(folder), "run", path, "--out", f"out{integrations}", "--memory", "1.5GB", *GRID
+        )
         print(f"  {integrations} integrations, {size:.2f} GB: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)

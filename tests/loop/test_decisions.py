@@ -58,14 +58,13 @@ def test_amplitudes_come_last_and_keep_the_flux(tmp_path):
 
 
 @pytest.mark.study
-def test_a_small_array_leaves_the_amplitudes_of_an_extended_source_alone_unless_asked(tmp_path):
+def test_a_small_array_solves_the_amplitudes_of_an_extended_source(tmp_path):
     sources = (Source(1.0), Source(1.0, "5beam", "0beam", "2beam"))
     simulation = SMALL | {"antennas": 10, "sources": sources, "amplitude_error": 0.1, "phases": "none"}
     simulation |= {"integrations": 60, "integration_time": "5min", "seed": 10}
-    _, result = calibrate(tmp_path, simulation, size=64)
-    assert {each["mode"] for each in result.rounds} == {"phase"}
-    truth, asked = calibrate(tmp_path, simulation, size=64, mode="both")
-    assert thermal_ratio(truth, asked.image) < 1.25 < 3 < thermal_ratio(truth, result.image)
+    truth, phases = calibrate(tmp_path, simulation, size=64, mode="phase")
+    truth, result = calibrate(tmp_path, simulation, size=64)
+    assert thermal_ratio(truth, result.image) < 1.25 < 3 < thermal_ratio(truth, phases.image)
 
 
 NOISE = [(6, 0), (14, 1), *(pytest.param(6 + round(21 * n / 19), 10 + n, marks=pytest.mark.study) for n in range(20))]

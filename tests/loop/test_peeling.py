@@ -51,7 +51,8 @@ def test_a_source_with_errors_of_its_own_is_peeled(tmp_path):
     ra, dec = get(path / "FIELD", "PHASE_DIR")[0, 0]
     offset = (np.radians(peeled["ra_deg"]) - ra) * np.cos(dec + 450 * ARCSECOND), np.radians(peeled["dec_deg"]) - dec
     np.testing.assert_allclose(np.array(offset) / ARCSECOND, [600, 450], atol=5)
-    assert result.summary["quality"] == "noise-limited"
+    assert result.summary["noise_ratio"] <= 1.25
+    assert [limit["cause"] for limit in result.summary["limits"]] == ["peeled sources"]
     for source in (*TARGET, culprit):
         assert flux_near(result.image, source) == pytest.approx(source.flux, rel=0.05)
     assert "Peeled: the source of" in (tmp_path / "out" / "report.html").read_text()
@@ -79,7 +80,7 @@ def test_two_sources_are_peeled_unless_that_is_turned_off(tmp_path):
     off = selfcal.run(path, tmp_path / "off", peel=0, **OPTIONS).summary
     on = selfcal.run(path, tmp_path / "on", **OPTIONS).summary
     assert (len(off["peeled"]), off["quality"]) == (0, "limited")
-    assert (len(on["peeled"]), on["quality"]) == (2, "noise-limited")
+    assert (len(on["peeled"]), [limit["cause"] for limit in on["limits"]]) == (2, ["peeled sources"])
 
 
 @pytest.mark.study

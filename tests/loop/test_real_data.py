@@ -99,10 +99,9 @@ def test_a_flagged_field_is_passed_over_by_name(real, tmp_path):
 def test_international_lofar_against_its_sky_model(real, tmp_path):
     path, model = real("lofar_ilt_1606+5521.ms"), real("models/lofar_ilt_1606+5521.skymodel")
     uvw, flag, theirs = get(path, "UVW", "FLAG", "CORRECTED_DATA")
-    options = {"model": model, "data_column": "DATA", "uvrange": ">40km", "solint": "int,1ch"}
-    image = selfcal.run(path, tmp_path / "out", **options).image
-    assert image.peak > 100 * image.rms
+    summary = selfcal.run(path, tmp_path / "out", model=model, data_column="DATA").summary
+    assert summary["limits"][0]["cause"] == "short baselines"
     far = np.hypot(*uvw[:, :2].T) > 80e3
     print(found := phase_coherence(get(path, "SELFCAL_DATA")[far], flag[far]))
-    assert found > 0.55
+    assert found >= 0.70
     assert np.array_equal(get(path, "CORRECTED_DATA"), theirs, equal_nan=True)

@@ -229,4 +229,5 @@ def test_the_demo_finds_its_sky(command, tmp_path):
     truth = json.loads(done.stdout)["truth"]
     assert truth["rms"] < 1.25 * truth["thermal_noise"]
     assert [each["flux"] / each["true_flux"] for each in truth["sources"]] == pytest.approx(5 * [1], abs=0.1)
+    assert all(each["flux"] == pytest.approx(each["true_flux"], rel=0.02) for each in truth["sources"][:4])
     assert (tmp_path / "selfcal-demo" / "report.html").exists()

@@ -17,6 +17,7 @@ from selfcal.loop.peeling.telling import described, remarks_on
 from selfcal.loop.policy import POLICY
 from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.trials import Trials
+from selfcal.residuals.limits import Limit
 from selfcal.synthesis import fields
 
 if TYPE_CHECKING:
@@ -24,6 +25,12 @@ if TYPE_CHECKING:
     from selfcal.loop.target import Outcome, Plan
 
 log = logging.getLogger("selfcal")
+
+_STILL_IN_THE_DATA = Limit(
+    "peeled sources",
+    "The images are free of their errors, but the corrected column holds the whole sky, and so those errors too.",
+    "To image with another program, use the column that --subtract-peeled writes.",
+)
 
 
 def peel(
@@ -62,6 +69,7 @@ def peel(
         before=first.before,
         after=replace(outcome.after, model=model) if directions else outcome.after,
         remarks=outcome.remarks + remarks_on(directions, undone),
+        assessment=outcome.assessment.limited_by(_STILL_IN_THE_DATA) if directions else outcome.assessment,
         peeled=tuple(directions),
     )
 
