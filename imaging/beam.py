@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from imaging.grid import Grid, format_angle
 LOBE_LEVEL = 0.35  # of the peak: the fit uses the main lobe above this
 LOBE_RADIUS = 96  # pixels searched for the main lobe
 RESTORING_RADIUS = 2.5  # in major axes: the Gaussian has fallen to 3e-8 there
+RESTORING_TILE = 512  # pixels: a large image is restored in tiles, which needs little memory and skips the empty ones
 LOG_16 = math.log(16)  # a Gaussian is exp(-LOG_16 (r / FWHM)^2)
 
 
@@ -86,8 +88,14 @@ def restore(grid: Grid, model: np.ndarray, beam: Beam, residual: np.ndarray | No
     radius = min(math.ceil(RESTORING_RADIUS * beam.major / grid.pixel), grid.size - 1)
     offset = np.arange(-radius, radius + 1) * grid.pixel
     pattern = beam.evaluate(-offset[None, :], offset[:, None])
-    image = Convolver(pattern, fast_period(grid.size + radius))(model)
-    return image.copy() if residual is None else image + residual
+    image = np.zeros(grid.shape) if residual is None else residual.astype(np.result_type(residual, pattern))
+    side = min(grid.size, max(RESTORING_TILE, 8 * radius))
+    convolve = Convolver(pattern, fast_period(min(side + 2 * radius, grid.size) + radius))
+    for y, x in product(range(0, grid.size, side), repeat=2):
+        bottom, left = max(y - radius, 0), max(x - radius, 0)
+        if (part := model[bottom : y + side + radius, left : x + side + radius]).any():
+            image[y : y + side, x : x + side] += convolve(part)[y - bottom :, x - left :][:side, :side]
+    return image
 
 
 def _main_lobe(patch: np.ndarray) -> np.ndarray:

@@ -18,12 +18,14 @@ from imaging.noise import Background, background
 from imaging.response import Response
 from imaging.scales import Scale, artefact_level, choose_scales, clean_list
 from imaging.settings import Deconvolution
+from selfcal_jit.threads import in_order
 
 CYCLE_DEPTH = 0.08  # a cycle lowers its peak to this share...
 CROWDED_DEPTH = 0.25  # ...or to this, if its list cannot hold all the candidates or bright points stay on pixels
 TERM_LEAKAGE = 0.3  # of the peak in one spectral term: what it can put into another
 MAX_ACTIVE = 6000  # candidates in a cycle's list
 MAX_CYCLES = 100
+THREADED_PIXELS = 2**19  # a smaller image is searched before threads could start
 MASK_RADIUS = 1.0  # in beams, about a significant peak
 MIN_MASK_RADIUS = 3.0  # pixels
 BRIGHT = 10.0  # times the threshold: relaxed positivity starts here
@@ -185,7 +187,8 @@ class Clean:
 
     def _candidates(self, term: int, residual: np.ndarray, noise: Background) -> list[Candidates]:
         if term == 0:
-            return [self._for_flux(scale, residual[0], noise) for scale in self._scales]
+            threads = self._response.threads if residual[0].size > THREADED_PIXELS else 1
+            return list(in_order(lambda scale: self._for_flux(scale, residual[0], noise), self._scales, threads))
         plane = np.tensordot(self._response.polynomials[term].astype(np.float32), residual, 1)
         floor, found = max(self._settings.floor(noise.rms), TERM_SIGMA * noise.rms), []
         for scale in self._scales:

@@ -1,13 +1,13 @@
 """The Fourier sum itself, for a few points and Gaussians: their visibilities, and the gradient of a misfit."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 
 from imaging.grid import SPEED_OF_LIGHT
 from selfcal_jit import REORDER, kernel
+from selfcal_jit.threads import in_order, unshared
 
 TILE = 128  # rows whose sums stay in the first-level cache
 RUN = 16  # channels stepped through by rotation before single-precision rounding matters
@@ -99,11 +99,10 @@ def _arguments(
 
 
 def _by_rows(work: Callable[[slice], Result], vis: np.ndarray, sources: int, threads: int) -> list[Result]:
-    if threads == 1 or vis.size * sources < THREADED_TERMS:
+    if unshared(threads) == 1 or vis.size * sources < THREADED_TERMS:
         return [work(slice(None))]
     share = -(-len(vis) // threads)
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, [slice(first, first + share) for first in range(0, len(vis), share)]))
+    return list(in_order(work, [slice(first, first + share) for first in range(0, len(vis), share)], threads))
 
 
 @kernel(fastmath=REORDER)
@@ -127,7 +126,7 @@ def _phasors(path: np.ndarray, wavenumber: float, real: np.ndarray, imag: np.nda
 
 @kernel(fastmath=REORDER, inline="always")
 def _decay(exponent: float) -> float:
-    """``exp(-64 exponent)`` to 1e-7, by a series and six squarings, which the compiler can vectorise."""
+    """``exp(-64 exponent) - 1`` to 1e-7, by a series and six squarings, which the compiler can vectorise."""
     y = -exponent if exponent < np.float32(0.3) else np.float32(-0.3)
     less_one = y + y * y * (np.float32(1 / 2) + y * (np.float32(1 / 6) + y * np.float32(1 / 24)))
     less_one *= np.float32(2) + less_one
@@ -135,7 +134,46 @@ def _decay(exponent: float) -> float:
     less_one *= np.float32(2) + less_one
     less_one *= np.float32(2) + less_one
     less_one *= np.float32(2) + less_one
-    return np.float32(1) + less_one * (np.float32(2) + less_one)  # type: ignore[return-value]
+    return less_one * (np.float32(2) + less_one)  # type: ignore[return-value]
+
+
+@kernel(fastmath=REORDER)
+def _fade(real: np.ndarray, imag: np.ndarray, fading: np.ndarray, squared: float) -> None:
+    """Multiply by ``exp(-fading squared)``."""
+    rate = np.float32(squared / 64)
+    for row in range(TILE):
+        share = np.float32(1) + _decay(rate * fading[row])
+        real[row] *= share
+        imag[row] *= share
+
+
+@kernel(fastmath=REORDER)
+def _begin_run(
+    path: np.ndarray,
+    fading: np.ndarray,
+    resolved: bool,
+    lowest: float,
+    step: float,
+    real: np.ndarray,
+    imag: np.ndarray,
+    turn_real: np.ndarray,
+    turn_imag: np.ndarray,
+    bend: np.ndarray,
+) -> None:
+    """Give the visibilities of unit flux at the lowest wavenumber, and the factor that takes them a step higher.
+
+    For a Gaussian that factor itself changes by the share `bend` with each step.
+    """
+    _phasors(path, lowest, real, imag)
+    if resolved:
+        _fade(real, imag, fading, lowest**2)
+    if step:
+        _phasors(path, step, turn_real, turn_imag)
+    if step and resolved:
+        _fade(turn_real, turn_imag, fading, step * (2 * lowest + step))
+        rate = np.float32(2 * step**2 / 64)
+        for row in range(TILE):
+            bend[row] = _decay(rate * fading[row])
 
 
 @kernel(fastmath=REORDER)
@@ -153,7 +191,7 @@ def _sum_points(
     # Arrays made here, of a fixed length, are known not to overlap, so the loops over them become vector code.
     u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
     real, imag, fading = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
-    turn_real, turn_imag = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
+    turn_real, turn_imag, bend = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
     sum_real, sum_imag = np.empty(RUN * TILE, np.float32), np.empty(RUN * TILE, np.float32)
     for first_row in range(0, len(uvw), TILE):
         rows = min(TILE, len(uvw) - first_row)
@@ -170,19 +208,21 @@ def _sum_points(
                 for row in range(TILE):
                     path[row] = u[row] * east + v[row] * north + w[row] * up
                     fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
-                _phasors(path, wavenumber[first], real, imag)
-                if channels > 1:
-                    _phasors(path, step, turn_real, turn_imag)
-                for channel in range(channels):
-                    size, rate = flux[source, first + channel], np.float32(wavenumber[first + channel] ** 2 / 64)
-                    resolved = uu + vv > 0
+                resolved, lowest = uu + vv > 0, wavenumber[first : first + channels].min()
+                rise = abs(step) * (channels > 1)
+                _begin_run(path, fading, resolved, lowest, rise, real, imag, turn_real, turn_imag, bend)
+                for count in range(channels):
+                    channel = count if step > 0 else channels - 1 - count
+                    size = flux[source, first + channel]
                     for row in range(TILE):
                         a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)
-                        seen = size * _decay(rate * fading[row]) if resolved else size
-                        sum_real[slot] += seen * a
-                        sum_imag[slot] += seen * b
+                        sum_real[slot] += size * a
+                        sum_imag[slot] += size * b
                         real[row] = a * turn_real[row] - b * turn_imag[row]
                         imag[row] = a * turn_imag[row] + b * turn_real[row]
+                        if resolved:
+                            turn_real[row] += turn_real[row] * bend[row]
+                            turn_imag[row] += turn_imag[row] * bend[row]
             for row in range(rows):
                 for channel in range(channels):
                     out[first_row + row, 2 * (first + channel)] = sum_real[channel * TILE + row]
@@ -207,7 +247,7 @@ def _correlate(
     """The transpose of `_sum_points`, tiled alike, without the constant factors of the derivatives."""
     u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.zeros(TILE)
     real, imag, fading = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
-    turn_real, turn_imag = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
+    turn_real, turn_imag, bend = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
     shift, growth = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
     data_real, data_imag = np.empty(RUN * TILE, np.float32), np.empty(RUN * TILE, np.float32)
     for first_row in range(0, len(uvw), TILE):
@@ -234,25 +274,26 @@ def _correlate(
                     path[row] = u[row] * east + v[row] * north + w[row] * up
                     fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
                     shift[row] = growth[row] = 0
-                _phasors(path, wavenumber[first], real, imag)
-                if channels > 1:
-                    _phasors(path, step, turn_real, turn_imag)
-                for channel in range(channels):
-                    number, total, resolved = wavenumber[first + channel], np.float32(0), uu + vv > 0
+                resolved, lowest = uu + vv > 0, wavenumber[first : first + channels].min()
+                rise = abs(step) * (channels > 1)
+                _begin_run(path, fading, resolved, lowest, rise, real, imag, turn_real, turn_imag, bend)
+                for count in range(channels):
+                    channel = count if step > 0 else channels - 1 - count
+                    number, total = wavenumber[first + channel], np.float32(0)
                     once = np.float32(flux[source, first + channel] * number)
-                    twice, rate = np.float32(once * number), np.float32(number**2 / 64)
+                    twice = np.float32(once * number)
                     for row in range(rows):
                         a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)  # type: ignore[assignment]
                         along = data_real[slot] * a + data_imag[slot] * b
                         across = data_imag[slot] * a - data_real[slot] * b
-                        if resolved:
-                            seen = _decay(rate * fading[row])
-                            along, across = seen * along, seen * across
                         total += along
                         shift[row] += once * across
                         growth[row] += twice * along
                         real[row] = a * turn_real[row] - b * turn_imag[row]
                         imag[row] = a * turn_imag[row] + b * turn_real[row]
+                        if resolved:
+                            turn_real[row] += turn_real[row] * bend[row]
+                            turn_imag[row] += turn_imag[row] * bend[row]
                     by_flux[source, first + channel] += total
                 east = north = up = uu = uv = vv = 0.0
                 for row in range(rows):

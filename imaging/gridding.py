@@ -9,6 +9,8 @@ weights, which is also the peak of the summed PSF, to get Jy/beam.
 """
 
 import math
+import threading
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from imaging.direct import predict_points
 from imaging.errors import ImagingError
 from imaging.grid import MIN_SIZE, SPEED_OF_LIGHT, Grid
 from imaging.pieces import assemble, divide
+from selfcal_jit.threads import unshared
 
 IMAGE_ACCURACY = 1e-4
 PREDICTION_ACCURACY = 2e-5
@@ -31,6 +34,9 @@ GRIDDER_COST_PER_SAMPLE = 120
 GRIDDER_COST_PER_PIXEL = 60
 W_SUPPORT = 6
 W_PLANES_PER_RADIAN = 0.25
+
+LARGE_PREDICTION = 2**19  # pixels: threads then share one transform, since one for each would take too much memory
+_one_at_a_time = threading.Lock()
 
 
 def grid_visibilities(
@@ -150,13 +156,14 @@ def predict(
             complex_, copy=False
         )
 
-    order = np.argsort(frequency)
-    vis = dirty2vis(
-        dirty=np.ascontiguousarray(model[bottom:top, left:right].T, dtype=real),
-        center_x=((left + right) // 2 - half) * grid.pixel,
-        center_y=(half - (bottom + top) // 2) * grid.pixel,
-        **_settings(grid.pixel, uvw, frequency[order], with_w, accuracy, threads),
-    )
+    order, large = np.argsort(frequency), (top - bottom) * (right - left) > LARGE_PREDICTION
+    with _one_at_a_time if large else nullcontext():
+        vis = dirty2vis(
+            dirty=np.ascontiguousarray(model[bottom:top, left:right].T, dtype=real),
+            center_x=((left + right) // 2 - half) * grid.pixel,
+            center_y=(half - (bottom + top) // 2) * grid.pixel,
+            **_settings(grid.pixel, uvw, frequency[order], with_w, accuracy, threads if large else unshared(threads)),
+        )
     return _take_channels(vis, np.argsort(order))
 
 

@@ -5,16 +5,18 @@ model. Here each thread has a transform of its own, of some of the rows onto a s
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise, product
 
 import numpy as np
 
 from imaging.grid import MIN_SIZE
+from selfcal_jit.threads import in_order
 
 # Costs in units of one sample.
 COST_PER_PIXEL = 0.5
 COST_PER_THREAD = 10_000
+
+PIXELS_PER_THREAD = 2**20  # each block of rows has a uv grid of its own, and this bounds their memory
 
 
 def divide(rows: int, channels: int, size: int, threads: int) -> list[tuple[slice, slice]]:
@@ -25,7 +27,8 @@ def divide(rows: int, channels: int, size: int, threads: int) -> list[tuple[slic
         return rows * channels / blocks + COST_PER_PIXEL * size**2 / strips + COST_PER_THREAD * blocks * strips
 
     most_strips = min(threads, size // MIN_SIZE)
-    cuts = [(b, s) for s in range(1, most_strips + 1) for b in range(1, min(threads // s, rows) + 1)]
+    most_blocks = min(rows, max(2, threads * PIXELS_PER_THREAD // size**2))
+    cuts = [(b, s) for s in range(1, most_strips + 1) for b in range(1, min(threads // s, most_blocks) + 1)]
     blocks, strips = min(cuts, key=cost, default=(1, 1))
     return list(product(_slices(rows, blocks, 1), _slices(size, strips, 2)))
 
@@ -34,10 +37,8 @@ def assemble(
     transform: Callable[[slice, slice], np.ndarray], pieces: list[tuple[slice, slice]], image: np.ndarray
 ) -> None:
     """Add ``transform(rows, columns)`` of each piece to an image, in their order."""
-    with ThreadPoolExecutor(len(pieces)) as pool:
-        results = (pool.map if len(pieces) > 1 else map)(lambda piece: transform(*piece), pieces)
-        for (_, columns), strip in zip(pieces, results, strict=True):
-            image[:, columns] += strip
+    for (_, columns), strip in zip(pieces, in_order(lambda piece: transform(*piece), pieces, len(pieces)), strict=True):
+        image[:, columns] += strip
 
 
 def _slices(length: int, count: int, multiple: int) -> list[slice]:

@@ -66,6 +66,11 @@ class Response:
         """The rms of the PSF far from its peak."""
         return robust_rms(self.psf[0])
 
+    def shrink(self) -> None:
+        """Give up what only deconvolution needs. It is computed again if it is wanted."""
+        self.tables = {}
+        vars(self).pop("_spectra", None)
+
     def subtract(self, residual: np.ndarray, term: int, change: np.ndarray) -> None:
         """Update the residual, (term, size, size), in place for a change to one plane of the model."""
         self.subtract_planes(residual, {term: change})

@@ -1,4 +1,4 @@
-"""The one way in which `selfcal` and `imaging` compile a kernel. It is private to those two."""
+"""How `selfcal` and `imaging` compile a kernel, and share work among threads. It is private to those two."""
 
 import contextlib
 import enum

@@ -17,8 +17,10 @@ def command(
     **given: Any,
 ) -> None:
     """Self-calibrate and image, deciding everything that is not given."""
+    from selfcal.cli.starting import keep_the_heap_small
     from selfcal.loop import run
 
+    keep_the_heap_small()
     summary = run(data, out, **given).summary
     where = f"Open {out / 'report.html'} in a browser." if "after" in summary else f"Each has a folder in {out}."
     options.emit(summary, f"{summary['verdict']}\n{summary['outcome']}\n{where}", as_json=as_json)

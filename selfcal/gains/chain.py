@@ -16,7 +16,7 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.referencing import referenced
 from selfcal.gains.slopes.basis import KINDS as SLOPES
 from selfcal.gains.slopes.term import fit_slopes
-from selfcal.gains.solution import GainSolution, Problem, Solution, Spread, Track, evaluate
+from selfcal.gains.solution import GainSolution, Problem, Solution, Track, evaluate
 from selfcal.gains.sums import Sums, join
 from selfcal.gains.table import Gains, Quality
 from selfcal.gains.terms import Cells, Chain, Term
@@ -104,8 +104,7 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
     refining = term.kind == "amplitude" and bool(problem.earlier)
     options = replace(options, mode=term.kind, closure_average=None)
     effort = estimates.Effort(problem.rivals, loops=problem.baselines is None, phases=not refining)
-    threads = 1 if isinstance(problem.parts, Spread) else problem.threads
-    solve, scale = partial(_solved, layout, options, threads, effort), 1.0
+    solve, scale = partial(_solved, layout, options, problem.task_threads, effort), 1.0
     if refining:
         parts, scale = _on_one_scale(problem.sums(layout))
         results = list(map(solve, parts))

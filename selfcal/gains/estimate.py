@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from selfcal.gains.sums import Sums
 from selfcal.gains.table import Quality
 from selfcal.phase.batch import BatchSolution, solve_batch
 from selfcal.phase.verdict import Verdict
+from selfcal_jit.threads import in_order
 
 _BLOCK_CELLS = 2**16
 _AMPLITUDE_ROUNDS = 12
@@ -92,12 +92,7 @@ def estimate(
     def solve(start: int) -> list[np.ndarray]:
         return _solve(replace(sums, terms=terms[start : start + step]), graph, options, effort)
 
-    starts = range(0, len(terms), step)
-    if threads > 1 and len(starts) > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            blocks = list(pool.map(solve, starts))
-    else:
-        blocks = list(map(solve, starts))
+    blocks = list(in_order(solve, range(0, len(terms), step), threads))
     arrays = [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
     gain, flag, snr, group, has_data, noise, *quality = (a.reshape(*sums.terms.shape[:3], *a.shape[1:]) for a in arrays)
     values = gain, flag, snr, group, has_data, noise, np.full(noise.shape, -1, np.int32)

@@ -19,6 +19,7 @@ from selfcal.gains.options import SolveOptions
 from selfcal.gains.sums import Sums, completed
 from selfcal.gains.table import ANY_WINDOW, Solutions
 from selfcal.gains.terms import Cells, Term
+from selfcal_jit.threads import overlapped
 
 Result = TypeVar("Result")
 
@@ -80,10 +81,10 @@ def unchanged(sums: Sums) -> Sums:
 
 
 def _regrouped(
-    own: Layout, layout: Layout, earlier: tuple[Solution, ...], baselines: np.ndarray | None, part: Sums
+    own: Layout, layout: Layout, earlier: tuple[Solution, ...], baselines: np.ndarray | None, threads: int, part: Sums
 ) -> Sums:
     track = evaluate(earlier, part.intervals, own.bands, own.timeline.antennas)
-    return part.regroup(own, layout, (track.gain, track.group), baselines)
+    return part.regroup(own, layout, (track.gain, track.group), baselines, threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,11 @@ class Problem:
     rivals: bool = True
     amend: Callable[[Solution], Solution] | None = None
 
+    @property
+    def task_threads(self) -> int:
+        """The threads of a function that is given to `each`. A cluster has its own."""
+        return 1 if isinstance(self.parts, Spread) else self.threads
+
     def sums(self, layout: Layout) -> Iterator[Sums]:
         """Yield whole intervals of a layout, with the earlier terms divided out."""
         return self.each(layout, unchanged)
@@ -124,12 +130,13 @@ class Problem:
         """Yield `function` of each part of `sums`. On a cluster it is pickled, and runs where the sums are."""
         own = self.cells.layout
         plain = layout.same_as(own) and not self.earlier and self.baselines is None
-        regroup = None if plain else partial(_regrouped, own, layout, self.earlier, self.baselines)
+        regroup = None if plain else partial(_regrouped, own, layout, self.earlier, self.baselines, self.task_threads)
         if isinstance(self.parts, Spread):
             return self.parts.each(layout, regroup, function)
         parts: Iterable[Sums] = (part for part in self.parts() if len(part.intervals))
         parts = completed(map(regroup, parts), layout) if regroup else parts
-        return (function(part) for part in parts if len(part.intervals))
+        parts = (part for part in parts if len(part.intervals))
+        return overlapped(function, parts, 1 if function is unchanged else self.threads)
 
     def after(self, solution: Solution) -> Problem:
         """Give what is left for the next term."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -13,12 +14,12 @@ import numpy as np
 from selfcal.gains.intervals import Layout
 from selfcal.visibilities import Chunk, parallel_hands
 from selfcal_jit import REORDER, kernel
+from selfcal_jit.threads import in_order
 
 TALLIES = ("flagged", "bad_weight", "bad_data", "bad_model", "used")
 """What became of the parallel-hand samples, in the order of `Sums.tally`."""
 
 _TERMS = 6
-_BY_INTERVAL = ("intervals", "terms", "moments", "rows")
 _OVERLAP_SAMPLES = 2**17
 
 
@@ -89,6 +90,7 @@ class Sums:
         target: Layout,
         known: tuple[np.ndarray, np.ndarray] | None = None,
         baselines: np.ndarray | None = None,
+        threads: int = 1,
     ) -> Sums:
         """Add cells up into a coarser layout: longer intervals, wider bands, or T in place of G.
 
@@ -102,12 +104,14 @@ class Sums:
         gain, group = known or (np.ones(shape, np.complex64), np.zeros(shape, np.int16))
         terms = np.zeros((len(intervals), len(target.bands), target.hands, *self.terms.shape[3:]))
         moments = np.zeros((*terms.shape[:2], 2))
-        _regroup(
-            *(np.ascontiguousarray(self.terms), self.moments, slot, band, timeline.antenna1, timeline.antenna2),
-            np.arange(len(timeline.antenna1)) if baselines is None else np.flatnonzero(baselines),
-            *(np.ascontiguousarray(gain, np.complex64), np.ascontiguousarray(group, np.int16)),
-            *(source.intervals.span[self.intervals, 0] - target.intervals.span[intervals[slot], 0], terms, moments),
-        )
+        used = np.arange(len(timeline.antenna1)) if baselines is None else np.flatnonzero(baselines)
+        delay = source.intervals.span[self.intervals, 0] - target.intervals.span[intervals[slot], 0]
+        own = self.moments + np.stack([0 * self.moments[..., 0], self.moments[..., 0] * delay[:, None]], axis=2)
+        np.add.at(moments, (slot[:, None], band), own)
+        given = np.ascontiguousarray(self.terms), slot, band, timeline.antenna1, timeline.antenna2
+        gains = np.ascontiguousarray(gain, np.complex64), np.ascontiguousarray(group, np.int16)
+        shares = np.array_split(used, threads if self.count.size > _OVERLAP_SAMPLES else 1)
+        deque(in_order(lambda share: _regroup(*given, share, *gains, terms), shares, threads), maxlen=0)
         return Sums(intervals, terms, moments, np.bincount(slot, self.rows).astype(np.int64), self.tally)
 
 
@@ -115,8 +119,15 @@ def join(parts: Sequence[Sums]) -> Sums:
     """Add up sums of one layout, whose intervals may overlap."""
     if len(parts) == 1:
         return parts[0]
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_INTERVAL}
-    return _collapsed(Sums(tally=np.sum([part.tally for part in parts], axis=0), **arrays))
+    intervals = np.unique(np.concatenate([part.intervals for part in parts]))
+    like = parts[0].terms, parts[0].moments, parts[0].rows
+    terms, moments, rows = (np.zeros((len(intervals), *each.shape[1:]), each.dtype) for each in like)
+    for part in parts:
+        for own, place in enumerate(np.searchsorted(intervals, part.intervals).tolist()):
+            terms[place] += part.terms[own]
+            moments[place] += part.moments[own]
+            rows[place] += part.rows[own]
+    return Sums(intervals, terms, moments, rows, np.sum([part.tally for part in parts], axis=0))
 
 
 def completed(parts: Iterable[Sums], layout: Layout) -> Iterator[Sums]:
@@ -221,26 +232,9 @@ def _grown(values: np.ndarray, size: int) -> np.ndarray:
     return larger
 
 
-def add_by(values: np.ndarray, labels: np.ndarray, axis: int) -> np.ndarray:
-    """Add up the entries along `axis` that share a label, in the order of the labels."""
-    order = np.argsort(labels, kind="stable")
-    starts = np.unique(labels[order], return_index=True)[1]
-    if (np.diff(labels) < 0).any():
-        values = np.take(values, order, axis=axis)
-    if len(starts) == len(labels):
-        return values
-    return np.stack([part.sum(axis=axis) for part in np.split(values, starts[1:], axis=axis)], axis=axis)
-
-
-def _collapsed(sums: Sums) -> Sums:
-    terms, moments, rows = (add_by(values, sums.intervals, 0) for values in (sums.terms, sums.moments, sums.rows))
-    return Sums(np.unique(sums.intervals), terms, moments, rows, sums.tally)
-
-
 @kernel(fastmath=REORDER)
 def _regroup(
     terms: np.ndarray,
-    moments: np.ndarray,
     slot: np.ndarray,
     bands: np.ndarray,
     antenna1: np.ndarray,
@@ -248,14 +242,10 @@ def _regroup(
     baselines: np.ndarray,
     gain: np.ndarray,
     group: np.ndarray,
-    delay: np.ndarray,
     total: np.ndarray,
-    total_moments: np.ndarray,
 ) -> None:
     for time in range(terms.shape[0]):
         for band in range(terms.shape[1]):
-            total_moments[slot[time], bands[band], 0] += moments[time, band, 0]
-            total_moments[slot[time], bands[band], 1] += moments[time, band, 1] + moments[time, band, 0] * delay[time]
             for hand in range(terms.shape[2]):
                 place = time, min(band, gain.shape[1] - 1), min(hand, gain.shape[2] - 1)
                 g, own = gain[place], group[place]

@@ -6,6 +6,7 @@ import os
 import pickle
 import shutil
 import tempfile
+import threading
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,7 @@ class Spool:
     def __init__(self, near: Path, expected: float = 0) -> None:
         self.near, self._expected, self._full = near, expected, False
         self._file: Any = None
+        self._lock = threading.Lock()
 
     def put(self, value: Value) -> Spooled[Value] | None:
         if self._full:
@@ -36,29 +38,40 @@ class Spool:
         buffers: list[pickle.PickleBuffer] = []
         outline = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         try:
-            self._file = self._file or self._open()
-            start = self._file.seek(0, os.SEEK_END)
-            if shutil.disk_usage(self._folder).free < _SPARE:
-                raise OSError
-            for buffer in buffers:
-                left = buffer.raw()
-                while len(left):
-                    left = left[self._file.write(left) :]
+            with self._lock:
+                start = self._append(buffers)
         except OSError:
             self._full = True
             return None
         return Spooled(self, start, outline, tuple(len(buffer.raw()) for buffer in buffers))
 
     def read(self, start: int, sizes: tuple[int, ...]) -> list[np.ndarray]:
-        self._file.seek(start)
         buffers = [np.empty(size, np.uint8) for size in sizes]
         for buffer in buffers:
             left = buffer.data
             while len(left):
-                if not (count := self._file.readinto(left)):
+                if not (count := self._read_into(left, start)):
                     raise OSError(f"a scratch file in {self._folder} was cut short")
-                left = left[count:]
+                left, start = left[count:], start + count
         return buffers
+
+    def _read_into(self, buffer: memoryview, start: int) -> int:
+        if hasattr(os, "preadv"):  # threads can then read at once
+            return os.preadv(self._file.fileno(), [buffer], start)
+        with self._lock:
+            self._file.seek(start)
+            return self._file.readinto(buffer)
+
+    def _append(self, buffers: list[pickle.PickleBuffer]) -> int:
+        self._file = self._file or self._open()
+        start = self._file.seek(0, os.SEEK_END)
+        if shutil.disk_usage(self._folder).free < _SPARE:
+            raise OSError
+        for buffer in buffers:
+            left = buffer.raw()
+            while len(left):
+                left = left[self._file.write(left) :]
+        return start
 
     def _open(self) -> Any:
         system = Path(tempfile.gettempdir())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from selfcal.gains.intervals import Solint
 from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.options import LoopOptions, Step
 from selfcal.loop.policy import POLICY
-from selfcal.loop.slopes import SlopeSearch, Space
+from selfcal.loop.slopes import Candidate, SlopeSearch, Space
 from selfcal.loop.validation import CrossValidation, Score
 
 Scorer = Callable[[Chain], Score]
+Search = tuple[str, float, float]
+"""What was searched for, on how many held-back samples, and the least misfit that was found."""
+
 _WINDOWS = frozenset({"spw"})
 
 
@@ -22,42 +26,68 @@ class Chooser:
     """Finds the chain that predicts best. The first search covers all intervals; later ones climb from the last.
 
     Phases get no interval of more than `longest` integrations: the sums cannot show that they hold for longer.
+
+    Attributes
+    ----------
+    searches : tuple of Search
+        One is not repeated from a chain that fares as its result did, since the model has then hardly changed.
     """
 
     def __init__(self, cells: Cells, options: LoopOptions, longest: int) -> None:
         self._cells, self._options = cells, options
         self._sloping = Chain()  # found against one start model, and so the first guess against the next
+        self.searches: tuple[Search, ...] = ()
         self._crossed = (options.combined or frozenset()) - _WINDOWS
         self._ladder = self._lengths((*POLICY.doublings, *POLICY.half_steps))
         doubled = self._lengths(POLICY.doublings)
         self._coarse = [rung for rung in self._ladder[:-1] if rung in doubled] + self._ladder[-1:]
         self._unseen = {rung for rung in self._ladder if longest * self._count(rung) < len(cells.time)}
 
+    def forget(self) -> None:
+        """Make the next search a first one."""
+        self._sloping, self.searches = Chain(), ()
+
     def choose(self, trials: CrossValidation, step: Step, last: Chain) -> Chain:
         """Give the chain of a round. Under amplitudes the phases keep their last terms, if they have any."""
-        phases, score = last.without("amplitude"), trials.score
+        phases = last.without("amplitude")
         if not step.amplitudes:
             return self._phases(trials, step, phases)
         if not phases and self._options.mode != "amplitude":
             phases = self.choose(trials, self._options.step(amplitudes=False), last)
-        return self._best(score, step, self._sharings(phases, "amplitude", step), last)
+        return self._best(trials, step, self._sharings(phases, "amplitude", step), last)
 
     def _phases(self, trials: CrossValidation, step: Step, last: Chain) -> Chain:
         """Find the best constant phases, unless the last round has outgrown them, and then how they vary."""
         sharings = self._sharings(Chain(), "phase", step)
         if self._options.width != Solint("int"):
-            return self._best(trials.score, step, sharings, last)
+            return self._best(trials, step, sharings, last)
         lengths = [self._fixed(step.solint)] if step.solint else self._seen(self._ladder)
         space = Space(sharings, lengths, self._seen(self._coarse), self._options.phase_terms, step.free)
         search = SlopeSearch(trials, space, thorough=not (last or self._sloping))
-        known = search.recognise(last or self._sloping)
-        if known is None or known.constant or (known := search.improve(known)).constant:
-            flat = search.recognise(self._best(trials.score, step, sharings, known.chain if known else last))
+        known, what = search.recognise(last or self._sloping), f"slopes, {step}"
+
+        def improved(start: Candidate) -> Candidate:
+            if not space.kind and self._was_searched(what, trials, start.chain):
+                return start
+            self._note(what, trials, (found := search.improve(start)).chain)
+            return found
+
+        if known is None or known.constant or (known := improved(known)).constant:
+            flat = search.recognise(self._best(trials, step, sharings, known.chain if known else last))
             assert flat
-            known = search.improve(flat)
+            known = improved(flat)
         if not (last or known.constant):
             self._sloping = known.chain
         return known.chain
+
+    def _was_searched(self, what: str, trials: CrossValidation, start: Chain) -> bool:
+        score = trials.score(start)
+        near = min(POLICY.changed_model * score.noise, POLICY.changed_signal * (score.power - score.misfit))
+        return any(each[:2] == (what, score.samples) and abs(each[2] - score.misfit) < near for each in self.searches)
+
+    def _note(self, what: str, trials: CrossValidation, found: Chain) -> None:
+        score = trials.score(found)
+        self.searches += ((what, score.samples, score.misfit),)
 
     def _fixed(self, solint: Solint) -> Term:
         return Term(solint=Solint(solint.time), combine=self._crossed, even=False)
@@ -65,13 +95,15 @@ class Chooser:
     def _seen(self, ladder: list[Term]) -> list[Term]:
         return [rung for rung in ladder if rung not in self._unseen]
 
-    def _best(self, score: Scorer, step: Step, sharings: list[Chain], last: Chain) -> Chain:
-        search = _Search(score, sharings)
+    def _best(self, trials: CrossValidation, step: Step, sharings: list[Chain], last: Chain) -> Chain:
+        search, what = _Ladder(trials.score, sharings), f"intervals, {replace(step, free=True)}"
         if step.solint:
             fixed = self._fixed(step.solint)
             return _timed(search.best_sharing(fixed), fixed)
         ladder, coarse = (rungs if step.amplitudes else self._seen(rungs) for rungs in (self._ladder, self._coarse))
         if known := [(rung, each) for rung in ladder for each in sharings if _timed(each, rung) == last]:
+            if self._was_searched(what, trials, last):
+                return last
             length, sharing = known[0]
         elif step.amplitudes:  # they change slowly, and their shortest intervals are dear to try
             sharing = sharings[-1]
@@ -83,6 +115,7 @@ class Chooser:
             previous, sharing = sharing, search.best_sharing(length)
             if sharing == previous:
                 break
+        self._note(what, trials, _timed(sharing, length))
         return _timed(sharing, length)
 
     def _sharings(self, before: Chain, kind: str, step: Step) -> list[Chain]:
@@ -125,7 +158,7 @@ class Chooser:
         return ladder
 
 
-class _Search:
+class _Ladder:
     """Trials of pairs of a sharing, which is a chain, and a length, which is a term whose interval its last takes."""
 
     def __init__(self, score: Scorer, sharings: list[Chain]) -> None:

@@ -124,7 +124,7 @@ class Job:
         )
 
     def _prepare(self, workspace: Workspace, *, alone: bool) -> Target:
-        workspace.keep(average=self._plan.loop.average or 1, memory=self._plan.budget().data)
+        self._plan.budget().keep(workspace, self._plan.loop.average or 1)
         census = check(workspace) if alone else take_census(workspace)
         if not alone and (errors := [each for each in find_problems(workspace, census) if each.severity == "error"]):
             raise DataError(str(errors[0]))

@@ -2,64 +2,69 @@
 
 from __future__ import annotations
 
-import ctypes
-import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from selfcal._words import bytes_in_words
 from selfcal.errors import UsageError
 from selfcal.loop.policy import POLICY
-from selfcal.synthesis.memory import imaging_bytes
+from selfcal.synthesis.memory import BYTES_PER_PIXEL_AND_TERM, BYTES_PER_SAMPLE, PASSING_BYTES_PER_PIXEL, imaging_bytes
+from selfcal.synthesis.options import MOST_IMAGE_TERMS
+from selfcal.workspace.workspace import BATCH_SAMPLES, Workspace
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Bytes for the whole process, and those of them that the program and its images leave."""
+    """Bytes for the whole process, and those of them that the program and its images of `size` pixels leave."""
 
     total: float
     spare: float
-
-    @property
-    def data(self) -> float:
-        """The bytes for visibilities."""
-        return POLICY.data_share * self.spare
-
-    @property
-    def cells(self) -> int:
-        """The most cells of sums that decisions may rest on."""
-        return int(POLICY.sums_share * self.spare / POLICY.bytes_per_cell)
+    size: int = 0
 
     @property
     def bounds_the_process(self) -> bool:
         return self.spare < self.total
 
+    def cells(self, workspace: Workspace) -> int:
+        """Count the cells of sums that decisions may rest on. Those that wait on disk take turns with the imager."""
+        shared = PASSING_BYTES_PER_PIXEL * self.size**2 * (workspace.is_spooled and self.bounds_the_process)
+        return int((POLICY.sums_share * self.spare + shared) / POLICY.bytes_per_cell)
 
-def budget(limit: float | None, size: int | None) -> Budget:
+    @property
+    def further_terms(self) -> int:
+        """How many more spectral terms there is room for."""
+        if not self.bounds_the_process:
+            return MOST_IMAGE_TERMS
+        return int(POLICY.imaging_share * self.spare / (BYTES_PER_PIXEL_AND_TERM * max(self.size, 1) ** 2))
+
+    def keep(self, workspace: Workspace, average: int = 1) -> bool:
+        """Fit a workspace's data, batches and threads into their shares, and say whether the data are in memory."""
+        data = POLICY.data_share * self.spare
+        if self.bounds_the_process:
+            batch = int(data / BYTES_PER_SAMPLE)
+            workspace.batch_samples = min(max(batch, POLICY.least_batch), BATCH_SAMPLES)
+            workspace.threads = min(workspace.threads, 2 + int(POLICY.threads_share * self.spare / POLICY.thread_bytes))
+            data = data if workspace.cluster else min(data * POLICY.raw_share, POLICY.held_bytes)
+        return workspace.keep(average=average, memory=data)
+
+
+def budget(limit: float | None, size: int | None, terms: int = 1) -> Budget:
     """Share out the user's limit, or else the free memory, for images of some size; refuse if they cannot fit."""
-    images = image_bytes(size or 0)
+    images = imaging_bytes(size or 0, terms)
     fixed = POLICY.program_bytes + images
-    if limit is not None and max(limit, images) < POLICY.no_process_bytes:
+    if limit is not None and max(limit, imaging_bytes(size or 0)) < POLICY.no_process_bytes:
         return Budget(limit, limit)
     needed, free = fixed + POLICY.least_spare_bytes, free_bytes()
     total = max(POLICY.free_share * free, min(needed, free)) if limit is None else limit
     if total < needed:
         what = f"The program and images of {size} pixels need" if size else "The program needs"
-        had = f"only {in_words(free)} are free" if limit is None else f"--memory is {in_words(limit)}"
-        remedy = f"Give --memory {in_words(needed).replace(' ', '')} or more" + ", or a smaller --size" * bool(size)
-        raise UsageError(f"{what} {in_words(needed)}, and {had}. {remedy}.")
-    return Budget(total, total - fixed)
-
-
-def image_bytes(size: int) -> float:
-    return imaging_bytes(size)
-
-
-def release() -> None:
-    """Give freed memory back to the system, which glibc by itself does only at the top of its heaps."""
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        enough = bytes_in_words(needed)
+        had = f"only {bytes_in_words(free)} are free" if limit is None else f"--memory is {bytes_in_words(limit)}"
+        remedy = f"Give --memory {enough.replace(' ', '')} or more" + ", or a smaller --size" * bool(size)
+        raise UsageError(f"{what} {enough}, and {had}. {remedy}.")
+    return Budget(total, total - fixed, size or 0)
 
 
 def free_bytes() -> float:
@@ -75,10 +80,3 @@ def free_bytes() -> float:
                 with suppress(OSError, ValueError):  # "max" is no limit
                     found.append(float((root / group.relative_to("/") / file).read_text()))
     return min(found)
-
-
-def in_words(size: float) -> str:
-    """Round up, so that the figure can be given back as a limit."""
-    unit, name = next((each for each in ((1e9, "GB"), (1e6, "MB")) if size >= each[0]), (1e3, "kB"))
-    step = 10 ** (math.floor(math.log10(size / unit)) - 1)
-    return f"{math.ceil(size / unit / step - 1e-9) * step:g} {name}"

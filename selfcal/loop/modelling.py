@@ -57,6 +57,10 @@ class Modeller:
         self.imager.psf_error = UNKNOWN_PSF_ERROR
         return self.finish(None, None)
 
+    def begun(self) -> None:
+        """Drop what only the choice of a start needs."""
+        vars(self).pop("gentle", None)
+
     def forget(self) -> None:
         """Drop the images that would be deconvolved further: the data are no longer the same."""
         for name in ("dirty", "gentle", "uncalibrated"):

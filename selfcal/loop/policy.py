@@ -54,6 +54,8 @@ class Policy:
     """Further folds are held back, one at a time, until this many cells have been predicted."""
     brief_cells: int = 2_000_000
     """The many kinds of slope are ranked on as many folds as make this many cells to fit, and only the best on all."""
+    glimpse_share: float = 0.25
+    """Most data need no slope, so the first tries are made on this share of the folds, to weed them out."""
     shared_noise: int = 4
     """A loop of n baselines enters the sums of up to n folds, which multiplies their variance by up to n."""
     least_judged: float = 0.9
@@ -66,6 +68,10 @@ class Policy:
     """The best interval's neighbours among these multiples of an integration are tried too."""
     simplicity: float = 10.0
     """Each step towards more separate solutions must lower the held-back chi-square by this, so that chance cannot."""
+    changed_model: float = 100.0
+    """A new model that moves the held-back chi-square by less than this, 10 sigma, does not reopen the choice..."""
+    changed_signal: float = 0.05
+    """...unless that is this share of all that the model explains."""
     sure_signal: float = 400.0
     """A held-back chi-square lowered by this much, 20 sigma, has found the signal."""
     slope_sigma: float = 3.0
@@ -176,8 +182,8 @@ class Policy:
     """A source stays peeled only if the residuals fall to this share, since its gains also absorb a little sky."""
 
     # Memory and time
-    program_bytes: float = 600e6
-    """Python, the libraries and the compiled kernels take 350 MB, and the chunks in transit to the gridder the rest."""
+    program_bytes: float = 500e6
+    """Python, the libraries and the compiled kernels take 360 MB, and the work on one range of rows the rest."""
     least_spare_bytes: float = 50e6
     """With less for the sums, decisions would rest on a few integrations."""
     no_process_bytes: float = 32e6
@@ -185,11 +191,25 @@ class Policy:
     free_share: float = 0.5
     """Of the machine's free memory, by default. The rest is for the file cache and other programs."""
     data_share: float = 0.4
-    """Of the spare memory, for the visibilities. Two models' predictions take about half as much again."""
+    """Of the spare memory, for the visibilities: the batch that is being gridded, and any that are held."""
+    raw_share: float = 0.4
+    """Of that, for data that are held. Their calibrated copy, their batch and their predictions take the rest."""
+    least_batch: int = 2**20
+    """With fewer samples at a time, nearly all of a pass would go on Fourier transforms."""
+    held_bytes: float = 128e6
+    """More data than this go to a spool. The system caches it while it has room, and gives way when it has none."""
     sums_share: float = 0.35
     """Of the spare memory, for the sums."""
+    imaging_share: float = 0.5
+    """Of the spare memory, for further spectral terms or a wider image. Imaging and the trials do not run at once."""
+    threads_share: float = 0.1
+    """Of the spare memory, for threads beyond two..."""
+    thread_bytes: float = 30e6
+    """...each of which works on a chunk, or on a uv grid of its own."""
     bytes_per_cell: int = 200
     """Two models' sums, and the working copies of the trials."""
+    small_cells: int = 50_000
+    """Sums of fewer cells take a few megabytes, and their trials cost more than their memory."""
     most_cells: int = 2_500_000
     """More than this would slow the decisions and hardly change them."""
     time_ranges: int = 4

@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 import imaging
 from imaging.grid import format_angle
@@ -97,12 +96,14 @@ def remark_on_position(found: list[Offset], antennas: int, beam: float, *, place
 
 
 def _peak(uvw: np.ndarray, frequency: np.ndarray, values: np.ndarray) -> Offset:
+    from scipy.ndimage import maximum_filter
+
     longest = np.hypot(*uvw[values.any(axis=1), :2].T).max(initial=0) * frequency.max() / imaging.grid.SPEED_OF_LIGHT
     if longest == 0:
         return Offset(0.0, 0.0, 1.0, 0.0)
     grid = imaging.Grid(_PIXELS, min(1 / (4 * longest), 1 / _PIXELS))
     match = imaging.grid_visibilities(grid, uvw, frequency, values, np.ones(values.shape, np.float32))
-    summits = match[match == ndimage.maximum_filter(match, 5)]
+    summits = match[match == maximum_filter(match, 5)]
     y, x = np.clip(np.unravel_index(match.argmax(), match.shape), 1, _PIXELS - 2)
     east, north = (
         _PIXELS // 2 - x - _vertex(match[y, x - 1 : x + 2]),

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -50,6 +51,8 @@ class RefinedModel:
     model: ImageModel
     sectors: Sectors
     factors: np.ndarray
+
+    _thread_safe: ClassVar[bool] = True
 
     @property
     def parameters(self) -> int:

@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-ASKED = "as asked"
-"""The reason for a choice that the user made."""
-
 
 @dataclass(frozen=True)
 class Remarks:

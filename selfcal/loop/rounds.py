@@ -13,11 +13,11 @@ from selfcal.gains.sums import TALLIES
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Chain
 from selfcal.loop.acceptance import Decision, Misfit, decide
+from selfcal.loop.choice import Search
 from selfcal.loop.closure import Closure, closure_of
 from selfcal.loop.modelling import Modeller, count_parameters, dynamic_range, shows_a_source
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
-from selfcal.loop.remarks import ASKED
 from selfcal.loop.start import Start
 from selfcal.loop.trials import Trials
 from selfcal.loop.uvcut import choose_cut
@@ -44,6 +44,8 @@ class State:
         The depth of the next model, whether the last went as deep as its noise allows, and its peak over its rms.
     shortest : float
         Baselines of fewer metres took no part in the last accepted round.
+    searches : tuple
+        As in `Chooser`.
     stage : "phase" or "amplitude"
     stop : str
         Why the rounds ended; empty while they go on.
@@ -59,6 +61,7 @@ class State:
     full_depth: bool = False
     dynamic_range: float = 1.0
     shortest: float = 0.0
+    searches: tuple[Search, ...] = ()
     stage: str = "phase"
     stop: str = ""
 
@@ -79,10 +82,16 @@ class Rounds:
         if saved:  # it comes with its own screening
             self._trials.forget()
             self._modeller.forget()
+            self._trials.chooser.searches = saved.searches
         if saved and saved.chain:
             self._keep(self._last(saved, saved.shortest), saved.chain)
         stage = "amplitude" if self._options.mode == "amplitude" else "phase"
         return saved or State(level=self.start.level, dynamic_range=self.start.dynamic_range, stage=stage)
+
+    def make_room(self) -> None:
+        """Give the memory of the sums to imaging. The next round has another model."""
+        self.data.set_aside()
+        self._trials.forget()
 
     def _next(self, state: State, shortest: float = 0.0) -> CrossValidation:
         """Sum the data against the model of the next round."""
@@ -95,6 +104,7 @@ class Rounds:
 
     def advance(self, state: State) -> State:
         chain, shortest = self._propose(state)
+        state = replace(state, searches=self._trials.chooser.searches)
         last, trials = self._to_beat(state, shortest), self._next(state, shortest)
         chain, decision = self._decide(trials, chain, last)
         after, closure = state, Closure()
@@ -130,7 +140,7 @@ class Rounds:
 
     def _solved_anew(self, state: State) -> State:
         """Give the state on data that have been screened further, for the next round to beat."""
-        self._trials.forget()
+        self.make_room()
         self._modeller.forget()
         return self._solved_again(state) if state.chain else state
 
@@ -155,19 +165,19 @@ class Rounds:
         )
         shortest = state.shortest if options.shortest is None else options.shortest
         deep = state.full_depth and not self._rough(state)
-        free = deep or bool(options.steps) or self.start.reason == ASKED or _has_free_phases(state.chain)
+        free = deep or bool(options.steps) or self.start.given or _has_free_phases(state.chain)
         last, step = state.chain, replace(step, free=free)
+        final_model = deep or (state.model is None and not self.start.level)
         if step.amplitudes and last.find("phase") and not options.steps:  # a better model may suit other phases
             phases = chooser.choose(
                 self._next(state, shortest), replace(options.step(amplitudes=False), free=free), last
             )
             last = phases.then(amplitudes) if (amplitudes := last.find("amplitude")) else phases
         chain = chooser.choose(self._next(state, shortest), step, last)
-        final_model = deep or (state.model is None and not self.start.level)
         cut = choose_cut(self._next(state), chain) if final_model and options.shortest is None else shortest
         if cut != shortest:
             chain, shortest = chooser.choose(self._next(state, cut), step, last), cut
-        if not state.records and self._rough(state) and self.start.reason == ASKED and not self.start.is_point:
+        if not state.records and self._rough(state) and self.start.given and not self.start.is_point:
             chain = self._with_gross_amplitudes(self._next(state, shortest), chain)
         return chain, shortest
 
@@ -216,12 +226,13 @@ class Rounds:
         first_amplitudes = state.chain.find("amplitude") and not earlier.chain.find("amplitude")
         if first_amplitudes and (earlier.full_depth or self._modeller.small_array):
             # So far the model had to explain the amplitude errors too, so it is made again, and not held to its score.
+            self.make_room()
             image, level = self._modeller.model_above_errors(self.gains, state.dynamic_range)
             return replace(self._with_model(state, image, level), misfit=None), image
         if not self._goes_on(state) or (state.full_depth and not decision.accepted):  # a deeper model may yet succeed
             return state, None
-        if state.model or decision.accepted:  # these sums will not be needed again, and imaging needs the memory
-            self._trials.forget()
+        if state.model or decision.accepted:
+            self.make_room()
         last = state.model
         if last is None and self.start.is_point and isinstance(self.start.model, ImageModel):
             last = self.start.model.scaled(decision.scale)
@@ -232,7 +243,8 @@ class Rounds:
             and isinstance(self.start.model, ImageModel)
         ):
             last = self.start.model.of_sources()  # they are fitted again, but its components would keep the errors
-        image, level = self._modeller.model(self.gains, last, state.level, rough=self._rough(state))
+        level = state.level + (0 if decision.accepted or self._options.depths else _failures(state))
+        image, level = self._modeller.model(self.gains, last, level, rough=self._rough(state))
         if state.model and state.full_depth and self._modeller.has_slipped(image, state.dynamic_range):
             image = self._modeller.past_holes(image, rough=self._rough(state))
         return self._with_model(state, image, level), image
@@ -278,6 +290,11 @@ class Rounds:
             trials = self._next(gentle, state.shortest)
             misfit = decide(trials, state.chain, count_parameters(gentle.model), None).misfit
         return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
+
+
+def _failures(state: State) -> int:
+    """Count the latest rounds that were not kept. The gains have not changed since, so the depth may fall faster."""
+    return next((count for count, record in enumerate(state.records[::-1]) if record["accepted"]), 0)
 
 
 def _has_free_phases(chain: Chain) -> bool:

@@ -154,7 +154,8 @@ class SlopeSearch:
                 )
             start = min(able, key=self._cost)
         elif start.constant:
-            start = min((start, *filter(self._possible, self._openings(start))), key=self._cost)
+            openings = filter(self._possible, self._openings(start))
+            start = min((start, *(each for each in openings if self._promises(each, start))), key=self._cost)
         moves = [self._kinds, self._lengths, self._slower, self._sharings][bool(self._space.kind) :]
         while not start.constant:
             before = start
@@ -165,10 +166,18 @@ class SlopeSearch:
                 break
         return start
 
-    def _cost(self, candidate: Candidate, trials: CrossValidation | None = None) -> float:
+    def _cost(self, candidate: Candidate, trials: CrossValidation | None = None, share: float = 1.0) -> float:
         score = (trials or self._trials.brief).score(candidate.chain)
         steps = self._space.sharings.index(candidate.sharing) + list(_NEIGHBOURS).index(candidate.kind) + candidate.rate
-        return score.misfit + POLICY.simplicity * score.noise * steps
+        return score.misfit + POLICY.simplicity * share * score.noise * steps
+
+    def _promises(self, candidate: Candidate, start: Candidate) -> bool:
+        """Whether a candidate gains half of what it must on a few folds. A weak signal needs them all to show."""
+        score = self._trials.score(start.chain)
+        if score.power - score.misfit < POLICY.sure_signal * score.noise or not (few := self._trials.glimpse):
+            return True
+        share = few.share / self._trials.share / 2
+        return self._cost(candidate, few, share) < self._cost(start, few, share)
 
     def _possible(self, candidate: Candidate) -> bool:
         """Whether the choices go together, and each term has fewer parameters than free phases would."""

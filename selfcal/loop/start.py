@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from selfcal.loop.modelling import Modeller, dynamic_range, shows_a_source
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import is_sure
+from selfcal.loop.trials import Trials
 from selfcal.loop.validation import Score
 from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import SkyModel
@@ -22,7 +24,7 @@ _COHERENT = "the data are coherent, and show a source"
 class Start:
     """`model` None is the model column. `level` is the depth of the next model, `dynamic_range` that of the data.
 
-    `other` is the start to try if this one sticks.
+    `other` is the start to try if this one sticks, and `given` says that the user chose this one.
     """
 
     model: SkyModel | None
@@ -31,15 +33,18 @@ class Start:
     level: int = 0
     dynamic_range: float = 1.0
     other: Start | None = None
+    given: bool = False
 
     @property
     def is_point(self) -> bool:
         return self.name in (POINT, PEAK)
 
 
-def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Start:
-    """Choose from the data alone. `best` scores a model with the phases that suit it best."""
-    point = modeller.imager.point(1.0)
+def choose_start(modeller: Modeller, trials: Trials) -> Start:
+    """Choose from the data alone."""
+    point, best = modeller.imager.point(1.0), cache(trials.best_phases)
+    if _beyond_any_point(modeller, trials, point):
+        return _deep(modeller.of_input)
     of_point = best(point)
     share = modeller.dirty.peak / of_point.scale if of_point.scale else 1.0
     coherence = f"the dirty image peaks at {share:.0%} of the flux that a point has once calibrated"
@@ -48,11 +53,8 @@ def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Sta
     if not shows_a_source(modeller.of_input):
         return Start(point, POINT, "the data's own image shows no source")
 
-    # With so high a peak on so many antennas, false components could not sustain themselves.
-    if not modeller.small_array and dynamic_range(deep := modeller.of_input) >= POLICY.certain_peak:
-        own, of_own = _deep(deep), best(deep.model)
-        if of_own.misfit <= of_point.misfit:
-            return own
+    if _is_certain(modeller) and best(modeller.of_input.model).misfit <= of_point.misfit:
+        return _deep(modeller.of_input)
     own, of_own = _own_image(modeller, best)
     dirty, antennas = modeller.dirty, modeller.antennas
     central = float(dirty.residual[dirty.grid.disc(dirty.beam.minor / 2)].max()) / dirty.peak
@@ -65,6 +67,28 @@ def choose_start(modeller: Modeller, best: Callable[[ImageModel], Score]) -> Sta
         return Start(point, POINT, reason, other=replace(own, reason="the start from a point stuck"))
     reason = "the start from the data's own image stuck"
     return replace(own, other=_at_the_peak(modeller, reason) if placed else Start(point, POINT, reason))
+
+
+def _is_certain(modeller: Modeller) -> bool:
+    """With so high a peak on so many antennas, false components could not sustain themselves."""
+    return not modeller.small_array and dynamic_range(modeller.of_input) >= POLICY.certain_peak
+
+
+def _beyond_any_point(modeller: Modeller, trials: Trials, point: ImageModel) -> bool:
+    """Whether the data's own image beats a point whatever its phases, which spares the search for them."""
+    if modeller.small_array:
+        return False
+    ideal = trials.against(point).with_free_phases()
+    if modeller.dirty.peak < POLICY.incoherent * ideal.scale:
+        return False
+    trials.against(point).data.set_aside()
+    own = modeller.of_input
+    if not (_is_certain(modeller) and 0 < own.peak < POLICY.clearly_better * own.model.flux):
+        return False
+    if trials.best_phases(own.model).misfit <= ideal.misfit:
+        return True
+    trials.chooser.forget()  # the slopes that suit an image of speckles may be far from the true ones
+    return False
 
 
 def _own_image(modeller: Modeller, best: Callable[[ImageModel], Score]) -> tuple[Start, Score]:

@@ -14,8 +14,9 @@ from selfcal.gains.borrowing import Borrowing
 from selfcal.gains.intervals import Solint
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
-from selfcal.gains.sums import join
+from selfcal.gains.sums import Sums, join
 from selfcal.gains.terms import Cells, Term
+from selfcal.io.spool import Spool, Spooled
 from selfcal.loop.decorrelation import coherent_channels
 from selfcal.loop.policy import POLICY
 from selfcal.tasks.solve import reference_antennas
@@ -23,6 +24,25 @@ from selfcal.visibilities import Chunk, SkyModel
 from selfcal.workspace.coherence import lay_out
 from selfcal.workspace.summing import gathered
 from selfcal.workspace.workspace import Workspace
+
+
+class _Held:
+    """Sums in memory, in a spool, or in both."""
+
+    def __init__(self, sums: Sums) -> None:
+        self._sums: Sums | None = sums
+        self._spooled: Spooled[Sums] | None = None
+
+    def parts(self) -> list[Sums]:
+        if self._sums is None:
+            assert self._spooled
+            self._sums = self._spooled.load()
+        return [self._sums]
+
+    def move_to(self, spool: Spool) -> None:
+        self._spooled = self._spooled or spool.put(self.parts()[0])
+        if self._spooled:
+            self._sums = None
 
 
 class SummedData:
@@ -55,9 +75,18 @@ class SummedData:
         for part in self._gather():
             held.append(part if self.complete else part[chosen[part.intervals]])
             power[part.intervals] = part.model_power.sum(axis=(1, 2, 3))
-        self.sums, amend = join(held), Borrowing(power) if np.ptp(cells.timeline.field) else None
+        self._held, amend = _Held(join(held)), Borrowing(power) if np.ptp(cells.timeline.field) else None
         preferred = tuple(reference_antennas(workspace, options.refant))
-        self.sample = Problem(cells, [self.sums].__iter__, options, preferred, workspace.threads, amend=amend)
+        self.sample = Problem(cells, self._held.parts, options, preferred, workspace.threads, amend=amend)
+
+    @property
+    def sums(self) -> Sums:
+        return self._held.parts()[0]
+
+    def set_aside(self) -> None:
+        """Move the sums to disk until they are next needed, if the data are there too."""
+        if self.workspace.is_spooled:
+            self._held.move_to(Spool(self.workspace.folder))
 
     @property
     def whole(self) -> Problem:
@@ -66,8 +95,8 @@ class SummedData:
     def only(self, baselines: np.ndarray) -> SummedData:
         """Give the same without the baselines that are marked False."""
         part = copy.copy(self)
-        part._gather, part.sums = self._gather.only(baselines), self.sums.reweighted(baselines)
-        part.sample = replace(self.sample, parts=[part.sums].__iter__)
+        part._gather, part._held = self._gather.only(baselines), _Held(self.sums.reweighted(baselines))
+        part.sample = replace(self.sample, parts=part._held.parts)
         return part
 
 

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from imaging.grid import format_angle
+from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import Solint
 from selfcal.gains.table import Gains
 from selfcal.loop.external import UserImager
-from selfcal.loop.memory import Budget, budget, image_bytes
+from selfcal.loop.memory import Budget, budget
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.output.checkpoint import Checkpoint
@@ -23,7 +24,7 @@ from selfcal.loop.peeling.direction import Direction
 from selfcal.loop.peeling.rounds import peel
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
-from selfcal.loop.remarks import ASKED, Remarks
+from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.sparse.route import is_sparse
 from selfcal.loop.start import POINT, Start, choose_start
@@ -36,6 +37,7 @@ from selfcal.residuals.screening import screen
 from selfcal.synthesis import Image
 from selfcal.synthesis.beamed import make_imager
 from selfcal.synthesis.imager import Imager
+from selfcal.synthesis.memory import imaging_bytes
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.workspace.census import Census
@@ -60,7 +62,7 @@ class Plan:
 
     def budget(self, size: int | None = None) -> Budget:
         """Share out the memory for images of some size, by default the user's."""
-        return budget(self.loop.memory_bytes, size or self.imaging.size)
+        return budget(self.loop.memory_bytes, size or self.imaging.size, self.imaging.least_terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ class Target:
     average: int
     in_memory: bool
     budget: Budget
+
+    @property
+    def cells(self) -> int:
+        """The most cells of sums that decisions may rest on."""
+        return self.budget.cells(self.imager.workspace)
 
     @property
     def antennas(self) -> int:
@@ -107,17 +114,19 @@ class Outcome:
 def prepare(workspace: Workspace, plan: Plan, census: Census) -> Target:
     """Screen a workspace of one target, fix its grid, and average its channels as far as that grid allows."""
     if (asked := workspace.average) > 1:  # lines and interference are looked for in single channels
-        workspace.keep(memory=plan.budget().data)
+        plan.budget().keep(workspace)
     screen(workspace, plan.loop)
     if asked > 1:
-        workspace.keep(average=asked, memory=plan.budget().data)
+        plan.budget().keep(workspace, asked)
     imager = make_imager(workspace, plan.imaging, plan.beams, plain=plan.external is not None)
     average = plan.loop.average
     free = average is None and plan.loop.width == Solint("int") and (plan.start is None or plan.start.name == "point")
     if free and harmless_average(workspace, imager.field_of_view, 0.1 / imager.grid.pixel) > 1:  # a ten-pixel fringe
         average = harmless_average(workspace, imager.field_of_view, imager.longest)
     memory = plan.budget(imager.grid.size)
-    return Target(imager, census, average or 1, workspace.keep(average=average or 1, memory=memory.data), memory)
+    in_memory = memory.keep(workspace, average or 1)
+    imager.adapt(plan.imaging.least_terms + memory.further_terms)
+    return Target(imager, census, average or 1, in_memory, memory)
 
 
 def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None]) -> Outcome:
@@ -131,11 +140,12 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
     modeller = Modeller(imager, options, plan.external, target.antennas)
     text = "Imaging %s on %d pixels of %s; the beam is %s."
     log.info(text, imager.field.name, imager.grid.size, format_angle(imager.grid.pixel), modeller.dirty.beam)
-    cells = finest_cells(imager.workspace, options.width, target.average, target.budget.cells)
-    trials = Trials(imager.workspace, cells, options, target.budget.cells)
+    cells = finest_cells(imager.workspace, options.width, target.average, target.cells)
+    trials = Trials(imager.workspace, cells, options, target.cells)
 
-    rounds = Rounds(modeller, trials, options, plan.start or choose_start(modeller, trials.best_phases))
+    rounds = Rounds(modeller, trials, options, plan.start or choose_start(modeller, trials))
     log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)
+    modeller.begun()
     claim()
     given = plan.start.model if plan.start else None
     checkpoint = Checkpoint(folder, imager, None if plan.external else plan.call, given)
@@ -179,6 +189,7 @@ def _beats(one: State, other: State) -> bool:
 
 def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, options: LoopOptions) -> Outcome:
     """Make the final image. Cross-validation shows that gains suit a model; only the image shows a wrong start."""
+    rounds.make_room()
     if rounds.gains:
         after = modeller.finish(rounds.gains, state.model)
         if state.model and modeller.has_slipped(after, state.dynamic_range):
@@ -210,11 +221,13 @@ def _widened(outcome: Outcome, plan: Plan) -> Outcome:
     """Image a larger field if the rounds have found sources in the primary beam beyond theirs."""
     imager, image = outcome.target.imager, outcome.after
     size = imager.size_for(image.model)
-    extra = image_bytes(size) - image_bytes(imager.grid.size)
-    if size == imager.grid.size or outcome.peeled or plan.external or extra > outcome.target.budget.spare / 2:
+    extra = imaging_bytes(size) - imaging_bytes(imager.grid.size)
+    room = POLICY.imaging_share * outcome.target.budget.spare
+    if size == imager.grid.size or outcome.peeled or plan.external or extra > room:
         return outcome
     log.info("Widening the image to %d pixels, to show the outer sources.", size)
     wide = Imager(imager.workspace, replace(imager.options, size=size))
+    wide.adapt(plan.imaging.least_terms + plan.budget(size).further_terms)
     after = wide.carried_over(image)
     wide.options, wide.field_of_view = imager.options, imager.field_of_view  # the choice of size was not the user's
     wide.gridding_passes += imager.gridding_passes
@@ -231,7 +244,7 @@ def _protect(
     if options.normalise:
         solution, remarks = spare_the_source(solution, options.variability)
     if rounds.start.name != POINT:
-        placed = rounds.start.reason != ASKED
+        placed = not rounds.start.given
         remarks += remark_on_position(offsets(rounds.data, solution), target.antennas, image.beam.minor, placed=placed)
     if state.shortest:
         reason = ASKED if options.shortest else "shorter ones see flux that the model lacks, and spoil the solutions"

@@ -11,6 +11,7 @@ from typing import Any
 
 from selfcal import units
 from selfcal._files import PathLike
+from selfcal._words import ASKED
 from selfcal.errors import UsageError
 from selfcal.gains.assemble import merge
 from selfcal.gains.correction import Calibration
@@ -20,9 +21,9 @@ from selfcal.loop.external import UserImager
 from selfcal.loop.job import Job
 from selfcal.loop.options import PEELED_COLUMN, LoopOptions
 from selfcal.loop.output.folder import CALIBRATED, GAINS, PEELED, SUMMARY, Folder, write_json
+from selfcal.loop.output.summary import without_gain
 from selfcal.loop.peeling.direction import PeeledCalibration
 from selfcal.loop.policy import POLICY
-from selfcal.loop.remarks import ASKED
 from selfcal.loop.start import POINT, Start
 from selfcal.loop.target import Plan
 from selfcal.options.commands import RUN
@@ -122,7 +123,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
             write_corrected(workspace, peeled, without, screen=job.screen)
         written = write_corrected(workspace, calibration, outputs, screen=job.screen)
     summary = job.summary() | {"files": [vars(each) for each in written]}
-    _count_failures(summary, written, flagged=flag_failed)
+    _count_failures(summary, written, plan)
     write_json(folder.path / SUMMARY, summary)
     return Result(folder.path, summary, gains, job.image)
 
@@ -133,12 +134,11 @@ def _plan_peeled(workspace: Workspace, folder: Folder, *, overwrite: bool) -> li
     return plan_outputs(workspace, out=folder.path / PEELED, overwrite=True)
 
 
-def _count_failures(summary: dict[str, Any], written: list[Applied], *, flagged: bool) -> None:
+def _count_failures(summary: dict[str, Any], written: list[Applied], plan: Plan) -> None:
     """Count all the corrected data that lack a gain. The solver has not seen those outside the uv range."""
     share = sum(each.failed for each in written) / max(sum(each.samples for each in written), 1)
     if share > POLICY.notable_loss >= summary.get("failed_fraction", 0):
-        fate = "flagged; --failed pass keeps them" if flagged else "left uncorrected"
-        summary["warnings"].append(f"{share:.0%} of the data have no gain and were {fate}.")
+        summary["warnings"].append(without_gain(share, "data", plan))
         log.warning("%s", summary["warnings"][-1])
     summary["failed_fraction"] = share
 
@@ -151,4 +151,4 @@ def _start(model: Any) -> Start | None:
     if model is None or (isinstance(model, str) and model.lower() == "auto"):
         return None
     name = os.fspath(model) if isinstance(model, str | os.PathLike) else type(model).__name__
-    return Start(sky_model(model), POINT if name.lower().partition(":")[0] == "point" else name, ASKED)
+    return Start(sky_model(model), POINT if name.lower().partition(":")[0] == "point" else name, ASKED, given=True)

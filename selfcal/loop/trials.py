@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from selfcal._heap import release
 from selfcal.gains.terms import Cells, Chain
 from selfcal.loop.baselines import baseline_vectors
 from selfcal.loop.choice import Chooser
-from selfcal.loop.memory import release
 from selfcal.loop.options import LoopOptions
+from selfcal.loop.policy import POLICY
 from selfcal.loop.refinement import refine
 from selfcal.loop.summed import SummedData, time_ranges
 from selfcal.loop.uvcut import beyond
 from selfcal.loop.validation import CrossValidation, Score
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.workspace import Workspace
+
+_START_MODELS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +34,16 @@ class _Summed:
 
 
 class Trials:
-    """Sums the data against models, holding at most `limit` cells of each."""
+    """Sums the data against models, holding at most `limit` cells of each.
+
+    Only the latest sums are kept, unless they are so small that those of the rival start models can stay too.
+    """
 
     def __init__(self, workspace: Workspace, cells: Cells, options: LoopOptions, limit: int) -> None:
         self.cells, self._workspace, self._options, self._limit = cells, workspace, options, limit
         self.chooser = Chooser(cells, options, time_ranges(cells, limit)[1])
-        self._latest: _Summed | None = None
+        self._known: list[_Summed] = []
+        self._is_small = math.prod(cells.shape) * len(cells.graph.antenna1) < POLICY.small_cells
         self._uvw: np.ndarray | None = None
 
     def against(self, model: SkyModel | None, shortest: float = 0.0, guide: Chain | None = None) -> CrossValidation:
@@ -43,17 +51,18 @@ class Trials:
 
         The model is first refined, jointly with the gains of `guide`.
         """
-        guide, latest = guide or Chain(), self._latest
-        if latest is None or latest.model is not model or latest.guide != guide:
-            del latest
-            self.forget()
-            self._latest = latest = _Summed(model, guide, self._summed(model, guide), {})
+        guide = guide or Chain()
+        latest = next((each for each in self._known if each.model is model and each.guide == guide), None)
+        if latest is None:
+            self._known = [each for each in self._known if self._is_small and not each.guide][-_START_MODELS:]
+            release()
+            self._known.append(latest := _Summed(model, guide, self._summed(model, guide), {}))
         if shortest not in latest.by_cut:
             latest.by_cut[shortest] = CrossValidation(beyond(latest.data, shortest))
         return latest.by_cut[shortest]
 
     def forget(self) -> None:
-        self._latest = None
+        self._known = []
         release()
 
     def best_phases(self, model: SkyModel | None) -> Score:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from selfcal._heap import release
 from selfcal.gains.chain import ChainSolution, fit_chain
 from selfcal.gains.solution import Solution, Track
 from selfcal.gains.terms import Chain
@@ -17,6 +18,7 @@ from selfcal.phase.trees import grow_trees
 
 _TINY = np.finfo(float).tiny
 _ROUNDING = 1e-14
+_WORTH_RELEASING = 2**25  # bytes of sums, whose trials leave several times as much behind
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +77,19 @@ class CrossValidation:
 
     @cached_property
     def _brief(self) -> CrossValidation | None:
-        count = max(1, POLICY.brief_cells // self.data.sums.count.size)
-        if count >= len(self.folds):
+        return self._of_first(POLICY.brief_cells // self.data.sums.count.size)
+
+    @cached_property
+    def glimpse(self) -> CrossValidation | None:
+        """Fewer folds still, which show whether a candidate gains anything. None if `brief` is about as quick."""
+        count = math.ceil(POLICY.glimpse_share * len(self.folds))
+        return self._of_first(count) if 2 * count <= len(self.brief.folds) else None
+
+    def _of_first(self, count: int) -> CrossValidation | None:
+        if (count := max(count, 1)) >= len(self.folds):
             return None
-        found = CrossValidation(
-            self.data, np.isin(np.arange(len(self.data.cells.graph.antenna1)), np.concatenate(self.folds[:count]))
-        )
+        baselines = np.arange(len(self.data.cells.graph.antenna1))
+        found = CrossValidation(self.data, np.isin(baselines, np.concatenate(self.folds[:count])))
         found._solutions = self._solutions
         return found
 
@@ -97,6 +106,10 @@ class CrossValidation:
     def untouched(self) -> Score:
         """The score of the input data."""
         return self._score(np.ones((1, 1, 1, 1)))
+
+    def with_free_phases(self) -> Score:
+        """Score a phase for each held-back cell, fitted to that cell. No phases of antennas can do better."""
+        return self._score(np.exp(1j * np.angle(self._held.coherence)))
 
     def trial(self, chain: Chain, held: np.ndarray) -> ChainSolution:
         """Fit a chain without some baselines. Only when verdicts decide anything does a trial look for rivals."""
@@ -117,6 +130,8 @@ class CrossValidation:
             graph, cells = self.data.cells.graph, self.data.sums.intervals
             parts = [self.trial(chain, held).evaluate(cells).products(graph, held) for held in self.folds]
             self._scores[chain] = self._score(np.concatenate(parts, axis=-1))
+            if self.data.sums.terms.nbytes > _WORTH_RELEASING:
+                release()
         return self._scores[chain]
 
     def advantage(self, one: Score, other: Score) -> float:

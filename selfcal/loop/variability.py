@@ -10,11 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from selfcal._words import ASKED
 from selfcal.gains.amplitudes import normalised
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.solution import GainSolution
 from selfcal.loop.policy import POLICY
-from selfcal.loop.remarks import ASKED, Remarks
+from selfcal.loop.remarks import Remarks
 
 _MAD_TO_SIGMA = 1.4826
 _CLIP = 3.0

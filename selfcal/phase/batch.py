@@ -1,6 +1,5 @@
 """Solve many problems on the same baselines: choose the data, solve each connected group, and judge the result."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -14,6 +13,7 @@ from selfcal.phase.problem import Indices, Mask, arc
 from selfcal.phase.restarts import CERTIFIED, COST, FIGURES, GAP, MARGIN, RIVAL_COST, solve_rows
 from selfcal.phase.trees import grow_trees, keep_loops, offending, residuals_of
 from selfcal.phase.verdict import CLOSE_RIVAL, METHODS, Verdict
+from selfcal_jit.threads import in_order
 
 _BLOCK_CELLS = 1 << 16  # problems times baselines in one piece of work, to stay in the cache
 
@@ -115,11 +115,7 @@ def solve_batch(
     problems = len(coherence)
     length = max(1, min(_BLOCK_CELLS // max(antenna1.size, antennas, 1), -(-problems // threads)))
     blocks = [slice(start, start + length) for start in range(0, max(problems, 1), length)]
-    if threads > 1 and len(blocks) > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            parts = list(pool.map(solve_block, blocks))
-    else:
-        parts = [solve_block(rows) for rows in blocks]
+    parts = list(in_order(solve_block, blocks, threads))
     return BatchSolution(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(BatchSolution)))
 
 

@@ -19,14 +19,15 @@ from selfcal.residuals.faults import Faults, find_faults
 from selfcal.residuals.limits import Evidence, Limit, bright_places, diagnose
 from selfcal.residuals.noise import SIGNIFICANT, Noise, estimate
 from selfcal.residuals.profiles import Profiles, averaged_power, profiles
-from selfcal.residuals.samples import Correction, Samples, residuals
-from selfcal.residuals.statistics import Statistics, combine, measure
+from selfcal.residuals.samples import Correction, Samples, of_residuals
+from selfcal.residuals.statistics import RowSums, Statistics, combine, measure
 from selfcal.residuals.table import Table, join, ratio
 from selfcal.sky.directions import local_axes
 from selfcal.sky.predictor import Predictor
 from selfcal.synthesis import Image, fields
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk
 from selfcal.workspace.workspace import Workspace
+from selfcal_jit.threads import in_order, unshared
 
 log = logging.getLogger("selfcal")
 
@@ -111,18 +112,17 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     """Judge an image by the residuals of its calibration and model. It takes one pass over the data."""
     bins, places = Bins(workspace), bright_places(image, 1)
     windows = _windows(workspace, bins, image, places[0] if places else (0.0, 0.0))
-    predictor, threads = (
-        Predictor(image.model, workspace.metadata.fields),
-        1 if workspace.cluster else workspace.threads,
-    )
-    parts, subsets = [], []
+    subsets: list[Table] = []
     images: dict[int, np.ndarray] = {}
-    arguments = bins, image._calibration, predictor, windows, threads
-    for part, sums, picked in workspace.map(_examine, *arguments, label="Assessing"):
-        parts.append(part)
-        subsets += picked
-        images = images | {field: images.get(field, 0) + values for field, values in sums.items()}
-    if (statistics := combine(parts)) is None or not math.isfinite((noise := estimate(statistics)).thermal):
+    arguments = bins, image._calibration, Predictor(image.model, workspace.metadata.fields), windows
+
+    def parts() -> Iterator[Statistics | None]:
+        for part, sums, picked in workspace.map(_examine, *arguments, workspace.task_threads, label="Assessing"):
+            subsets.extend(picked)
+            images.update({field: images.get(field, 0) + values for field, values in sums.items()})
+            yield part
+
+    if (statistics := combine(parts())) is None or not math.isfinite((noise := estimate(statistics)).thermal):
         return _unmeasured(statistics, image)
 
     lost = math.sqrt(1 + statistics.lost_weight / statistics.given_weight)
@@ -165,6 +165,13 @@ class _Window:
     east: float
     north: float
 
+    def centred(self, vis: np.ndarray, uvw: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        """Move the phase centre of some visibilities to this place."""
+        if not (self.east or self.north):
+            return vis
+        depth = math.sqrt(max(1 - self.east**2 - self.north**2, 0)) - 1
+        return vis * sky.unwind(np.outer(uvw @ [self.east, self.north, depth], frequency / SPEED_OF_LIGHT))
+
 
 def _windows(workspace: Workspace, bins: Bins, image: Image, place: tuple[float, float]) -> dict[int, _Window]:
     """Lay out an image for each field: fine enough for the longest baselines, unless most are very much shorter."""
@@ -193,31 +200,37 @@ def _examine(
     subsets: list[Table] = []
     held: dict[tuple[int, bytes], list[tuple[np.ndarray, ...]]] = {}
 
-    def grid_held() -> None:
-        for (field, channels), blocks in held.items():
-            uvw, sums, weight = map(np.concatenate, zip(*blocks, strict=True))
-            window, frequency = windows[field], np.frombuffer(channels)
-            if window.east or window.north:
-                depth = math.sqrt(max(1 - window.east**2 - window.north**2, 0)) - 1
-                sums *= sky.unwind(np.outer(uvw @ [window.east, window.north, depth], frequency / SPEED_OF_LIGHT))
-            values = np.nan_to_num(ratio(sums, weight), posinf=0, neginf=0)
-            settings: dict[str, Any] = {"accuracy": 1e-2, "w_tolerance": math.inf, "threads": threads}
-            picture = imaging.grid_visibilities(window.grid, np.nan_to_num(uvw), frequency, values, weight, **settings)
-            images[field] = images.get(field, 0) + np.append(picture, weight.sum(dtype=np.float64))
-        held.clear()
+    def grid(key: tuple[int, bytes]) -> np.ndarray:
+        uvw, values, weight = map(np.concatenate, zip(*held.pop(key), strict=True))
+        settings: dict[str, Any] = {"accuracy": 1e-2, "w_tolerance": math.inf, "threads": unshared(threads)}
+        grid, frequency = windows[key[0]].grid, np.frombuffer(key[1])
+        picture = imaging.grid_visibilities(grid, np.nan_to_num(uvw), frequency, values, weight, **settings)
+        return np.append(picture, weight.sum(dtype=np.float64))
 
-    def passing() -> Iterator[Samples]:
+    def grid_held() -> None:
+        keys = list(held)
+        for (field, _), picture in zip(keys, in_order(grid, keys, threads), strict=True):
+            images[field] = images.get(field, 0) + picture
+
+    def reduced(samples: Samples) -> tuple[RowSums, Table, dict[int, Any]]:
+        rows, (sums, weight), blocks = samples.chunk.rows, samples.stokes(), {}
+        for field in set(np.unique(rows.field).tolist()) & set(windows):
+            own = rows.field == field
+            moved = windows[field].centred(sums[own], rows.uvw[own], samples.chunk.frequency)
+            blocks[field] = rows.uvw[own], np.nan_to_num(ratio(moved, weight[own]), posinf=0, neginf=0), weight[own]
+        return RowSums.of(samples, bins), sky.subset(samples, bins), blocks
+
+    def passing() -> Iterator[RowSums]:
         count = 0
-        for samples in residuals(chunks, correction, predictor):
-            rows, (sums, weight) = samples.chunk.rows, samples.stokes()
-            subsets.append(sky.subset(samples, bins))
-            for field in set(np.unique(rows.field).tolist()) & set(windows):
-                own, channels = rows.field == field, np.asarray(samples.chunk.frequency, np.float64).tobytes()
-                held.setdefault((field, channels), []).append((rows.uvw[own], sums[own], weight[own]))
-            if (count := count + sums.size) > _BATCH_SAMPLES:
+        for sums, subset, blocks in of_residuals(reduced, chunks, correction, predictor, threads):
+            subsets.append(subset)
+            for field, block in blocks.items():
+                held.setdefault((field, np.asarray(sums.frequency, np.float64).tobytes()), []).append(block)
+                count += block[1].size
+            if count > _BATCH_SAMPLES:
                 count = 0
                 grid_held()
-            yield samples
+            yield sums
 
     statistics = measure(passing(), bins)
     grid_held()

@@ -12,7 +12,7 @@ from imaging.noise import SIGMA_PER_MAD
 from selfcal.residuals.bins import SHORTEST_RANGE, Bins
 from selfcal.residuals.faults import WILD
 from selfcal.residuals.flagging import GAIN_ERROR, Flagged
-from selfcal.residuals.samples import residuals
+from selfcal.residuals.samples import of_residuals
 from selfcal.residuals.statistics import CELL
 from selfcal.residuals.table import Table, join, ratio
 from selfcal.visibilities import Chunk
@@ -24,7 +24,7 @@ FLARE = 1.5  # where the typical baseline is this much brighter than usual in ev
 def flag_bursts(chunks: Iterable[Chunk], bins: Bins, lines: dict[int, np.ndarray], variances: np.ndarray) -> Flagged:
     """Flag amplitudes far above the median of their baseline, channel and time range. `variances` is by group."""
     held: dict[tuple[int, int, int], list[Table]] = defaultdict(list)
-    for samples in residuals((chunk for chunk in chunks if chunk.window in lines), None, None):
+    for samples in of_residuals(lambda each: each, (chunk for chunk in chunks if chunk.window in lines), None, None):
         chunk = samples.chunk
         size, weight = (values[:, :, lines[chunk.window]] for values in (np.abs(samples.residual), samples.weight))
         columns = {"size": np.where(weight.any(axis=0), size.max(axis=0), np.nan), "weight": weight.max(axis=0)}

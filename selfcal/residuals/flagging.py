@@ -11,7 +11,7 @@ import numpy as np
 from selfcal.residuals.bins import Bins
 from selfcal.residuals.faults import WILD, Faults
 from selfcal.residuals.noise import Noise
-from selfcal.residuals.samples import Correction, Samples, power, residuals
+from selfcal.residuals.samples import Correction, Samples, of_residuals, power
 from selfcal.residuals.statistics import Statistics
 from selfcal.residuals.table import Table
 from selfcal.sky.predictor import Predictor
@@ -67,12 +67,13 @@ class Flagger:
         self._noise = {group: np.nan_to_num(noise.of_channels(group)) for group in noise.channels}
         self._spared = spared
 
-    def __call__(self, chunks: Iterable[Chunk], correction: Correction | None, predictor: Predictor | None) -> Flagged:
+    def __call__(
+        self, chunks: Iterable[Chunk], correction: Correction | None, predictor: Predictor | None, threads: int
+    ) -> Flagged:
         found = Flagged()
-        for chunk in chunks:
-            if (self._place(chunk)[0] >= 0).any():
-                for samples in residuals([chunk], correction, predictor):
-                    self._flag(samples, found)
+        suspect = (chunk for chunk in chunks if (self._place(chunk)[0] >= 0).any())
+        for part in of_residuals(self._flag, suspect, correction, predictor, threads):
+            found.add(part)
         return found
 
     def _place(self, chunk: Chunk) -> tuple[np.ndarray, Table]:
@@ -82,7 +83,8 @@ class Flagger:
         place = np.minimum(np.searchsorted(self._codes, codes), len(self._codes) - 1)
         return np.where(self._codes[place] == codes, place, -1), labels
 
-    def _flag(self, samples: Samples, found: Flagged) -> None:
+    def _flag(self, samples: Samples) -> Flagged:
+        found = Flagged()
         chunk, (place, labels) = samples.chunk, self._place(samples.chunk)
         rows = np.flatnonzero(place >= 0)
         place, group = place[rows], self._bins.group(chunk)
@@ -106,6 +108,7 @@ class Flagger:
             stored = np.repeat(flags[some], self._average, axis=1)[:, : self._channels[chunk.window]]
             key = chunk.source, chunk.rows.setup
             found.flags[key].append(RowFlags(chunk.rows.number[rows[some]], np.packbits(stored, axis=1)))
+        return found
 
 
 def flag_channels(chunks: Iterable[Chunk], masks: dict[tuple[int, int], np.ndarray]) -> Flagged:

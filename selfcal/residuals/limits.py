@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from imaging.grid import format_angle
+from selfcal._words import listed
 from selfcal.residuals.faults import Faults
 from selfcal.residuals.lines import channel_text, find_lines
 from selfcal.residuals.noise import Noise
@@ -16,7 +17,6 @@ from selfcal.residuals.sky import Peak, SkyErrors
 from selfcal.residuals.statistics import Statistics
 from selfcal.residuals.weights import reweigh
 from selfcal.synthesis import Image, fields
-from selfcal.workspace.census import listed
 from selfcal.workspace.workspace import Workspace
 
 MAIN_SHARE = 0.2  # of the image's excess variance: a fault of the data that adds this much comes first

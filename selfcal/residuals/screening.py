@@ -5,10 +5,12 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from selfcal import units
+from selfcal._words import ASKED, listed
 from selfcal.errors import DataError, UsageError
 from selfcal.options.screening import Screening
 from selfcal.residuals.bins import Bins
@@ -17,12 +19,11 @@ from selfcal.residuals.faults import Faults, find_faults
 from selfcal.residuals.flagging import CAUSES, Flagged, Flagger, flag_channels
 from selfcal.residuals.lines import MOST_LINES, Lines, channel_text, find_lines
 from selfcal.residuals.noise import Noise, estimate
-from selfcal.residuals.samples import Correction, residuals
-from selfcal.residuals.statistics import Statistics, combine, measure
+from selfcal.residuals.samples import Correction, of_residuals
+from selfcal.residuals.statistics import RowSums, Statistics, combine, measure
 from selfcal.residuals.weights import Reweighting, reweigh
 from selfcal.sky.predictor import Predictor
 from selfcal.visibilities import Chunk, SkyModel
-from selfcal.workspace.census import listed
 from selfcal.workspace.screen import RowFlags, Screen
 from selfcal.workspace.selection import Filter, Selection
 from selfcal.workspace.workspace import Workspace
@@ -64,7 +65,8 @@ def gather_statistics(
     workspace: Workspace, correction: Correction | None = None, predictor: Predictor | None = None
 ) -> Statistics | None:
     """Make one pass over the data or their residuals; None if nothing is usable."""
-    return combine(list(workspace.map(_measure, Bins(workspace), correction, predictor, label="Screening")))
+    arguments = Bins(workspace), correction, predictor, workspace.task_threads
+    return combine(workspace.map(_measure, *arguments, label="Screening"))
 
 
 def choices(screened: Screen, options: Screening) -> list[tuple[str, str, str]]:
@@ -72,7 +74,7 @@ def choices(screened: Screen, options: Screening) -> list[tuple[str, str, str]]:
     causes, lines = _causes(options), _word(options.lines)
 
     def because(key: str, asked: bool, otherwise: str) -> str:
-        return "; ".join(screened.notes.get(key, ())) or ("as asked" if asked else otherwise)
+        return "; ".join(screened.notes.get(key, ())) or (ASKED if asked else otherwise)
 
     shares = ", ".join(f"{_percent(share)} as {_NAMES[cause]}" for cause, share in screened.shares.items())
     reweighted = bool(screened.channel_weights) or screened.times is not None
@@ -92,9 +94,9 @@ def choices(screened: Screen, options: Screening) -> list[tuple[str, str, str]]:
 
 
 def _measure(
-    chunks: Iterable[Chunk], bins: Bins, correction: Correction | None, predictor: Predictor | None
+    chunks: Iterable[Chunk], bins: Bins, correction: Correction | None, predictor: Predictor | None, threads: int
 ) -> Statistics | None:
-    return measure(residuals(chunks, correction, predictor), bins)
+    return measure(of_residuals(partial(RowSums.of, bins=bins), chunks, correction, predictor, threads), bins)
 
 
 def _screen(
@@ -120,7 +122,7 @@ def _screen(
             Flagger(statistics, noise, faults, chosen, lines.channels, workspace.average, channels),
             Flagged(),
         )
-        for part in workspace.map(flagger, correction, predictor, label="Flagging"):
+        for part in workspace.map(flagger, correction, predictor, workspace.task_threads, label="Flagging"):
             found.add(part)
         if chosen[1:].any() or found.power > WORTH_FLAGGING * statistics.cells["count"].sum():
             result = _with_flags(result, workspace, statistics, faults, found, predictor is not None)

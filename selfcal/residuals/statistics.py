@@ -24,6 +24,7 @@ DIFFERENCES = ("hands", "times", "channels", "alternate", "amplitudes")
 """Between the hands, between integrations, across channels with the signs + - - + and with + - + -, and between the
 data's amplitudes in successive integrations."""
 LOG_SCATTER = np.pi / np.sqrt(6)  # of the logarithm of an exponential variate
+_WORTH_MERGING = 2**17  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +70,44 @@ def log_mean(table: Table, name: str) -> np.ndarray:
     return ratio(table[name], table[f"{name}_count"], np.nan) + np.euler_gamma
 
 
-def measure(samples: Iterable[Samples], bins: Bins) -> Statistics | None:
+@dataclass(frozen=True, eq=False)
+class RowSums:
+    """What `Statistics` needs of one chunk. `spectra` are those of the subset, and `weights` are by channel."""
+
+    group: int
+    frequency: np.ndarray
+    rows: Table
+    spectra: Table | None
+    weights: np.ndarray
+    given_weight: float
+    lost_weight: float
+
+    @classmethod
+    def of(cls, samples: Samples, bins: Bins) -> RowSums:
+        chunk, labels, spectra = samples.chunk, bins.labels(samples.chunk), None
+        table = Table(labels, _row_sums(samples))
+        used, weights = table["weight"] > 0, np.einsum("hrc->c", samples.weight).astype(np.float64)
+        if len(chunk.frequency) > 1 and (chosen := used & bins.in_spectra(labels)).any():
+            spectra = _subset(samples, Table(labels, {}).where(chosen), chosen)
+        rows, given = table if used.all() else table.where(used), float(samples.given_weight.sum(dtype=np.float64))
+        return cls(bins.group(chunk), chunk.frequency, rows, spectra, weights, given, samples.lost_weight)
+
+
+def measure(chunks: Iterable[RowSums], bins: Bins) -> Statistics | None:
     """Sum one partition; None if nothing in it is usable."""
     rows: list[Table] = []
     subsets: dict[int, list[Table]] = defaultdict(list)
     weights: dict[int, np.ndarray] = {}
     frequencies, given, lost = {}, 0.0, 0.0
-    for each in samples:
-        given, lost = given + float(each.given_weight.sum(dtype=np.float64)), lost + each.lost_weight
-        labels, group = bins.labels(each.chunk), bins.group(each.chunk)
-        table = Table(labels, _row_sums(each))
-        rows.append(table if (used := table["weight"] > 0).all() else table.where(used))
-        weights[group] = weights.get(group, 0) + np.einsum("hrc->c", each.weight).astype(np.float64)
-        frequencies[group] = each.chunk.frequency
-        if len(each.chunk.frequency) > 1 and (chosen := used & bins.in_spectra(labels)).any():
-            subsets[group].append(_subset(each, Table(labels, {}).where(chosen), chosen))
+    for each in chunks:
+        given, lost = given + each.given_weight, lost + each.lost_weight
+        rows.append(each.rows)
+        weights[each.group], frequencies[each.group] = weights.get(each.group, 0) + each.weights, each.frequency
+        if each.spectra is not None:
+            subsets[each.group].append(each.spectra)
     if not rows or not len(table := join(rows)):
         return None
+    rows.clear()
     table = _with_time_differences(table)
     spectra = {group: _spectra(join(parts)) for group, parts in subsets.items()}
     differences = [name + end for name in DIFFERENCES for end in ("", "_count")]
@@ -99,9 +121,18 @@ def measure(samples: Iterable[Samples], bins: Bins) -> Statistics | None:
     return Statistics(bins, cells, moments, antennas, places, spectra, weights, frequencies, given, lost)
 
 
-def combine(found: Sequence[Statistics | None]) -> Statistics | None:
-    """Add the sums of the partitions."""
-    if len(parts := [part for part in found if part is not None]) < 2:
+def combine(found: Iterable[Statistics | None]) -> Statistics | None:
+    """Add the sums of the partitions as they come, so that they never take much more memory than their total."""
+    parts: list[Statistics] = []
+    for part in filter(None, found):
+        parts.append(part)
+        if sum(len(each.cells) for each in parts[1:]) > max(len(parts[0].cells), _WORTH_MERGING):
+            parts = list(filter(None, [_merged(parts)]))
+    return _merged(parts)
+
+
+def _merged(parts: Sequence[Statistics]) -> Statistics | None:
+    if len(parts) < 2:
         return parts[0] if parts else None
 
     def merged(tables: Iterable[Table | None], *keys: str) -> Table | None:

@@ -9,6 +9,11 @@ import numpy as np
 from selfcal.visibilities import Chunk, Field, Rows, SkyModel
 
 
+def threads_for(model: SkyModel | None, threads: int) -> int:
+    """Give how many of some threads may predict at once. A user's own model is never called from two."""
+    return threads if model is None or getattr(model, "_thread_safe", False) else 1
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Predicts a point, components or pixels; a `model` of None is the model column, which chunks already carry."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import optimize
 
 from selfcal.sparse.sky import FWHM, Gaussians
 
@@ -24,7 +23,9 @@ def best_shift(uv: np.ndarray, product: np.ndarray, reach: float) -> tuple[np.nd
         turned = product * np.exp(-2j * np.pi * uv @ shift) / scale
         return -turned.real.sum(), -2 * np.pi * turned.imag @ uv
 
-    found = optimize.minimize(cost, axis[list(np.unravel_index(match.argmax(), match.shape))], jac=True, tol=1e-9)
+    from scipy.optimize import minimize
+
+    found = minimize(cost, axis[list(np.unravel_index(match.argmax(), match.shape))], jac=True, tol=1e-9)
     return found.x, -float(found.fun) * scale
 
 

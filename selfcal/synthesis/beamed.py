@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from selfcal._words import ASKED
 from selfcal.synthesis.image import Image
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.mosaic import Mosaic
@@ -62,7 +63,7 @@ def beam_in_words(imager: Imager, beams: BeamOptions) -> tuple[str, str]:
     if not (dishes := dishes_of(imager.workspace, beams)):
         remedy = "" if beams.kind == "none" else "; --primary-beam can give one"
         return "none known", f"{dishes.name}, so there is no image.pbcor.fits{remedy}"
-    return dishes.name, "from the telescope and its dishes" if beams.kind == "auto" else "as asked"
+    return dishes.name, "from the telescope and its dishes" if beams.kind == "auto" else ASKED
 
 
 def pointing_imager(mosaic: Imager, index: int) -> Imager:

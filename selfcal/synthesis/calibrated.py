@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,31 +12,53 @@ import numpy as np
 from imaging.fitting import Pull, Sample
 from imaging.sources import Sources
 from selfcal.gains.correction import Calibration
+from selfcal.io.spool import Spool, Spooled
+from selfcal.progress import progress
 from selfcal.synthesis import passes
 from selfcal.synthesis.model import ImageModel
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk
 from selfcal.workspace.workspace import Workspace
+from selfcal_jit.threads import in_order
 
 Result = TypeVar("Result")
 
 SAMPLE_SIZE = 2**15
+_BYTES_PER_SAMPLE = 12
 
 
 class CalibratedData:
-    """Data that are in memory are calibrated and weighted once; others in every pass. `samples` are usable."""
+    """The data, calibrated and weighted once and then held as the workspace holds them. `samples` are usable.
+
+    A cluster, or a disk without room, does that work again in every pass.
+    """
 
     def __init__(self, workspace: Workspace, plan: passes.Plan, calibration: Calibration | None, samples: int) -> None:
         self.workspace, self.plan, self.calibration, self.samples = workspace, plan, calibration, samples
-        self._held: list[list[passes.Weighted]] | None = None
+        self._held: list[list[passes.Weighted | _InSpool]] | None = None
 
     def map(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
         """Yield ``function(batches, *arguments)`` for some shares of the data, whose results must be added up."""
-        if not self.workspace.in_memory:
+        if self.workspace.cluster:
             return self.workspace.map(_on_chunks, self.plan, self.calibration, function, arguments, label=label)
-        if self._held is None:
-            chunks: Iterator[Chunk] = chain.from_iterable(self.workspace.map(list))
-            self._held = list(passes.weighted(chunks, self.plan, self.calibration))
-        return iter([function(self._held, *arguments)])
+        return iter([function(self._weighted(label) if self._held is None else self._loaded(label), *arguments)])
+
+    def _weighted(self, label: str | None) -> Iterator[list[passes.Weighted]]:
+        workspace, held = self.workspace, list[list[Any]]()
+        spool = Spool(workspace.folder, _BYTES_PER_SAMPLE * self.samples) if workspace.is_spooled else None
+        for batch in passes.weighted(workspace.chunks(label), self.plan, self.calibration):
+            held.append([each if workspace.in_memory else spool and _InSpool.put(each, spool) for each in batch])
+            if spool and all(held[-1]):
+                batch[:] = [each.load() for each in held[-1]]
+            yield batch
+        if all(map(all, held)):
+            self._held = held
+
+    def _loaded(self, label: str | None) -> Iterator[list[passes.Weighted]]:
+        assert self._held is not None
+        with progress(label if len(self._held) > 1 else None, len(self._held)) as advance:
+            for batch in self._held:
+                yield [each.load() if isinstance(each, _InSpool) else replace(each) for each in batch]
+                advance()
 
     @cached_property
     def sample(self) -> Sample:
@@ -49,6 +71,22 @@ class CalibratedData:
         """Sum what the data minus the sources and the `rest` of the sky ask of each source."""
         first, *others = (each for each in self.map(_pull, self.plan, rest, sources, label="Fitting") if each)
         return sum(others, first)
+
+
+@dataclass(frozen=True, eq=False)
+class _InSpool:
+    """A window on disk. Its samples are read only when they are used."""
+
+    outline: Spooled[tuple[list[np.ndarray], np.ndarray, np.ndarray]]
+    samples: Spooled[tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def put(cls, window: passes.Weighted, spool: Spool) -> _InSpool | None:
+        outline, samples = spool.put((window.pieces, window.frequency, window.sums)), spool.put(window.samples())
+        return cls(outline, samples) if outline and samples else None
+
+    def load(self) -> passes.Weighted:
+        return passes.Weighted(*self.outline.load(), self.samples)
 
 
 def _on_chunks(
@@ -64,8 +102,8 @@ def _on_chunks(
 def _draw(data: passes.Batches, reference: float, share: float) -> np.ndarray:
     """Give rows of u, v, w, x and weight."""
     found = [np.zeros((0, 5))]
-    for window in (window for batch in data for window in batch if window.sums[0] > 0):
-        weight = window.weight.ravel()
+    for window in (window for window in passes.windows(data) if window.sums[0] > 0):
+        weight = window.samples()[1].ravel()
         if share >= 1:
             chosen, chance = np.flatnonzero(weight), 1.0
         else:
@@ -83,11 +121,10 @@ def _draw(data: passes.Batches, reference: float, share: float) -> np.ndarray:
 
 
 def _pull(data: passes.Batches, plan: passes.Plan, rest: ImageModel | None, sources: Sources) -> Pull | None:
-    total = None
-    for window in (window for batch in data for window in batch):
+    def of_window(window: passes.Weighted) -> Pull:
         where = window.uvw, window.frequency, window.frequency / plan.frequency - 1
-        vis = sources.predict(*where, threads=plan.threads)
-        np.subtract(window.minus(rest, plan.field), vis, out=vis)
-        part = Pull.of_block(sources, *where, vis, window.weight, plan.threads)
-        total = part if total is None else total + part
-    return total
+        (left, weight), vis = window.minus(rest, plan.field), sources.predict(*where, threads=plan.threads)
+        return Pull.of_block(sources, *where, np.subtract(left, vis, out=vis), weight, plan.threads)
+
+    parts = list(in_order(of_window, passes.windows(data), plan.threads))
+    return sum(parts[1:], parts[0]) if parts else None

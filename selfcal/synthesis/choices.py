@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from imaging.grid import format_angle
+from selfcal._words import ASKED
 from selfcal.synthesis.model import ImageModel
 
 if TYPE_CHECKING:
     from selfcal.synthesis.imager import Imager
 
-_GIVEN = "as asked"
 _OF_A_MOSAIC = "each pointing sees the sky through its own beam"
 
 
 def of_model(imager: Imager, model: ImageModel) -> list[tuple[str, str, str]]:
     """List each decision's name, value and reason."""
-    pixel = "a quarter of the finest fringe" if imager.options.scale is None else _GIVEN
+    pixel = "a quarter of the finest fringe" if imager.options.scale is None else ASKED
     return [
         ("Pixel", format_angle(imager.grid.pixel), pixel),
         ("Image size", f"{model.grid.size} pixels", _why_size(imager, model)),
@@ -31,7 +31,7 @@ def of_model(imager: Imager, model: ImageModel) -> list[tuple[str, str, str]]:
 
 def _why_size(imager: Imager, model: ImageModel) -> str:
     if imager.options.size is not None:
-        return _GIVEN
+        return ASKED
     if imager.can_fit_sources and model.grid.size < imager.field_of_view.size:
         return f"the primary beam would take {imager.field_of_view.size}, but no flux was found in the rest of it"
     return "from the primary beam at the lowest frequency, within the automatic limits"
@@ -39,7 +39,7 @@ def _why_size(imager: Imager, model: ImageModel) -> str:
 
 def _why_terms(imager: Imager, model: ImageModel) -> str:
     if imager.options.terms or model.terms == imager.options.least_terms > 1:
-        return _GIVEN
+        return ASKED
     if len(imager.spectral_basis) == 1:
         return "there is one frequency"
     band = f"{(imager.coverage.highest - imager.coverage.lowest) / imager.coverage.frequency:.2g} of the frequency"
@@ -52,15 +52,15 @@ def _components(imager: Imager, model: ImageModel) -> tuple[str, str]:
     components, automatic = model._parts.components, imager.options.deconvolver == "auto"
     wide = components[components.width > 0]
     if not len(wide):
-        return f"{len(components)} points", "no wider one explains more of the residual" if automatic else _GIVEN
+        return f"{len(components)} points", "no wider one explains more of the residual" if automatic else ASKED
     widest = format_angle(wide.width.max() * model.grid.pixel)
     value = f"{len(components) - len(wide)} points, and {len(wide)} Gaussians up to {widest} wide"
-    return value, f"{wide.flux[:, 0].sum():.3g} Jy are extended" if automatic else _GIVEN
+    return value, f"{wide.flux[:, 0].sum():.3g} Jy are extended" if automatic else ASKED
 
 
 def _sources(imager: Imager, model: ImageModel) -> tuple[str, str]:
     if not (imager.can_fit_sources and imager.options.fits_sources):
-        return "none", _GIVEN if imager.can_fit_sources else _OF_A_MOSAIC
+        return "none", ASKED if imager.can_fit_sources else _OF_A_MOSAIC
     if not len(sources := model.sources[model.sources.inside(model.grid)]):
         return "none", "no bright island is a point, a Gaussian or a blend of a few"
     value = f"{np.count_nonzero(~sources.resolved)} points and {np.count_nonzero(sources.resolved)} Gaussians"
@@ -69,7 +69,7 @@ def _sources(imager: Imager, model: ImageModel) -> tuple[str, str]:
 
 def _outliers(imager: Imager, model: ImageModel) -> tuple[str, str]:
     if not (imager.can_fit_sources and imager.options.seeks_outliers):
-        return "not sought", _GIVEN if imager.can_fit_sources else _OF_A_MOSAIC
+        return "not sought", ASKED if imager.can_fit_sources else _OF_A_MOSAIC
     if not len(sources := model.sources[~model.sources.inside(model.grid)]):
         return "none", "the short baselines show none"
     brightest = int(np.argmax(sources.flux[:, 0]))

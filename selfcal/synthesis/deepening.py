@@ -194,7 +194,8 @@ def terms_for(imager: Imager, components: CleanComponents, beam: imaging.Beam, l
     pixel = imager.grid.pixel
     restored = components.restored(imaging.Beam(beam.major / pixel, beam.minor / pixel, beam.position_angle))
     signal = math.sqrt(max(0.0, float(np.einsum("yx,yx->", restored, components.plane(0), dtype=np.float64))))
-    return max(options.least_terms, min(basis.worth_fitting(signal / level, TERM_STEEPNESS), AUTOMATIC_TERMS))
+    worth = basis.worth_fitting(signal / level, TERM_STEEPNESS)
+    return max(options.least_terms, min(worth, AUTOMATIC_TERMS, imager.most_terms))
 
 
 def _projected(imager: Imager, flux: np.ndarray, terms: int) -> np.ndarray:

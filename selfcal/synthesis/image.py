@@ -69,6 +69,9 @@ class Image:
     @cached_property
     def restored(self) -> np.ndarray:
         """The model convolved with the beam, plus the residual, in Jy/beam."""
+        return self._restore()
+
+    def _restore(self) -> np.ndarray:
         return imaging.restore(self.grid, self.model.pixels, self.beam, self.residual)
 
     @property
@@ -89,10 +92,10 @@ class Image:
         middle = slice(self._response.radius - self.grid.size // 2, self._response.radius + self.grid.size // 2)
         return self._response.psf[0, middle, middle]
 
-    @property
+    @cached_property
     def peak(self) -> float:
         """Of the restored image, in Jy/beam."""
-        return float(self.restored.max())
+        return float(self._restore().max())  # most images are asked for no more, and need not hold it
 
     @cached_property
     def rms(self) -> float:

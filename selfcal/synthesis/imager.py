@@ -21,8 +21,9 @@ from selfcal.synthesis import choices, fields, passes, wide
 from selfcal.synthesis.calibrated import CalibratedData
 from selfcal.synthesis.deepening import Deepening, refitted
 from selfcal.synthesis.image import Image
-from selfcal.synthesis.model import ImageModel, Predictions
+from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.options import MOST_IMAGE_TERMS, ImagingOptions, reported_as
+from selfcal.synthesis.predictions import Predictions, SpooledPredictions
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.workspace import Workspace
 
@@ -74,6 +75,9 @@ class Imager:
     covered: np.ndarray | None = None
     """Where the images have data, if not everywhere."""
 
+    most_terms = MOST_IMAGE_TERMS
+    """The spectral terms that there is memory for."""
+
     can_fit_sources = True
     """Whether all the data see one sky, so that sources can be fitted to them."""
 
@@ -83,7 +87,7 @@ class Imager:
         self.workspace, self.options = workspace, options or ImagingOptions()
         index = _only_field(workspace) if field is None else field
         self.field = workspace.metadata.fields[index]
-        coverage = sum(workspace.map(passes.cover, index), passes.Coverage())
+        coverage = sum(workspace.map(passes.cover, index, workspace.task_threads), passes.Coverage())
         if coverage.weight == 0:
             raise NoDataError(
                 f"Field {self.field.name} of {workspace.name} has nothing to image: every sample is flagged, zero, "
@@ -91,9 +95,10 @@ class Imager:
             )
         self._begin(coverage)
         self.field_of_view, self.longest = self._choose_grid(coverage), coverage.longest
-        threads, frequency = 1 if workspace.cluster else workspace.threads, coverage.frequency
+        threads, frequency = workspace.task_threads, coverage.frequency
         natural = imaging.Weighting(scheme="natural")
         plan = passes.Plan(index, self.field, self.field_of_view, natural, None, frequency, 1, True, threads)
+        plan = replace(plan, batch=workspace.batch_samples)
         automatic = self.options.size is None and self.options.mask is None and self.options.seeks_outliers
         self.grid = (
             wide.occupied_grid(CalibratedData(workspace, plan, None, coverage.samples))
@@ -106,7 +111,7 @@ class Imager:
 
         weighting, factors = self.options.weights(), None
         if weighting.needs_density:
-            factors = weighting.cell_factors(np.asarray(sum(workspace.map(passes.density, index, self.grid))))
+            factors = weighting.cell_factors(np.asarray(sum(workspace.map(passes.density, index, self.grid, threads))))
         terms, with_w = self.options.least_terms, corner_phase(self.grid, coverage.rms_w) > FLAT_PHASE
         many = coverage.samples > MANY_SAMPLES
         rough = many and with_w and self.options.iterations > 0
@@ -114,8 +119,14 @@ class Imager:
         plan = replace(plan, grid=self.grid, weighting=weighting, factors=factors, terms=terms, with_w=with_w)
         self._plan = replace(plan, rough=rough, narrow=narrow)
         self.blank = ImageModel(self.grid, self.field, sparse_image(self.grid.size), None, frequency, threads)
-        if many:
-            self.blank = replace(self.blank, _predictions=Predictions(models=1))
+        self.adapt(self.most_terms)
+
+    def adapt(self, most_terms: int) -> None:
+        """Suit the way in which the workspace now keeps its data, and give components no more terms than so many."""
+        workspace, self.most_terms = self.workspace, most_terms
+        self._plan = replace(self._plan, batch=workspace.batch_samples, threads=workspace.task_threads)
+        held = Predictions(1) if self.coverage.samples > MANY_SAMPLES else Predictions()
+        self.blank = replace(self.blank, _predictions=SpooledPredictions(workspace) if workspace.is_spooled else held)
 
     def _begin(self, coverage: passes.Coverage) -> None:
         """Check that the spectral terms can be measured, and start with no PSF."""
@@ -215,6 +226,8 @@ class Imager:
         sums = self._sum(calibration, model, wanted, terms)
         weight, variance, natural, _ = sums.weights
         if not np.allclose(sums.weights[:2], self._psf_weights, SAME_WEIGHTS, 0):
+            for response in self._responses.values():  # earlier images still refer to it
+                response.shrink()
             self._responses, self._psf_weights = {}, sums.weights[:2]
         if terms not in self._responses:
             psf = sums.psf if "psf" in wanted else self._sum(calibration, None, ("psf",), terms).psf

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from dataclasses import field as attribute
 from functools import cached_property
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -19,34 +18,8 @@ from selfcal.errors import DataError
 from selfcal.gains.identity import same_field
 from selfcal.sky.imaged import ImagedSky
 from selfcal.synthesis.parts import Parts
+from selfcal.synthesis.predictions import Predictions
 from selfcal.visibilities import Field
-
-REMEMBERED_MODELS = 2  # the model on trial, and the one to fall back on
-
-
-class Predictions:
-    """The latest models' visibilities, for as long as the UVW arrays that they belong to exist.
-
-    A round of self-calibration needs one model's visibilities several times. Data held in memory present the same
-    arrays each time and so are predicted once; streamed data leave nothing behind. Nothing is pickled.
-    """
-
-    def __init__(self, models: int = REMEMBERED_MODELS) -> None:
-        self._models = models
-        self._entries: dict[tuple[int, bytes], list[tuple[ImageModel, float, np.ndarray]]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Predictions, ()
-
-    def find(self, model: ImageModel, uvw: np.ndarray, frequency: np.ndarray) -> np.ndarray | None:
-        entries = self._entries.get((id(uvw), frequency.tobytes()), ())
-        return next((vis for known, check, vis in entries if known is model and check == uvw.sum()), None)
-
-    def add(self, model: ImageModel, uvw: np.ndarray, frequency: np.ndarray, vis: np.ndarray) -> None:
-        key = id(uvw), frequency.tobytes()
-        if key not in self._entries:
-            weakref.finalize(uvw, self._entries.pop, key, None)
-        self._entries[key] = [(model, uvw.sum(), vis), *self._entries.get(key, ())][: self._models]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +50,8 @@ class ImageModel:
     threads: int = attribute(default=1, repr=False)
     _predictions: Predictions = attribute(default_factory=Predictions, repr=False)
     _drawn: tuple[Parts, np.ndarray, np.ndarray | None] | None = attribute(default=None, repr=False)
+
+    _thread_safe: ClassVar[bool] = True
 
     @property
     def flux(self) -> float:
@@ -198,5 +173,5 @@ class ImageModel:
         for uvw, part in zip(
             blocks, np.split(vis, np.cumsum([len(uvw) for uvw in blocks[:-1]], dtype=int)), strict=True
         ):
-            self._predictions.add(self, uvw, frequency, part.copy())
+            self._predictions.add(self, uvw, frequency, part)
         return vis

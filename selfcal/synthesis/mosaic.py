@@ -95,9 +95,10 @@ class Mosaic(Imager):
         self._layout = _Layout(self.grid, dishes, known, placed, {})
         if weighting.needs_density:
             self._layout = replace(self._layout, factors=self._cell_factors(weighting, facet))
-        threads = 1 if workspace.cluster else workspace.threads
+        threads = workspace.task_threads
         terms, with_w = options.least_terms, corner_phase(facet, coverage.rms_w) > FLAT_PHASE / 2
         self._plan = passes.Plan(0, self.field, facet, weighting, None, coverage.frequency, terms, with_w, threads)
+        self._plan = replace(self._plan, batch=workspace.batch_samples)
         self._measure_sensitivity(beams.pb_limit)
 
         response, mask = self.sensitivity.response, options.support(self.grid, self.observation)

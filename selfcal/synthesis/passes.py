@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from dataclasses import field as attribute
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 import imaging
 from imaging.weighting import add_density
+from selfcal._heap import release
 from selfcal.gains.correction import Calibration
+from selfcal.io.spool import Spooled
+from selfcal.sky.predictor import threads_for
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.stokes import Block, batches, stokes_blocks
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk, Field, SkyModel
+from selfcal.workspace.workspace import BATCH_SAMPLES
+from selfcal_jit.threads import in_order
 
-BATCH_SAMPLES = 2**23  # about 300 MB with the gridder's copies
+Item = TypeVar("Item")
+
+_WORTH_RELEASING = 2**21  # samples: so many leave tens of megabytes behind, and take a second to grid
 DIRTY_ACCURACY = 1e-4
 ROUGH_ACCURACY = 1e-2  # twice as fast again with the w term, and it adds 0.005% to the rms
 RESIDUAL_ACCURACY = 1e-3  # the error is relative to the residual, so it shrinks with every major cycle
@@ -66,7 +73,7 @@ class Plan:
     """What stays the same from pass to pass. There are `terms` spectral terms about `frequency`.
 
     `rough` is for data so large that the accuracy of gridding is worth trading for its speed. `narrow` makes the
-    PSF as wide as the image, and not twice as wide.
+    PSF as wide as the image, and not twice as wide. One transform serves about `batch` samples.
     """
 
     index: int
@@ -80,6 +87,7 @@ class Plan:
     threads: int
     rough: bool = False
     narrow: bool = False
+    batch: int = BATCH_SAMPLES
 
     @property
     def psf_grid(self) -> imaging.Grid:
@@ -110,10 +118,17 @@ def _added(total: np.ndarray | float, part: np.ndarray | float) -> np.ndarray | 
     return np.add(total, part, out=total) if isinstance(total, np.ndarray) else part
 
 
-def cover(chunks: Iterable[Chunk], field: int) -> Coverage:
+def _with_plane(total: np.ndarray | float, plane: np.ndarray, order: int, count: int) -> np.ndarray:
+    """Add to one of `count` planes."""
+    planes = total if isinstance(total, np.ndarray) else np.zeros((count, *plane.shape), plane.dtype)
+    planes[order] += plane
+    return planes
+
+
+def cover(chunks: Iterable[Chunk], field: int, threads: int = 1) -> Coverage:
     """Measure the uv and frequency coverage."""
     total = Coverage()
-    for block in stokes_blocks(chunks, field):
+    for block in stokes_blocks(chunks, field, None, threads):
         weight, wavenumber = block.weight.astype(np.float64), block.frequency / SPEED_OF_LIGHT
         channels = weight.sum(axis=0)
         reach = np.where(weight > 0, wavenumber, 0).max(axis=1) * np.hypot(block.uvw[:, 0], block.uvw[:, 1])
@@ -125,10 +140,10 @@ def cover(chunks: Iterable[Chunk], field: int) -> Coverage:
     return total
 
 
-def density(chunks: Iterable[Chunk], field: int, grid: imaging.Grid) -> np.ndarray | float:
+def density(chunks: Iterable[Chunk], field: int, grid: imaging.Grid, threads: int = 1) -> np.ndarray | float:
     """Sum the weights in each uv cell."""
     total: np.ndarray | None = None
-    for block in stokes_blocks(chunks, field):
+    for block in stokes_blocks(chunks, field, None, threads):
         total = add_density(grid, block.uvw, block.frequency, block.weight, total)
     return 0.0 if total is None else total + total[::-1, ::-1]
 
@@ -152,30 +167,39 @@ class Weighted:
     """
 
     pieces: list[np.ndarray]
-    uvw: np.ndarray
     frequency: np.ndarray
-    vis: np.ndarray
-    weight: np.ndarray
     sums: np.ndarray
+    held: tuple[np.ndarray, np.ndarray] | Spooled[tuple[np.ndarray, np.ndarray]]
 
-    def minus(self, model: SkyModel | None, field: Field) -> np.ndarray:
-        """Give the residual, which must not be changed."""
+    def samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the visibilities and their weights, which must not be changed."""
+        return self.held.load() if isinstance(self.held, Spooled) else self.held
+
+    @cached_property
+    def uvw(self) -> np.ndarray:
+        return np.concatenate(self.pieces)
+
+    def minus(self, model: SkyModel | None, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """Give `samples` with the residual in place of the visibilities."""
+        vis, weight = self.samples()
         if isinstance(model, ImageModel):
-            vis = model.predict_blocks(self.pieces, self.frequency, field)
-            return np.subtract(self.vis, vis, out=vis)
-        return self.vis if model is None else self.vis - model.predict(self.uvw, self.frequency, field)
+            predicted = model.predict_blocks(self.pieces, self.frequency, field)
+            return np.subtract(vis, predicted, out=predicted), weight
+        return vis if model is None else vis - model.predict(self.uvw, self.frequency, field), weight
 
 
 Batches = Iterable[list[Weighted]]
-"""The windows of as much data at a time as one Fourier transform should serve."""
+"""The windows of as much data at a time as one Fourier transform should serve. Each list may be emptied."""
 
 
 def weighted(chunks: Iterable[Chunk], plan: Plan, calibration: Calibration | None) -> Iterator[list[Weighted]]:
     """Calibrate and weight the data."""
-    chunks = (chunk for chunk in chunks if (chunk.rows.field == plan.index).any())
-    blocks = stokes_blocks(chunks if calibration is None else map(calibration, chunks), plan.index)
-    for batch in batches(blocks, BATCH_SAMPLES):
-        yield [_weigh(batch.pop(0), plan) for _ in range(len(batch))]
+    for batch in batches(stokes_blocks(chunks, plan.index, calibration, plan.threads), plan.batch):
+        yield list(in_order(partial(_weigh, plan=plan), _emptying(batch), plan.threads))
+
+
+def windows(data: Batches) -> Iterator[Weighted]:
+    return (window for batch in data for window in _emptying(batch))
 
 
 def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str, ...]) -> Sums:
@@ -191,13 +215,16 @@ def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str,
     for batch in data:
         sums.weights += sum(window.sums for window in batch)
         for part in residuals(batch, plan, model, plan.grid.size) if wanted else ():
-            uvw, frequency, weights = part.uvw, part.frequency, part.weight_of
-            if "psf" in wanted:
-                planes = [psf(uvw, frequency, weights(order)) for order in range(2 * plan.terms - 1)]
-                sums.psf = _added(sums.psf, np.stack(planes))
-            if "residual" in wanted:
-                planes = [dirty(uvw, frequency, part.vis, weights(order)) for order in range(plan.terms)]
-                sums.residual = _added(sums.residual, np.stack(planes))
+            if part.vis.size > _WORTH_RELEASING:
+                release()
+            where, psfs = (part.uvw, part.frequency), 2 * plan.terms - 1
+            for order in range(psfs * ("psf" in wanted)):
+                sums.psf = _with_plane(sums.psf, psf(*where, part.weight_of(order)), order, psfs)
+            for order in range(plan.terms * ("residual" in wanted)):
+                sums.residual = _with_plane(
+                    sums.residual, dirty(*where, part.vis, part.weight_of(order)), order, plan.terms
+                )
+            del part
     return sums
 
 
@@ -217,15 +244,25 @@ class Samples:
 
 def residuals(batch: list[Weighted], plan: Plan, model: SkyModel | None, size: int) -> Iterator[Samples]:
     """Subtract a model, and arrange the windows so that few transforms onto `size` pixels are needed."""
+    samples, alike = sum(len(window.uvw) * len(window.frequency) for window in batch), _by_rows(batch)
+    flat = len(alike) > 1 and samples < len(alike) * size**2
+    parts = map(partial(_side_by_side, plan=plan, model=model), _emptying(alike))
+    return iter([_flatten(list(parts))]) if flat else parts
+
+
+def _by_rows(batch: list[Weighted]) -> list[list[Weighted]]:
+    """Move the windows into groups that have the same rows."""
     alike: list[list[Weighted]] = []
-    for window in batch:
+    for window in _emptying(batch):
         group = next((group for group in alike if np.array_equal(group[0].uvw, window.uvw)), None)
         alike.append([window]) if group is None else group.append(window)
-    parts = (_side_by_side(sorted(group, key=lambda each: each.frequency[0]), plan, model) for group in alike)
-    if len(alike) > 1 and sum(window.vis.size for window in batch) < len(alike) * size**2:
-        yield _flatten(list(parts))
-    else:
-        yield from parts
+    return [sorted(group, key=lambda each: each.frequency[0]) for group in alike]
+
+
+def _emptying(items: list[Item]) -> Iterator[Item]:
+    """Hand over each item in turn, so that it is freed once it has been used."""
+    while items:
+        yield items.pop(0)
 
 
 def _weigh(group: list[Block], plan: Plan) -> Weighted:
@@ -235,17 +272,21 @@ def _weigh(group: list[Block], plan: Plan) -> Weighted:
     variance = weight / np.maximum(natural, np.finfo(np.float32).tiny) * weight
     w_moment = uvw[:, 2] ** 2 @ (weight @ ((frequency / SPEED_OF_LIGHT) ** 2).astype(np.float32))
     sums = [values.sum(dtype=np.float64) for values in (weight, variance, natural)]
-    return Weighted([block.uvw for block in group], uvw, frequency, vis, weight, np.array([*sums, w_moment]))
+    return Weighted([block.uvw for block in group], frequency, np.array([*sums, w_moment]), (vis, weight))
 
 
-def _side_by_side(windows: list[Weighted], plan: Plan, model: SkyModel | None) -> Samples:
+def _side_by_side(group: list[Weighted], plan: Plan, model: SkyModel | None) -> Samples:
     """Make one window of several that have the same rows."""
-    frequency = np.concatenate([window.frequency for window in windows])
-    vis, first = np.empty((len(windows[0].uvw), len(frequency)), np.complex64), 0
-    for window in windows:
-        vis[:, first : (first := first + len(window.frequency))] = window.minus(model, plan.field)
-    weight = np.hstack([window.weight for window in windows])
-    return Samples(windows[0].uvw, frequency, vis, weight, (frequency / plan.frequency - 1).astype(np.float32))
+    frequency = np.concatenate([window.frequency for window in group])
+    uvw, edges = group[0].uvw, np.cumsum([0, *(len(window.frequency) for window in group)])
+    vis, weight = (np.empty((len(uvw), len(frequency)), kind) for kind in (np.complex64, np.float32))
+
+    def fill(place: tuple[int, Weighted]) -> None:
+        own, window = slice(*edges[place[0] : place[0] + 2]), place[1]
+        vis[:, own], weight[:, own] = window.minus(model, plan.field)
+
+    deque(in_order(fill, enumerate(_emptying(group)), threads_for(model, plan.threads)), maxlen=0)
+    return Samples(uvw, frequency, vis, weight, (frequency / plan.frequency - 1).astype(np.float32))
 
 
 def _flatten(parts: list[Samples]) -> Samples:

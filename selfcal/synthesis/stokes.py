@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from selfcal.visibilities import Chunk, parallel_hands
 from selfcal_jit import kernel
+from selfcal_jit.threads import in_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +26,30 @@ class Block:
     weight: np.ndarray
 
 
-def stokes_blocks(chunks: Iterable[Chunk], field: int) -> Iterator[Block]:
+def stokes_blocks(
+    chunks: Iterable[Chunk], field: int, calibration: Callable[[Chunk], Chunk] | None = None, threads: int = 1
+) -> Iterator[Block]:
     """Yield one field's part of each chunk that has any. `uvw` is the chunk's own array where all its rows serve."""
-    for chunk in chunks:
-        hands = np.array(list(parallel_hands(chunk.correlations).values()), dtype=np.int64)
-        uvw = chunk.rows.uvw
-        chosen = chunk.rows.field == field
-        if not np.isfinite(uvw).all():
-            chosen &= np.isfinite(uvw).all(axis=1)
-        if not len(hands) or not chosen.any():
-            continue
-        rows = np.flatnonzero(chosen)
-        vis = np.empty((len(rows), len(chunk.frequency)), np.complex64)
-        weight = np.empty(vis.shape, np.float32)
-        _average_hands(chunk.data, chunk.weight, chunk.usable(), rows, hands, vis, weight)
-        if weight.any():
-            yield Block(chunk.window, chunk.frequency, uvw if chosen.all() else uvw[rows], vis, weight)
+    chunks = (chunk for chunk in chunks if (chunk.rows.field == field).any())
+    blocks = in_order(lambda chunk: _block(calibration(chunk) if calibration else chunk, field), chunks, threads)
+    return filter(None, blocks)
+
+
+def _block(chunk: Chunk, field: int) -> Block | None:
+    hands = np.array(list(parallel_hands(chunk.correlations).values()), dtype=np.int64)
+    uvw = chunk.rows.uvw
+    chosen = chunk.rows.field == field
+    if not np.isfinite(uvw).all():
+        chosen &= np.isfinite(uvw).all(axis=1)
+    if not len(hands) or not chosen.any():
+        return None
+    rows = np.flatnonzero(chosen)
+    vis = np.empty((len(rows), len(chunk.frequency)), np.complex64)
+    weight = np.empty(vis.shape, np.float32)
+    _average_hands(chunk.data, chunk.weight, chunk.usable(), rows, hands, vis, weight)
+    if not weight.any():
+        return None
+    return Block(chunk.window, chunk.frequency, uvw if chosen.all() else uvw[rows], vis, weight)
 
 
 def batches(blocks: Iterable[Block], samples: int) -> Iterator[list[list[Block]]]:
@@ -56,10 +65,10 @@ def batches(blocks: Iterable[Block], samples: int) -> Iterator[list[list[Block]]
         if held >= samples and (
             held >= 1.5 * samples or len({sum(len(b.uvw) for b in w) for w in windows.values()}) == 1
         ):
-            yield list(windows.values())
-            windows, held = {}, 0
+            yield [windows.pop(window) for window in list(windows)]
+            held = 0
     if windows:
-        yield list(windows.values())
+        yield [windows.pop(window) for window in list(windows)]
 
 
 @kernel

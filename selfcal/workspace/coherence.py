@@ -8,9 +8,10 @@ from functools import partial
 from selfcal.gains.intervals import Layout
 from selfcal.gains.sums import Sums, accumulate, completed
 from selfcal.gains.terms import Cells, Term
-from selfcal.sky.predictor import Predictor
+from selfcal.sky.predictor import Predictor, threads_for
 from selfcal.visibilities import Chunk, SkyModel
 from selfcal.workspace.workspace import Workspace
+from selfcal_jit.threads import in_order
 
 
 def lay_out(workspace: Workspace, finest: Term, average: int = 1) -> Cells:
@@ -47,9 +48,8 @@ def summing_task(
     amplitude_weight: bool,
 ) -> Callable[[Iterable[Chunk]], Sums]:
     """Give what sums the chunks of one partition."""
-    overlap = workspace.threads > 1 and not workspace.cluster
-    predictor = Predictor(model, workspace.metadata.fields)
-    return partial(_sum_chunks, layout, predictor, calibration, amplitude_weight, overlap)
+    predictor, threads = Predictor(model, workspace.metadata.fields), workspace.task_threads
+    return partial(_sum_chunks, layout, predictor, calibration, amplitude_weight, threads)
 
 
 def _sum_chunks(
@@ -57,9 +57,12 @@ def _sum_chunks(
     predictor: Predictor,
     calibration: Callable[[Chunk], Chunk] | None,
     amplitude_weight: bool,
-    overlap: bool,
+    threads: int,
     chunks: Iterable[Chunk],
 ) -> Sums:
-    if calibration is not None:
-        chunks = map(calibration, chunks)
-    return accumulate(map(predictor, chunks), layout, amplitude_weight=amplitude_weight, overlap=overlap)
+    def prepared(chunk: Chunk) -> Chunk:
+        return predictor(chunk if calibration is None else calibration(chunk))
+
+    idle = predictor.model is None and calibration is None
+    chunks = in_order(prepared, chunks, 1 if idle else threads_for(predictor.model, threads))
+    return accumulate(chunks, layout, amplitude_weight=amplitude_weight, overlap=threads > 1)

@@ -36,23 +36,25 @@ class Kept:
     def has(self, number: int) -> bool:
         return number in self._stored or number in self._origin
 
+    def chunks(self, number: int, read: Callable[[], Iterable[Chunk]]) -> Iterator[Chunk]:
+        """Yield the chunks of one partition, which `read` reads if they are not yet held."""
+        if number in self._stored:
+            yield from _loaded(self._stored[number])
+            return
+        stored: list[Any] = []
+        for chunk in self._change(_loaded(self._origin.pop(number))) if number in self._origin else read():
+            stored.append(self.spool.put(chunk) if self.spool else chunk)
+            yield chunk
+        if all(each is not None for each in stored):
+            self._stored[number] = stored
+
     def visit(
         self, number: int, read: Callable[[], Iterable[Chunk]], function: Callable[..., Result], arguments: Any
     ) -> Result:
-        """Call ``function(chunks, *arguments)`` for one partition, which `read` reads if it is not held."""
-        if number in self._stored:
-            return function(_loaded(self._stored[number]), *arguments)
-        stored: list[Any] = []
-
-        def storing() -> Iterator[Chunk]:
-            for chunk in self._change(_loaded(self._origin.pop(number))) if number in self._origin else read():
-                stored.append(self.spool.put(chunk) if self.spool else chunk)
-                yield chunk
-
-        result = function(_Unclosable(chunks := storing()), *arguments)
-        deque(chunks, maxlen=0)  # what the function did not look at
-        if all(each is not None for each in stored):
-            self._stored[number] = stored
+        """Call ``function(chunks, *arguments)`` for one partition, and hold it however much the function looked at."""
+        result = function(_Unclosable(chunks := self.chunks(number, read)), *arguments)
+        if number not in self._stored:
+            deque(chunks, maxlen=0)
         return result
 
     def viewed(self, change: Change) -> Kept:

@@ -59,7 +59,7 @@ class Gathered:
 
     def _gather(self) -> Iterator[Sums]:
         workspace, spooled = self._workspace, []
-        spool = Spool(workspace.sources[0].path.parent)
+        spool = Spool(workspace.folder)
         for sums in gather(
             workspace, self._layout, *self._sky, amplitude_weight=self._amplitude_weight, label=self._label
         ):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 import os
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -43,6 +44,7 @@ WEIGHTS = ("auto", "sigma", "uniform")
 MAX_ANTENNAS = 2048
 MEMORY_BYTES = 2 * 10**9
 """How much data `keep` holds unless told otherwise."""
+BATCH_SAMPLES = 2**23
 
 _PARTITION_SAMPLES = 2**24
 _PARTITION_ROWS = 2**17
@@ -74,6 +76,8 @@ class Workspace:
         Each file's path and columns.
     threads : int
         Threads that compiled code may use in one task.
+    batch_samples : int
+        How many samples of Stokes I a pass may hold at once.
     passes : Passes
         Counts the passes over the visibilities.
     extents : (partition, 2)
@@ -96,9 +100,11 @@ class Workspace:
         if (weights := str(weights).lower()) not in WEIGHTS:
             raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
         self.threads, self.column_named = thread_count(threads), data_column is not None
+        self.batch_samples = BATCH_SAMPLES
         self._open: dict[Path, Dataset] = {}
         self._kept: Kept | None = None
         self._held: dict[int, Any] | None = None
+        self._closing: list[weakref.WeakMethod[Callable[[], None]]] = []
         self.passes = Passes()
         self.cluster: Cluster | None = None
         self.screen = Screen()
@@ -135,8 +141,25 @@ class Workspace:
     def close(self) -> None:
         self.release()
         self._kept = self._held = None
+        for reference in self._closing:
+            if method := reference():
+                method()
         if self.cluster:
             self.cluster.close()
+
+    def on_close(self, method: Callable[[], None]) -> None:
+        """Call a method when this is closed, if its object still exists."""
+        self._closing.append(weakref.WeakMethod(method))
+
+    @property
+    def folder(self) -> Path:
+        """Where the first file lies, and spools by preference."""
+        return self.sources[0].path.parent
+
+    @property
+    def task_threads(self) -> int:
+        """The threads of a function that is given to `map`. A cluster has its own."""
+        return 1 if self.cluster else self.threads
 
     def release(self) -> None:
         """Close the files, so that another program or a writer can have them. They reopen when next needed."""
@@ -190,6 +213,16 @@ class Workspace:
                 yield result
                 advance()
 
+    def chunks(self, label: str | None = None) -> Iterator[Chunk]:
+        """Make one pass in this process, as a single stream."""
+        kept = self._kept
+        self._count_pass()
+        with progress(label, len(self.partitions)) as advance:
+            for number, part in enumerate(self.partitions):
+                read = partial(self._chunks, part)
+                yield from read() if kept is None else kept.chunks(number, read)
+                advance()
+
     def map_rows(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
         """Do as `map` does, with blocks of rows in place of chunks. No visibility is read."""
         if self.cluster:
@@ -241,7 +274,7 @@ class Workspace:
             self._held = None if not fits else self._held if before == average and self._held else {}
             return False
         if self._kept is None or before != average or fits != (self._kept.spool is None):
-            spool = None if fits else Spool(self.sources[0].path.parent, size)
+            spool = None if fits else Spool(self.folder, size)
             self._kept = Kept(spool, self._kept if before == 1 else None, partial(_averaged, average))
         return fits
 
@@ -255,6 +288,11 @@ class Workspace:
     def in_memory(self) -> bool:
         """Whether this process keeps the data in its memory."""
         return self._kept is not None and self._kept.spool is None
+
+    @property
+    def is_spooled(self) -> bool:
+        """Whether this process keeps the data on disk."""
+        return self._kept is not None and self._kept.spool is not None
 
     @property
     def average(self) -> int:
@@ -334,11 +372,14 @@ class Workspace:
         if self.cluster:
             yield from self.cluster.results(map(self.submitter(function, *arguments), numbers))
             return
-        self.passes.total += 1
-        self.passes.from_files += kept is None or not all(map(kept.has, numbers))
+        self._count_pass()
         for number, part in enumerate(self.partitions):
             read = partial(self._chunks, part)
             yield function(read(), *arguments) if kept is None else kept.visit(number, read, function, arguments)
+
+    def _count_pass(self) -> None:
+        self.passes.total += 1
+        self.passes.from_files += self._kept is None or not all(map(self._kept.has, range(len(self.partitions))))
 
     def _chunks(self, part: Partition) -> Iterator[Chunk]:
         return part.chunks(self.dataset(part.source.path))

@@ -7,6 +7,7 @@ import pytest
 from selfcal import UsageError
 from selfcal.loop import memory
 from selfcal.loop.options import LoopOptions
+from selfcal.synthesis.memory import imaging_bytes
 
 
 @pytest.mark.parametrize(("limit", "size"), [(1e8, None), (8e8, 2048), (2e9, 8192), (1e6, 4096)])
@@ -19,8 +20,9 @@ def test_too_little_is_refused_with_a_figure_that_is_enough(limit, size):
 
 def test_larger_images_leave_less_for_the_data():
     small, large = memory.budget(4e9, 256), memory.budget(4e9, 4096)
-    assert small.data > large.data > 0
-    assert small.spare - large.spare == memory.image_bytes(4096) - memory.image_bytes(256)
+    assert small.further_terms > large.further_terms == 0
+    assert small.spare - large.spare == imaging_bytes(4096) - imaging_bytes(256)
+    assert memory.budget(8e9, 4096, terms=2).spare < memory.budget(8e9, 4096).spare
 
 
 @pytest.mark.parametrize(("free", "total"), [(64e9, 32e9), (4e9, 2e9)])

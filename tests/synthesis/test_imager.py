@@ -57,7 +57,7 @@ def test_stokes_i_is_the_weighted_mean_of_usable_parallel_hands(real):
 
 @pytest.mark.parametrize("samples", [2**22, 50])
 def test_the_dirty_image_is_the_fourier_sum_however_it_is_batched(workspace, monkeypatch, samples):
-    monkeypatch.setattr("selfcal.synthesis.passes.BATCH_SAMPLES", samples)
+    monkeypatch.setattr(workspace, "batch_samples", samples)
     image = Imager(workspace, ImagingOptions(size=32, weighting="natural")).assess()
     chunks = [chunk for part in workspace.map(list) for chunk in part]
     expected = sum(direct_image(image.grid, c.rows.uvw, c.frequency, c.data.mean(axis=2), 1) for c in chunks)

@@ -17,8 +17,10 @@ from selfcal.gains.slopes.search import Search
 from selfcal.gains.solution import Problem, Track
 from selfcal.gains.sums import Sums, join
 from selfcal.gains.terms import Cells, Term
+from selfcal_jit.threads import in_order
 
-_BLOCK_CELLS = 2**19
+_BLOCK_CELLS = 2**18
+_THREADED_CELLS = 2**10  # in an interval: with fewer, the interpreter's share of the work keeps the threads in turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +92,12 @@ def fit_slopes(term: Term, problem: Problem) -> SlopeSolution:
         found = fit_fringes(Fringes.of(cells.graph, own), basis, search, pure=pure, rivals=problem.rivals, weak=weak)
         return Fit(*(values.reshape(len(terms), 1, layout.hands, *values.shape[1:]) for values in found))
 
-    intervals, fits = [], []
-    for numbers, terms, elapsed in (_by_time if timed else _at_once)(problem, layout):
-        intervals.append(numbers)
-        fits.append(_joined([solve(terms, elapsed, band) for band in range(len(members))], axis=1))
+    def solve_bands(block: _Block) -> tuple[np.ndarray, Fit]:
+        return block[0], _joined([solve(*block[1:], band) for band in range(len(members))], axis=1)
+
+    threads = problem.threads if len(bands) * len(cells.graph.antenna1) >= _THREADED_CELLS else 1
+    blocks = (_by_time if timed else _at_once)(problem, layout)
+    intervals, fits = map(list, zip(*in_order(solve_bands, blocks, threads), strict=True))
     order = np.argsort(np.concatenate(intervals))
     whole, primary = _referenced(Fit(*(values[order] for values in _joined(fits, axis=0))), problem.preferred)
     for band, basis in enumerate(bases):

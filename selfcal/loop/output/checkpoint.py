@@ -28,7 +28,7 @@ from selfcal.workspace.screen import Screen
 
 log = logging.getLogger("selfcal")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SCREEN = "screen_"
 _MODELS = ("model", "solved_against")
 _PLAIN = ("level", "full_depth", "dynamic_range", "shortest", "stage", "stop")
@@ -57,7 +57,7 @@ class Checkpoint:
     def save(self, state: State) -> None:
         if not self._key:
             return
-        facts = {name: getattr(state, name) for name in (*_PLAIN, "records")} | {
+        facts = {name: getattr(state, name) for name in (*_PLAIN, "records", "searches")} | {
             "format_version": FORMAT_VERSION,
             "key": self._key,
             "chain": state.chain.plain(),
@@ -92,6 +92,7 @@ class Checkpoint:
         self._imager.psf_error = facts["psf_error"]
         return State(
             records=tuple(facts["records"]),
+            searches=tuple(map(tuple, facts["searches"])),
             chain=Chain.from_plain(facts["chain"]),
             guide=Chain.from_plain(facts["guide"]),
             misfit=facts["misfit"] and Misfit(**facts["misfit"]),

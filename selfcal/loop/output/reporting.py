@@ -13,7 +13,6 @@ from selfcal.gains.chain import term_sums
 from selfcal.gains.estimate import thermal_noise
 from selfcal.loop.output.summary import losses, phase_table
 from selfcal.loop.peeling.telling import described
-from selfcal.loop.sparse.showing import joint_fit
 from selfcal.loop.target import Outcome
 from selfcal.phase.verdict import Verdict
 from selfcal.report import content
@@ -52,7 +51,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         intervals=_least_safe(outcome),
         pointings=_pointings(outcome.after),
         antenna_names=workspace.metadata.antenna_names,
-        joint_fit=joint_fit(outcome.findings, assessment) if outcome.findings else None,
+        joint_fit=_joint_fit(outcome),
         peeled=[(described(each.source), each.own.table(workspace.metadata)) for each in outcome.peeled],
         quality=assessment.quality,
         verdict=summary["verdict"],
@@ -65,6 +64,14 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
 def _image(image: Image) -> content.Image:
     beam = image.beam.major, image.beam.minor, image.beam.position_angle
     return content.Image(image.restored, image.grid.pixel, image.peak, image.rms, beam)
+
+
+def _joint_fit(outcome: Outcome) -> content.JointFit | None:
+    if outcome.findings is None:
+        return None
+    from selfcal.loop.sparse.showing import joint_fit  # it brings much of SciPy with it
+
+    return joint_fit(outcome.findings, outcome.assessment)
 
 
 def _pointings(image: Image) -> content.Pointings | None:

@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from selfcal._words import ASKED, bytes_in_words, listed
 from selfcal.gains.slopes.tables import interval_table, wrap_margins
 from selfcal.gains.table import Gains
-from selfcal.loop.memory import in_words
 from selfcal.loop.modelling import dynamic_range
 from selfcal.loop.output.slopes import slope_choices
 from selfcal.loop.peeling.telling import summarised
 from selfcal.loop.policy import POLICY
+from selfcal.loop.start import POINT
 from selfcal.loop.target import Outcome, Plan
 from selfcal.residuals import screening
-from selfcal.workspace.census import listed
 
 FORMAT_VERSION = 1
 
-_GIVEN = "as asked"
 _PREDICTED = "it predicted the held-back baselines best"
 
 
@@ -83,20 +82,18 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
     data = outcome.data
 
     def why(given: object, otherwise: str) -> str:
-        return otherwise if given is None else _GIVEN
+        return otherwise if given is None else ASKED
 
     averaged = f"{target.average} channels averaged" if target.average > 1 else "every channel"
-    fits = "they fit in" if target.in_memory else "they are on a cluster, or too large for"
+    held = f"they fit in a memory of {bytes_in_words(target.budget.total)}"
+    if not target.in_memory:
+        held = "they are on a cluster" if target.imager.workspace.cluster else "they are large, and kept on disk"
     judged = f"{len(data.sums.intervals)} of {len(data.cells.time)} integrations"
     mask = f"about peaks of {target.imager.settings.mask_sigma:g} times the rms"
     found = [
         *target.imager.choices(outcome.after.model),
         ("Channels", averaged, why(loop.average, "as many as can be averaged without smearing the image or the model")),
-        (
-            "Data",
-            "in memory" if target.in_memory else "streamed",
-            f"{fits} a memory of {in_words(target.budget.total)}",
-        ),
+        ("Data", "in memory" if target.in_memory else "streamed", held),
         *screening.choices(target.imager.workspace.screen, loop),
         ("Judged on", judged, "all their sums fit" if data.complete else "more sums would not fit, or not matter"),
         ("Start model", outcome.start.name, outcome.start.reason),
@@ -113,7 +110,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
             found.append(("Amplitudes", str(amplitude), why(loop.amplitude_solint or loop.schedule, _PREDICTED)))
         else:
             tried = outcome.state.stage == "amplitude" or any(each["mode"] == "both" for each in outcome.state.records)
-            reason = _GIVEN if loop.mode == "phase" else "they did not help" if tried else "no round tried them"
+            reason = ASKED if loop.mode == "phase" else "they did not help" if tried else "no round tried them"
             found.append(("Amplitudes", "left alone", reason))
         name = _name(outcome, outcome.solution.solutions[0].primary)
         found.append(("Reference antenna", name, why(loop.refant, "it has the most and the strongest solutions")))
@@ -150,15 +147,19 @@ def warnings(outcome: Outcome, plan: Plan, lost: float, weak: list[str], verdict
             f"{POLICY.weak_antenna_snr:g}). They were kept; --minsnr {POLICY.weak_antenna_snr:g} would flag those data."
         )
     if lost > POLICY.notable_loss:
-        fate = "flagged; --failed pass keeps them" if plan.loop.failed == "flag" else "left uncorrected"
-        found.append(f"{lost:.0%} of the usable data have no gain and were {fate}.")
+        found.append(without_gain(lost, "usable data", plan))
     if dynamic_range(outcome.after) < dynamic_range(outcome.before):
         found.append("The gains suit the model, but the image's dynamic range has fallen. Check the start model.")
-    if outcome.start.name == "point":
+    if outcome.start.name == POINT:
         found.append("The loop started from a point at the phase centre, so the image has no absolute position.")
     if doubtful := verdicts["ambiguous"] + verdicts["unproven"]:
         found.append(f"{doubtful} of the {verdicts['solutions']} phase solutions are unproven or have a close rival.")
     return found
+
+
+def without_gain(share: float, what: str, plan: Plan) -> str:
+    fate = "flagged; --failed pass keeps them" if plan.loop.failed == "flag" else "left uncorrected"
+    return f"{share:.0%} of the {what} have no gain and were {fate}."
 
 
 def _name(outcome: Outcome, antenna: int) -> str:

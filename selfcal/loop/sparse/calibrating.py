@@ -45,7 +45,7 @@ log = logging.getLogger("selfcal")
 def calibrate_jointly(target: Target, plan: Plan, claim: Callable[[], None]) -> Outcome | None:
     """Give None, having written nothing, if the source is too weak for this."""
     options, workspace = plan.loop, target.imager.workspace
-    cells = finest_cells(workspace, options.width, target.average, target.budget.cells)
+    cells = finest_cells(workspace, options.width, target.average, target.cells)
     averager = Averager(read_samples(workspace, cells))
     if not averager.signal >= POLICY.sparse_signal or not averager.closes:
         if flag := asked(plan):
@@ -109,7 +109,7 @@ class _Ending:
     def left_alone(self, remarks: Remarks) -> Outcome:
         findings, options, imager = self._standing(), self.plan.loop, self.target.imager
         model, nothing = self._model(findings), ChainSolution(self.cells)
-        data = SummedData(imager.workspace, self.cells, model, options.solver, self.target.budget.cells)
+        data = SummedData(imager.workspace, self.cells, model, options.solver, self.target.cells)
         image, gains = imager.assess(None, model), nothing.table(imager.workspace.metadata)
         start = Start(model, "the data as they stand", "they are calibrated already")
         state = State(model=model, stop="no round helps")
@@ -122,7 +122,7 @@ class _Ending:
         findings = Findings(self.search, judgement, fit, shift, self.search.unit)
         normalise = options.normalise and options.flux is None
         solver = replace(options.solver, amplitude_prior=float(fit.scatter.max()), normalise=normalise)
-        data = SummedData(imager.workspace, self.cells, self._model(findings), solver, self.target.budget.cells)
+        data = SummedData(imager.workspace, self.cells, self._model(findings), solver, self.target.cells)
         trials = CrossValidation(data)
         scattered = options.mode == "auto" and (fit.scatter.max() > POLICY.least_scatter or options.flux is not None)
         chain = choose_chain(trials, options, amplitudes=options.asks_for_amplitudes or scattered)

@@ -10,13 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution, fit_chain
 from selfcal.gains.intervals import Solint
 from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.choice import Chooser
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
-from selfcal.loop.remarks import ASKED, Remarks
+from selfcal.loop.remarks import Remarks
 from selfcal.loop.summed import SummedData
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.variability import spare_the_source

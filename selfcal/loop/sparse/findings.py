@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from imaging.grid import format_angle
+from selfcal._words import ASKED
 from selfcal.loop.options import LoopOptions
-from selfcal.loop.remarks import ASKED, Remarks
+from selfcal.loop.remarks import Remarks
 from selfcal.sparse.closures import ClosureFit, closure_fit
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.judging import Judgement
