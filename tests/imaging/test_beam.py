@@ -41,3 +41,13 @@ def test_restoring_does_not_wrap():
     model = np.zeros(GRID.shape)
     model[0, 0] = 1
     assert np.abs(imaging.restore(GRID, model, imaging.Beam(9e-6, 9e-6))[-5:]).max() < 1e-12
+
+
+@pytest.mark.parametrize("tile", [16, 512])
+def test_restoring_in_tiles_is_the_sum_of_beams(monkeypatch, tile):
+    monkeypatch.setattr("imaging.beam.RESTORING_TILE", tile)
+    grid, beam, rng = imaging.Grid(150, 1.0e-6), imaging.Beam(2.3e-6, 1.5e-6, 0.4), np.random.default_rng(0)
+    model, (east, north) = np.zeros(grid.shape), grid.directions()
+    model[:100] = rng.normal(size=(100, 150)) * (rng.random((100, 150)) < 0.01)
+    expected = sum(model[y, x] * beam.evaluate(east - east[0, x], north - north[y, 0]) for y, x in np.argwhere(model))
+    np.testing.assert_allclose(imaging.restore(grid, model, beam), expected, atol=1e-6)

@@ -13,6 +13,7 @@ from tests.imaging.scenes import C, direct_predict, observe, tracks
 
 GRID = imaging.Grid(96, 6e-6)
 BANDS = {"even": np.linspace(4e9, 5e9, 19), "uneven": np.array([4.9e9, 4e9, 4.1e9])}
+BANDS |= {"falling": np.linspace(8e9, 2e9, 33)}
 
 
 def some_sources(rng):

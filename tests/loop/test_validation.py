@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import selfcal
+from selfcal.gains.terms import Chain
+from selfcal.loop.choice import Chooser
+from selfcal.loop.options import LoopOptions
 from selfcal.simulate import Source, measurement_set
 from selfcal.sky.components import point
 from tests.loop.summing import AMPLITUDES, PHASES, validation
@@ -102,3 +105,22 @@ def test_the_scale_of_the_weights_changes_no_significance(clean, tmp_path):
             found.append(trials.advantage(trials.score(AMPLITUDES), trials.score(PHASES)))
     assert found[0] > 10
     assert found[1] == pytest.approx(found[0], rel=1e-3)
+
+
+def test_no_phases_beat_a_free_phase_in_each_cell(clean):
+    with validation(clean.metadata.path, point()) as trials:
+        bound, score = trials.with_free_phases(), trials.score(PHASES)
+    assert 0 < bound.misfit < score.misfit
+    assert bound.scale >= score.scale
+
+
+def test_a_search_is_repeated_only_for_a_model_that_has_changed(clean):
+    def trials_needed(model, last):
+        with validation(clean.metadata.path, model) as trials:
+            chooser.append(chooser[-1] if chooser else Chooser(trials.data.cells, LoopOptions(), 12))
+            return chooser[-1].choose(trials, LoopOptions().step(amplitudes=False), last), len(trials._scores)
+
+    chooser = []
+    chain, _ = trials_needed(point(), Chain())
+    assert trials_needed(point(), chain) == (chain, 1)
+    assert trials_needed(clean.sky, chain)[1] > 1

@@ -1,6 +1,7 @@
 import gc
 import json
 import pickle
+import threading
 from dataclasses import replace
 
 import astropy.units as u
@@ -85,8 +86,41 @@ def test_the_psf_is_remade_only_when_the_weights_change(truth, workspace, gains,
     assert len(calls) == 2
 
 
-def test_a_model_is_predicted_once_for_data_in_memory(workspace, gains, monkeypatch):
-    workspace.keep()
+@pytest.mark.parametrize("room", [True, False])
+def test_data_on_disk_give_the_image_of_data_in_memory(truth, gains, monkeypatch, room):
+    def image(memory):
+        with Workspace(truth.metadata.path, threads=2) as workspace:
+            workspace.keep(memory=memory)
+            workspace.batch_samples = 1000
+            imager = Imager(workspace, ImagingOptions(size=64))
+            return imager.deepen(imager.assess(gains)), workspace.passes
+
+    monkeypatch.setattr("selfcal.io.reading.CHUNK_SAMPLES", 2000)
+    expected, held = image(1e9)
+    monkeypatch.setattr("selfcal.io.spool._SPARE", 0 if room else 2**62)
+    found, streamed = image(1)
+    np.testing.assert_array_equal(found.restored, expected.restored)
+    assert (streamed == held) == room, "the data are calibrated once if there is room for them"
+    assert found.model._predictions._spool is None, "a closed workspace leaves nothing on disk"
+
+
+def test_a_users_model_is_called_from_one_thread(truth, monkeypatch):
+    class Sky:
+        def predict(self, *where):
+            callers.append(threading.current_thread())
+            return truth.sky.predict(*where)
+
+    callers = []
+    monkeypatch.setattr("selfcal.io.reading.CHUNK_SAMPLES", 2000)
+    selfcal.solve(truth.metadata.path, model=Sky(), threads=2)
+    with Workspace(truth.metadata.path, threads=2) as workspace:
+        Imager(workspace, ImagingOptions(size=64)).residual(None, Sky())
+    assert set(callers) == {threading.current_thread()}
+
+
+@pytest.mark.parametrize("memory", [1e9, 1])
+def test_a_model_is_predicted_once_for_data_that_are_kept(workspace, gains, monkeypatch, memory):
+    workspace.keep(memory=memory)
     imager, calls = Imager(workspace, ImagingOptions(size=64)), counted(monkeypatch, "predict")
     model = imager.point(1.0)
     first, count = imager.residual(gains, model), len(calls)
