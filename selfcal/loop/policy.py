@@ -54,7 +54,7 @@ class Policy:
     """Further folds are held back, one at a time, until this many cells have been predicted."""
     brief_cells: int = 2_000_000
     """The many kinds of slope are ranked on as many folds as make this many cells to fit, and only the best on all."""
-    glimpse_share: float = 0.25
+    first_folds: float = 0.25
     """Most data need no slope, so the first tries are made on this share of the folds, to weed them out."""
     shared_noise: int = 4
     """A loop of n baselines enters the sums of up to n folds, which multiplies their variance by up to n."""

@@ -174,7 +174,7 @@ class SlopeSearch:
     def _promises(self, candidate: Candidate, start: Candidate) -> bool:
         """Whether a candidate gains half of what it must on a few folds. A weak signal needs them all to show."""
         score = self._trials.score(start.chain)
-        if score.power - score.misfit < POLICY.sure_signal * score.noise or not (few := self._trials.glimpse):
+        if score.power - score.misfit < POLICY.sure_signal * score.noise or not (few := self._trials.first_folds):
             return True
         share = few.share / self._trials.share / 2
         return self._cost(candidate, few, share) < self._cost(start, few, share)

@@ -80,9 +80,9 @@ class CrossValidation:
         return self._of_first(POLICY.brief_cells // self.data.sums.count.size)
 
     @cached_property
-    def glimpse(self) -> CrossValidation | None:
+    def first_folds(self) -> CrossValidation | None:
         """Fewer folds still, which show whether a candidate gains anything. None if `brief` is about as quick."""
-        count = math.ceil(POLICY.glimpse_share * len(self.folds))
+        count = math.ceil(POLICY.first_folds * len(self.folds))
         return self._of_first(count) if 2 * count <= len(self.brief.folds) else None
 
     def _of_first(self, count: int) -> CrossValidation | None:

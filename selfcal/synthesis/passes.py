@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from dataclasses import field as attribute
 from functools import cached_property, partial
+from itertools import accumulate, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ from selfcal_jit.threads import in_order
 Item = TypeVar("Item")
 
 _WORTH_RELEASING = 2**21  # samples: so many leave tens of megabytes behind, and take a second to grid
+_FLAT_COST = 5  # times the memory of a sample, once it has a UVW of its own
 DIRTY_ACCURACY = 1e-4
 ROUGH_ACCURACY = 1e-2  # twice as fast again with the w term, and it adds 0.005% to the rms
 RESIDUAL_ACCURACY = 1e-3  # the error is relative to the residual, so it shrinks with every major cycle
@@ -244,10 +246,14 @@ class Samples:
 
 def residuals(batch: list[Weighted], plan: Plan, model: SkyModel | None, size: int) -> Iterator[Samples]:
     """Subtract a model, and arrange the windows so that few transforms onto `size` pixels are needed."""
-    samples, alike = sum(len(window.uvw) * len(window.frequency) for window in batch), _by_rows(batch)
-    flat = len(alike) > 1 and samples < len(alike) * size**2
+    alike = _by_rows(batch)
+    sizes = [len(group[0].uvw) * sum(len(window.frequency) for window in group) for group in alike]
     parts = map(partial(_side_by_side, plan=plan, model=model), _emptying(alike))
-    return iter([_flatten(list(parts))]) if flat else parts
+    while sizes:
+        totals = enumerate(accumulate(sizes), 1)
+        count = max((n for n, total in totals if total < min(n * size**2, plan.batch / _FLAT_COST)), default=1)
+        del sizes[:count]
+        yield _flatten(list(islice(parts, count))) if count > 1 else next(parts)
 
 
 def _by_rows(batch: list[Weighted]) -> list[list[Weighted]]:

@@ -11,6 +11,8 @@ from selfcal.visibilities import Chunk, parallel_hands
 from selfcal_jit import kernel
 from selfcal_jit.threads import in_order
 
+EVEN = 0.75  # windows with this share of the longest one's rows are taken to be interleaved with it
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -24,6 +26,9 @@ class Block:
     uvw: np.ndarray
     vis: np.ndarray
     weight: np.ndarray
+
+    def __getitem__(self, rows: slice) -> Block:
+        return Block(self.window, self.frequency, self.uvw[rows], self.vis[rows], self.weight[rows])
 
 
 def stokes_blocks(
@@ -55,20 +60,34 @@ def _block(chunk: Chunk, field: int) -> Block | None:
 def batches(blocks: Iterable[Block], samples: int) -> Iterator[list[list[Block]]]:
     """Gather about this many samples at a time, grouped by window, so that each Fourier transform serves many.
 
-    A batch waits a little for its windows to have equally many rows, since one transform can then serve them all.
+    One transform can serve all the windows if they have the same rows. So a batch waits a little until they have about
+    equally many, and leaves the excess for the next.
     """
     windows: dict[int, list[Block]] = {}
     held = 0
     for block in blocks:
         windows.setdefault(block.window, []).append(block)
-        held += block.vis.size
-        if held >= samples and (
-            held >= 1.5 * samples or len({sum(len(b.uvw) for b in w) for w in windows.values()}) == 1
-        ):
-            yield [windows.pop(window) for window in list(windows)]
-            held = 0
+        if (held := held + block.vis.size) < samples:
+            continue
+        counts = [sum(len(each.uvw) for each in own) for own in windows.values()]
+        if (even := min(counts) >= EVEN * max(counts)) or held >= 1.5 * samples:
+            batch = [_take(own, min(counts) if even else max(counts)) for own in windows.values()]
+            windows = {window: own for window, own in windows.items() if own}
+            held = sum(each.vis.size for own in windows.values() for each in own)
+            yield batch
     if windows:
         yield [windows.pop(window) for window in list(windows)]
+
+
+def _take(blocks: list[Block], rows: int) -> list[Block]:
+    """Remove up to so many rows from the front of a list."""
+    taken = []
+    while blocks and rows:
+        taken.append(block := blocks.pop(0))
+        if len(block.uvw) > rows:
+            taken[-1], blocks[:0] = block[:rows], [block[rows:]]
+        rows -= len(taken[-1].uvw)
+    return taken
 
 
 @kernel

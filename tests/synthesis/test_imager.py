@@ -3,6 +3,7 @@ import json
 import pickle
 import threading
 from dataclasses import replace
+from itertools import pairwise
 
 import astropy.units as u
 import numpy as np
@@ -13,7 +14,7 @@ import selfcal
 from selfcal.simulate import Source
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
-from selfcal.synthesis.stokes import stokes_blocks
+from selfcal.synthesis.stokes import Block, batches, stokes_blocks
 from selfcal.workspace.workspace import Workspace
 from tests.imaging.scenes import direct_image
 
@@ -65,6 +66,21 @@ def test_the_dirty_image_is_the_fourier_sum_however_it_is_batched(workspace, mon
     expected /= sum(chunk.data[:, :, 0].size for chunk in chunks)
     assert np.abs(image.residual - expected).max() < 0.01 * expected.std()
     assert image.noise_factor == pytest.approx(1)
+
+
+@pytest.mark.parametrize("order", ["interleaved", "window by window"])
+def test_batches_hold_every_row_once_and_interleaved_windows_get_the_same_rows(order):
+    rng, blocks = np.random.default_rng(0), []
+    for window in range(3):
+        edges = [0, *(np.arange(1, 40) * 25 + rng.integers(0, 8, 39)), 1000]
+        rows = np.arange(1000.0)[:, None]
+        blocks += [Block(window, np.ones(1), rows, rows, rows)[start:stop] for start, stop in pairwise(edges)]
+    blocks = sorted(blocks, key=lambda block: block.uvw[0, 0] // 25) if order == "interleaved" else blocks
+    found = [{own[0].window: np.concatenate([each.uvw for each in own]) for own in one} for one in batches(blocks, 500)]
+    for window in range(3):
+        np.testing.assert_array_equal(np.concatenate([each[window] for each in found if window in each]), rows)
+    assert all(sum(map(len, each.values())) < 800 for each in found)
+    assert order != "interleaved" or all(np.array_equal(each[0], each[2]) for each in found)
 
 
 def test_gains_on_the_fly_give_the_sky_at_the_noise(truth, workspace, gains):
