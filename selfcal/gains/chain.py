@@ -26,6 +26,7 @@ AMPLITUDE_RANGE = (0.1, 10.0)
 """An amplitude that refines other terms stays within this: beyond it an antenna is broken, not miscalibrated."""
 LARGEST_TABLE = 2**25
 """The most gains in a table with a value for every channel. A larger one has the bands of the cells."""
+_SMALL_TABLE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +50,17 @@ class ChainSolution:
         """Give the product of all terms at the times of some cells, by default in the cells' own bands."""
         return evaluate(self.solutions, cells, bands or self.cells.layout.bands, self.cells.timeline.antennas)
 
-    def table(self, metadata: Metadata, *, by_channel: bool = True) -> Gains:
+    def table(self, metadata: Metadata, *, by_channel: bool = True, largest: int = LARGEST_TABLE) -> Gains:
         """Give the product at every time stamp, which needs no interpolation, so that every program applies it alike.
 
         Each row repeats the signal-to-noise ratios and verdicts of the nearest phase solution. Without `by_channel`
-        the gains are those at the centre of each window.
+        the gains are those at the centre of each window. `largest` lowers `LARGEST_TABLE`.
         """
         cells, timeline = self.cells, self.cells.timeline
         bands = cells.layout_of(Term()).bands
         if by_channel and any(each.varies_in_window for each in self.solutions):
             bands = cells.channel_bands()
-            if len(timeline.time) * len(bands) * timeline.antennas > LARGEST_TABLE:
+            if len(timeline.time) * len(bands) * timeline.antennas > min(max(largest, _SMALL_TABLE), LARGEST_TABLE):
                 bands = cells.layout.bands
         stamps = Intervals(timeline, "stamp")
         cell = cells.layout.intervals.of_stamp[np.argsort(stamps.of_stamp)]

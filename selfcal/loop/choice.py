@@ -25,7 +25,7 @@ _WINDOWS = frozenset({"spw"})
 class Chooser:
     """Finds the chain that predicts best. The first search covers all intervals; later ones climb from the last.
 
-    Phases get no interval of more than `longest` integrations: the sums cannot show that they hold for longer.
+    No interval has more than `longest` integrations: the sums cannot show that gains hold for longer.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ class Chooser:
         if step.solint:
             fixed = self._fixed(step.solint)
             return _timed(search.best_sharing(fixed), fixed)
-        ladder, coarse = (rungs if step.amplitudes else self._seen(rungs) for rungs in (self._ladder, self._coarse))
+        ladder, coarse = self._seen(self._ladder), self._seen(self._coarse)
         if known := [(rung, each) for rung in ladder for each in sharings if _timed(each, rung) == last]:
             if self._was_searched(what, trials, last):
                 return last

@@ -12,7 +12,7 @@ from selfcal.errors import UsageError
 from selfcal.loop.policy import POLICY
 from selfcal.synthesis.memory import BYTES_PER_PIXEL_AND_TERM, BYTES_PER_SAMPLE, PASSING_BYTES_PER_PIXEL, imaging_bytes
 from selfcal.synthesis.options import MOST_IMAGE_TERMS
-from selfcal.workspace.workspace import BATCH_SAMPLES, Workspace
+from selfcal.workspace.workspace import BATCH_SAMPLES, STATISTICS_CELLS, Workspace
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,12 @@ class Budget:
 
     def cells(self, workspace: Workspace) -> int:
         """Count the cells of sums that decisions may rest on. Those that wait on disk take turns with the imager."""
-        shared = PASSING_BYTES_PER_PIXEL * self.size**2 * (workspace.is_spooled and self.bounds_the_process)
+        shared = self._between_images * workspace.is_spooled
         return int((POLICY.sums_share * self.spare + shared) / POLICY.bytes_per_cell)
+
+    @property
+    def _between_images(self) -> float:
+        return POLICY.imaging_share * PASSING_BYTES_PER_PIXEL * self.size**2
 
     @property
     def further_terms(self) -> int:
@@ -45,6 +49,8 @@ class Budget:
         if self.bounds_the_process:
             batch = int(data / BYTES_PER_SAMPLE)
             workspace.batch_samples = min(max(batch, POLICY.least_batch), BATCH_SAMPLES)
+            cells = int((data + self._between_images) / POLICY.bytes_per_statistic)
+            workspace.statistics_cells = min(max(cells, POLICY.least_statistics), STATISTICS_CELLS)
             workspace.threads = min(workspace.threads, 2 + int(POLICY.threads_share * self.spare / POLICY.thread_bytes))
             data = data if workspace.cluster else min(data * POLICY.raw_share, POLICY.held_bytes)
         return workspace.keep(average=average, memory=data)

@@ -208,6 +208,12 @@ class Policy:
     """...each of which works on a chunk, or on a uv grid of its own."""
     bytes_per_cell: int = 200
     """Two models' sums, and the working copies of the trials."""
+    bytes_per_statistic: int = 800
+    """For each baseline, window and time range of the residuals, with the copies that judging them makes."""
+    least_statistics: int = 2**16
+    """So many take no more than the work on one range of rows."""
+    gains_per_cell: int = 4
+    """A table has a gain for every channel unless that makes this many times the cells of sums that fit."""
     small_cells: int = 50_000
     """Sums of fewer cells take a few megabytes, and their trials cost more than their memory."""
     most_cells: int = 2_500_000

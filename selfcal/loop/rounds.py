@@ -198,8 +198,8 @@ class Rounds:
         solution = trials.solve(chain)
         if solution.phases and solution.phases.estimate.flag.all():
             return False
-        self.solution, self.data = solution, trials.data
-        self.gains = solution.table(self._modeller.imager.workspace.metadata)
+        self.solution, self.data, self.gains = solution, trials.data, None  # which frees the last table first
+        self.gains = self.data.table(solution)
         return True
 
     def _decide(self, trials: CrossValidation, chain: Chain, last: Misfit | None) -> tuple[Chain, Decision]:

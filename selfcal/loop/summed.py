@@ -11,10 +11,12 @@ import numpy as np
 
 from imaging import Grid
 from selfcal.gains.borrowing import Borrowing
+from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import Solint
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
 from selfcal.gains.sums import Sums, join
+from selfcal.gains.table import Gains
 from selfcal.gains.terms import Cells, Term
 from selfcal.io.spool import Spool, Spooled
 from selfcal.loop.decorrelation import coherent_channels
@@ -82,6 +84,10 @@ class SummedData:
     @property
     def sums(self) -> Sums:
         return self._held.parts()[0]
+
+    def table(self, solution: ChainSolution) -> Gains:
+        """Give the gain table of a solution, as fine in frequency as there is memory for."""
+        return solution.table(self.workspace.metadata, largest=POLICY.gains_per_cell * self.limit)
 
     def set_aside(self) -> None:
         """Move the sums to disk until they are next needed, if the data are there too."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from imaging.grid import format_angle
+from selfcal._heap import release
 from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import Solint
@@ -200,7 +201,7 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
         was, now = dynamic_range(before), dynamic_range(after)
         if options.accept == "always" or was < POLICY.trusted_peak or now >= was:
             solution, remarks = _protect(target, rounds, state, after, options)
-            gains = rounds.gains if solution is rounds.solution else solution.table(target.imager.workspace.metadata)
+            gains = rounds.gains if solution is rounds.solution else rounds.data.table(solution)
             return Outcome(target, rounds.start, state, before, after, solution, gains, rounds.data, remarks)
         state = _undone(state, f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}.")
     nothing, image = ChainSolution(rounds.solution.cells), modeller.uncalibrated
@@ -209,6 +210,8 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
 
 
 def _assessed(outcome: Outcome) -> Assessment:
+    outcome.data.set_aside()
+    release()
     verdict, shortest = assess(outcome.target.imager.workspace, outcome.after), outcome.state.shortest
     if not (outcome.improved and shortest) or verdict.quality == "noise-limited":
         return verdict

@@ -10,7 +10,6 @@ from selfcal.workspace.workspace import Workspace
 SHORTEST_RANGE = 4  # integrations: enough to tell a wild sample from its baseline's level
 LONGEST_RANGE = 16  # integrations: short enough to follow a source's structure, and an antenna that fails
 LONGEST_GAP = 6 * 3600.0  # seconds: no time range spans more than this without data
-MOST_CELLS = 2**20  # time ranges are lengthened until there are about this many of a baseline and window
 SPECTRUM_SAMPLES = 2**21  # of the subset whose spectra are kept
 SPECTRUM_INTEGRATIONS = (16, 64)  # the fewest and most in that subset
 
@@ -37,7 +36,7 @@ class Bins:
         sets = np.column_stack([timeline.epoch, timeline.observation])[heads]
         observation = np.unique(sets, axis=0, return_inverse=True)[1].ravel()
         labels = timeline.time[heads], timeline.scan[heads], observation, timeline.field[heads]
-        ranges = _time_ranges(*labels, timeline.row_count // MOST_CELLS)
+        ranges = _time_ranges(*labels, timeline.row_count // workspace.statistics_cells)
         self.time_range = ranges[self.integration]
         starts = np.unique(ranges, return_index=True)[1]
         self.observation, self.start, self.field = observation[starts], labels[0][starts], labels[3][starts]

@@ -16,7 +16,7 @@ import numpy as np
 from selfcal.residuals.bins import Bins
 from selfcal.residuals.kernels import COMPLEX_SUMS, REAL_SUMS, sum_rows
 from selfcal.residuals.samples import NO_MODEL, Samples, power
-from selfcal.residuals.table import Table, join, ratio
+from selfcal.residuals.table import Table, join, merge, ratio
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 CELL = ("group", "range", "low", "high")
@@ -136,14 +136,14 @@ def _merged(parts: Sequence[Statistics]) -> Statistics | None:
         return parts[0] if parts else None
 
     def merged(tables: Iterable[Table | None], *keys: str) -> Table | None:
-        return join(present).by(*keys) if (present := [table for table in tables if table is not None]) else None
+        return merge(present, *keys) if (present := [table for table in tables if table is not None]) else None
 
     frequencies = {group: values for part in parts for group, values in part.frequencies.items()}
     spectra = {group: merged((part.spectra.get(group) for part in parts), "integration") for group in frequencies}
     return Statistics(
         parts[0].bins,
-        join([part.cells for part in parts]).by(*CELL),
-        join([part.moments for part in parts]).by("group", "integration"),
+        merge([part.cells for part in parts], *CELL),
+        merge([part.moments for part in parts], "group", "integration"),
         merged((part.antennas for part in parts), "group", "integration", "antenna"),
         merged((part.places for part in parts), "group", "range"),
         {group: table for group, table in spectra.items() if table is not None},

@@ -77,6 +77,17 @@ def join(tables: Sequence[Table]) -> Table:
     return Table(keys, {name: np.concatenate([table[name] for table in tables]) for name in tables[0].columns})
 
 
+def merge(tables: Sequence[Table], *names: str) -> Table:
+    """Give ``join(tables).by(*names)``, and empty the tables as it goes, so that it takes little more memory."""
+    keys = join([table.having() for table in tables])
+    if not len(keys):
+        return join(tables)
+    (order, starts), columns = keys._runs(names), {}
+    for name in list(tables[0].columns):
+        columns[name] = _merged(name, np.concatenate([table.columns.pop(name) for table in tables])[order], starts)
+    return keys.where(order[starts]).having(**columns)
+
+
 def ratio(above: np.ndarray | float, below: np.ndarray | float, otherwise: float = 0.0) -> np.ndarray:
     """Divide where the divisor is positive."""
     above, below = np.broadcast_arrays(above, below)

@@ -45,6 +45,7 @@ MAX_ANTENNAS = 2048
 MEMORY_BYTES = 2 * 10**9
 """How much data `keep` holds unless told otherwise."""
 BATCH_SAMPLES = 2**23
+STATISTICS_CELLS = 2**20
 
 _PARTITION_SAMPLES = 2**24
 _PARTITION_ROWS = 2**17
@@ -78,6 +79,8 @@ class Workspace:
         Threads that compiled code may use in one task.
     batch_samples : int
         How many samples of Stokes I a pass may hold at once.
+    statistics_cells : int
+        Time ranges are lengthened until the statistics of residuals have about so many of a baseline and window.
     passes : Passes
         Counts the passes over the visibilities.
     extents : (partition, 2)
@@ -100,7 +103,7 @@ class Workspace:
         if (weights := str(weights).lower()) not in WEIGHTS:
             raise UsageError(f"--weights {weights} is unknown. Choose from {', '.join(WEIGHTS)}.")
         self.threads, self.column_named = thread_count(threads), data_column is not None
-        self.batch_samples = BATCH_SAMPLES
+        self.batch_samples, self.statistics_cells = BATCH_SAMPLES, STATISTICS_CELLS
         self._open: dict[Path, Dataset] = {}
         self._kept: Kept | None = None
         self._held: dict[int, Any] | None = None

@@ -1,12 +1,14 @@
 """The loop on a MeerKAT-like field of 2048 pixels against CASA and WSClean, and streamed with ten times the rows."""
 
 import json
+import os
 import shutil
 
 import numpy as np
 from astropy.io import fits
 
 from imaging import robust_rms
+from selfcal.simulate import PROBLEMS, measurement_set
 from tests.benchmarks.harness import Entry, measure, ours, peer, race, show
 from tests.conftest import DATA
 from tests.peers import programs
@@ -77,13 +79,22 @@ image("5", "-no-update-model-required")
 
 
 def streamed(folder, repeats):
-    """The same field with ten times the rows, under one limit on memory."""
+    """The same field with ten times the rows under one limit on memory, and a set five times as large as its limit."""
     del repeats  # each is timed once
-    print("\nStreamed, with --memory 1.5GB")
+    print("\nStreamed")
     for integrations in 30, 300:
-        path = make(folder, "streamed.ms", integrations)
-        size = sum(file.stat().st_size for file in path.rglob("*")) / 1e9
-        seconds, megabytes = measure(
-            ours(folder), "run", path, "--out", f"out{integrations}", "--memory", "1.5GB", *GRID
-        )
-        print(f"  {integrations} integrations, {size:.2f} GB: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
+        _stream(folder, make(folder, "streamed.ms", integrations), "1GB", *GRID)
+    path = folder / "streamed.ms"
+    shutil.rmtree(path)
+    measurement_set(path, **PROBLEMS["large"] | {"integrations": 400, "model": "none", "phases": "gentle"})
+    _stream(folder, path, "650MB", "--size", "512")
+
+
+def _stream(folder, path, memory, *grid):
+    size = sum(file.stat().st_size for file in path.rglob("*")) / 1e9
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    os.sync()
+    seconds, megabytes = measure(ours(folder), "run", path, "--out", "out", "--memory", memory, *grid)
+    summary = json.loads((folder / "out" / "summary.json").read_text())
+    figures = f"{seconds:.1f} s, {megabytes:.0f} MB, {summary['gridding_passes']} gridding passes"
+    print(f"  {size:.2f} GB with --memory {memory}: {figures}. {summary['verdict']}", flush=True)

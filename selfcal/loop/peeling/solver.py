@@ -87,11 +87,12 @@ class DirectionSolver:
         )
         factor = source.factor * np.divide(aligned, power, out=np.ones(len(power)), where=power > 0)
         whole = ChainSolution(cells, (*self.field.solutions, *own.solutions))
-        return Direction(replace(source, factor=factor), own, whole.table(self._imager.workspace.metadata), sigma)
+        return Direction(replace(source, factor=factor), own, trials.data.table(whole), sigma)
 
     def _against(self, part: SkyModel, rest: SkyModel | None, restored: list[Direction]) -> CrossValidation:
         workspace = self._imager.workspace
-        calibration = Calibration([self.field.table(workspace.metadata)], workspace.metadata)
+        table = self.field.table(workspace.metadata, largest=POLICY.gains_per_cell * self._limit)
+        calibration = Calibration([table], workspace.metadata)
         isolation = Isolation(self.subtraction(restored), calibration, rest, self._imager.field)
         return CrossValidation(SummedData(workspace, self.field.cells, part, self._solver, self._limit, isolation))
 
@@ -118,9 +119,8 @@ class DirectionSolver:
         able &= flux > POLICY.peel_share * flux.max(initial=0)
         found: list[tuple[Source, ImageModel]] = []
         while able.any() and len(found) < POLICY.peel_candidates:
-            seed = np.flatnonzero(able & (flux >= 0.9 * flux[able].max()))[
-                0
-            ]  # of like ones, that on the brightest part
+            # Of like ones, that on the brightest part.
+            seed = np.flatnonzero(able & (flux >= 0.9 * flux[able].max()))[0]
             east, north = seeds[seed].tolist()
             own, rest = model.split(east, north, radius)
             if rest.parameters:
