@@ -35,6 +35,7 @@ from selfcal.synthesis.beamed import beam_in_words, pointing_imager, with_primar
 from selfcal.synthesis.targets import TargetFields, find_targets
 from selfcal.workspace.census import check, find_problems, take_census
 from selfcal.workspace.coherence import lay_out
+from selfcal.workspace.remarks import announce
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.workspace import Workspace
 
@@ -137,7 +138,7 @@ class Job:
 
     def _calibrate(self, target: Target, fields: TargetFields) -> None:
         if not self._claimed:
-            target.imager.workspace.announce()
+            announce(target.imager.workspace)
         beam = beam_in_words(target.imager, self._plan.beams)
         log.info("Primary beam: %s (%s).", *beam)
         outcome = calibrate(target, self._plan, fields.folder, self._claim)

@@ -43,6 +43,13 @@ class Budget:
             return MOST_IMAGE_TERMS
         return int(POLICY.imaging_share * self.spare / (BYTES_PER_PIXEL_AND_TERM * max(self.size, 1) ** 2))
 
+    def widened(self, old: int, new: int) -> Budget | None:
+        """Give the budget of larger images, or None if there is no room for them."""
+        extra = imaging_bytes(new) - imaging_bytes(old)
+        if extra > POLICY.imaging_share * self.spare:
+            return None
+        return Budget(self.total, self.spare - extra, new) if self.bounds_the_process else self
+
     def keep(self, workspace: Workspace, average: int = 1) -> bool:
         """Fit a workspace's data, batches and threads into their shares, and say whether the data are in memory."""
         data = POLICY.data_share * self.spare

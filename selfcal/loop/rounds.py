@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,14 +16,13 @@ from selfcal.loop.closure import Closure, closure_of
 from selfcal.loop.modelling import Modeller, count_parameters, dynamic_range, shows_a_source
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
+from selfcal.loop.records import record
 from selfcal.loop.start import Start
 from selfcal.loop.trials import Trials
 from selfcal.loop.uvcut import choose_cut
 from selfcal.loop.validation import CrossValidation
 from selfcal.residuals.screening import rescreen
 from selfcal.synthesis import Image, ImageModel
-
-log = logging.getLogger("selfcal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,30 +304,3 @@ def _progresses(state: State, earlier: State, decision: Decision, closure: Closu
         return True
     fine = not closure.ratio > POLICY.near_noise and 1 - decision.misfit.total / earlier.misfit.total
     return decision.progress >= POLICY.least_progress or fine >= POLICY.least_fine_progress
-
-
-def record(number: int, chain: Chain, decision: Decision, closure: Closure, image: Image | None) -> dict[str, Any]:
-    """Describe a round for summary.json, and log it."""
-    term, phase = chain.terms[-1], chain.find("phase")
-    facts = {
-        "round": number,
-        "solint": str(term.solint),
-        "mode": chain.mode,
-        "accepted": decision.accepted,
-        "reason": decision.reason,
-        "peak": image.peak if image else math.nan,
-        "rms": image.rms if image else math.nan,
-        "model_flux": image.model.flux if image else math.nan,
-        "gaintype": term.gaintype,
-        "combine": sorted(term.combine),
-        "phase_solint": str(phase.solint) if phase else None,
-        "offsets": chain.find("offset") is not None,
-        "terms": [f"{each.kind}: {each}" for each in chain.terms],
-        "closure_ratio": closure.ratio,
-    }
-    text = "Round %(round)d, %(mode)s per %(solint)s: %(fate)s. %(reason)s" + " Peak %(peak).4g, rms %(rms).3g." * bool(
-        image
-    )
-    log.info(text, facts | {"fate": "kept" if decision.accepted else "not kept"})
-    log.debug("Its terms are %s.", "; ".join(f"{each.kind}: {each}" for each in chain.terms))
-    return facts

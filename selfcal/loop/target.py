@@ -38,7 +38,6 @@ from selfcal.residuals.screening import screen
 from selfcal.synthesis import Image
 from selfcal.synthesis.beamed import make_imager
 from selfcal.synthesis.imager import Imager
-from selfcal.synthesis.memory import imaging_bytes
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.workspace.census import Census
@@ -224,13 +223,12 @@ def _widened(outcome: Outcome, plan: Plan) -> Outcome:
     """Image a larger field if the rounds have found sources in the primary beam beyond theirs."""
     imager, image = outcome.target.imager, outcome.after
     size = imager.size_for(image.model)
-    extra = imaging_bytes(size) - imaging_bytes(imager.grid.size)
-    room = POLICY.imaging_share * outcome.target.budget.spare
-    if size == imager.grid.size or outcome.peeled or plan.external or extra > room:
+    memory = outcome.target.budget.widened(imager.grid.size, size)
+    if size == imager.grid.size or outcome.peeled or plan.external or memory is None:
         return outcome
     log.info("Widening the image to %d pixels, to show the outer sources.", size)
     wide = Imager(imager.workspace, replace(imager.options, size=size))
-    wide.adapt(plan.imaging.least_terms + plan.budget(size).further_terms)
+    wide.adapt(plan.imaging.least_terms + memory.further_terms)
     after = wide.carried_over(image)
     wide.options, wide.field_of_view = imager.options, imager.field_of_view  # the choice of size was not the user's
     wide.gridding_passes += imager.gridding_passes

@@ -14,7 +14,7 @@ from imaging.sources import Sources
 from selfcal.gains.correction import Calibration
 from selfcal.io.spool import Spool, Spooled
 from selfcal.progress import progress
-from selfcal.synthesis import passes
+from selfcal.synthesis import batching, passes
 from selfcal.synthesis.model import ImageModel
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk
 from selfcal.workspace.workspace import Workspace
@@ -34,7 +34,7 @@ class CalibratedData:
 
     def __init__(self, workspace: Workspace, plan: passes.Plan, calibration: Calibration | None, samples: int) -> None:
         self.workspace, self.plan, self.calibration, self.samples = workspace, plan, calibration, samples
-        self._held: list[list[passes.Weighted | _InSpool]] | None = None
+        self._held: list[list[batching.Weighted | _InSpool]] | None = None
 
     def map(self, function: Callable[..., Result], *arguments: Any, label: str | None = None) -> Iterator[Result]:
         """Yield ``function(batches, *arguments)`` for some shares of the data, whose results must be added up."""
@@ -42,10 +42,10 @@ class CalibratedData:
             return self.workspace.map(_on_chunks, self.plan, self.calibration, function, arguments, label=label)
         return iter([function(self._weighted(label) if self._held is None else self._loaded(label), *arguments)])
 
-    def _weighted(self, label: str | None) -> Iterator[list[passes.Weighted]]:
+    def _weighted(self, label: str | None) -> Iterator[list[batching.Weighted]]:
         workspace, held = self.workspace, list[list[Any]]()
         spool = Spool(workspace.folder, _BYTES_PER_SAMPLE * self.samples) if workspace.is_spooled else None
-        for batch in passes.weighted(workspace.chunks(label), self.plan, self.calibration):
+        for batch in batching.weighted(workspace.chunks(label), self.plan, self.calibration):
             held.append([each if workspace.in_memory else spool and _InSpool.put(each, spool) for each in batch])
             if spool and all(held[-1]):
                 batch[:] = [each.load() for each in held[-1]]
@@ -53,7 +53,7 @@ class CalibratedData:
         if all(map(all, held)):
             self._held = held
 
-    def _loaded(self, label: str | None) -> Iterator[list[passes.Weighted]]:
+    def _loaded(self, label: str | None) -> Iterator[list[batching.Weighted]]:
         assert self._held is not None
         with progress(label if len(self._held) > 1 else None, len(self._held)) as advance:
             for batch in self._held:
@@ -81,12 +81,12 @@ class _InSpool:
     samples: Spooled[tuple[np.ndarray, np.ndarray]]
 
     @classmethod
-    def put(cls, window: passes.Weighted, spool: Spool) -> _InSpool | None:
+    def put(cls, window: batching.Weighted, spool: Spool) -> _InSpool | None:
         outline, samples = spool.put((window.pieces, window.frequency, window.sums)), spool.put(window.samples())
         return cls(outline, samples) if outline and samples else None
 
-    def load(self) -> passes.Weighted:
-        return passes.Weighted(*self.outline.load(), self.samples)
+    def load(self) -> batching.Weighted:
+        return batching.Weighted(*self.outline.load(), self.samples)
 
 
 def _on_chunks(
@@ -96,13 +96,13 @@ def _on_chunks(
     function: Callable[..., Result],
     arguments: tuple[Any, ...],
 ) -> Result:
-    return function(passes.weighted(chunks, plan, calibration), *arguments)
+    return function(batching.weighted(chunks, plan, calibration), *arguments)
 
 
-def _draw(data: passes.Batches, reference: float, share: float) -> np.ndarray:
+def _draw(data: batching.Batches, reference: float, share: float) -> np.ndarray:
     """Give rows of u, v, w, x and weight."""
     found = [np.zeros((0, 5))]
-    for window in (window for window in passes.windows(data) if window.sums[0] > 0):
+    for window in (window for window in batching.windows(data) if window.sums[0] > 0):
         weight = window.samples()[1].ravel()
         if share >= 1:
             chosen, chance = np.flatnonzero(weight), 1.0
@@ -120,11 +120,11 @@ def _draw(data: passes.Batches, reference: float, share: float) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _pull(data: passes.Batches, plan: passes.Plan, rest: ImageModel | None, sources: Sources) -> Pull | None:
-    def of_window(window: passes.Weighted) -> Pull:
+def _pull(data: batching.Batches, plan: passes.Plan, rest: ImageModel | None, sources: Sources) -> Pull | None:
+    def of_window(window: batching.Weighted) -> Pull:
         where = window.uvw, window.frequency, window.frequency / plan.frequency - 1
         (left, weight), vis = window.minus(rest, plan.field), sources.predict(*where, threads=plan.threads)
         return Pull.of_block(sources, *where, np.subtract(left, vis, out=vis), weight, plan.threads)
 
-    parts = list(in_order(of_window, passes.windows(data), plan.threads))
+    parts = list(in_order(of_window, batching.windows(data), plan.threads))
     return sum(parts[1:], parts[0]) if parts else None

@@ -12,7 +12,7 @@ from imaging.finding import PEAK_SIGMA, SHADOW_BEAMS, local_maxima
 from imaging.fitting import Sample
 from imaging.grid import AUTOMATIC_SIZES, MAX_WIDTH, VLBI_PIXELS
 from imaging.sources import Sources
-from selfcal.synthesis import passes
+from selfcal.synthesis import batching, passes
 from selfcal.synthesis.calibrated import CalibratedData
 from selfcal.synthesis.model import ImageModel
 from selfcal.visibilities import SPEED_OF_LIGHT
@@ -151,10 +151,10 @@ def _cleaned(
 
 
 def _coarse(
-    data: passes.Batches, plan: passes.Plan, model: ImageModel | None, grids: list[imaging.Grid]
+    data: batching.Batches, plan: passes.Plan, model: ImageModel | None, grids: list[imaging.Grid]
 ) -> list[passes.Sums]:
     totals = [passes.Sums(np.zeros(1)) for _ in grids]
-    for part in (part for batch in data for part in passes.residuals(batch, plan, model, grids[0].size)):
+    for part in (part for batch in data for part in batching.residuals(batch, plan, model, grids[0].size)):
         length, wavenumber = np.hypot(part.uvw[:, 0], part.uvw[:, 1]), part.frequency / SPEED_OF_LIGHT
         for grid, total in zip(grids, totals, strict=True):
             rows = np.flatnonzero(length * wavenumber.min() * grid.pixel < CUT)

@@ -26,6 +26,7 @@ from selfcal.synthesis.targets import TargetFields, find_targets
 from selfcal.tasks.earlier import earlier_calibration
 from selfcal.tasks.inputs import as_tables
 from selfcal.workspace.census import check
+from selfcal.workspace.remarks import announce
 from selfcal.workspace.workspace import Paths, Workspace
 
 log = logging.getLogger("selfcal")
@@ -107,7 +108,7 @@ class _Work:
             self.empty.append(error)
             return
         if not (self.fields or self.mosaics):
-            workspace.announce()
+            announce(workspace)
         for problem in preview(workspace, self._calibration)[1]:
             log.warning("%s", problem)
         log.info("Primary beam: %s (%s).", *beam_in_words(imager, self._beams))

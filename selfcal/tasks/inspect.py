@@ -20,6 +20,7 @@ from selfcal.units import MJD_ZERO
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.census import SEVERITIES, Problem, find_problems, take_census
 from selfcal.workspace.partition import Source
+from selfcal.workspace.remarks import weight_names
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace
 
@@ -118,7 +119,7 @@ def _file(workspace: Workspace, source: Source) -> dict[str, Any]:
         "rows": dataset.row_count,
         "columns": columns,
         "input_column": source.columns.data,
-        "weights": workspace.weight_names(source),
+        "weights": weight_names(workspace, source),
     }
 
 

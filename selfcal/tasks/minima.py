@@ -30,6 +30,7 @@ from selfcal.tasks.inputs import Tables, sky_model
 from selfcal.tasks.solve import pose
 from selfcal.units import quantity
 from selfcal.workspace.census import check
+from selfcal.workspace.remarks import announce
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
 
@@ -183,7 +184,7 @@ def minima(
                 raise DataError(
                     "No selected solution has a closed loop of baselines. Check the model, or lengthen --solint."
                 )
-            workspace.announce()
+            announce(workspace)
         result = _diagnose(*chosen, layout, workspace.metadata.antenna_labels, options, search)
     if out is not None:
         views, verdict = minima_charts.all_views(result.minima, result.names), result.minima.solution.verdict

@@ -36,6 +36,7 @@ from selfcal.tasks.tables import own_tables, write_tables
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.census import check, listed
 from selfcal.workspace.coherence import lay_out
+from selfcal.workspace.remarks import announce
 from selfcal.workspace.selection import lookup
 from selfcal.workspace.summing import gathered
 from selfcal.workspace.workspace import Paths, Workspace, as_paths
@@ -77,7 +78,7 @@ def solve(data: Paths, *, out: PathLike | None = None, **options: Any) -> Gains:
             check_table_output(own, as_paths(data), overwrite=pick(Replacing, options).overwrite)
         calibration = earlier_calibration(earlier, workspace)
         gains = solve_workspace(workspace, sky, solving, calibration)
-        workspace.announce()
+        announce(workspace)
     report(gains)
     if out is not None:
         write_tables(gains, workspace, out)

@@ -16,6 +16,7 @@ from selfcal.graph.tree import on_loop, spanning_forest
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_marks import State
 from selfcal.visibilities import Chunk, parallel_hands
+from selfcal.workspace.remarks import weight_names
 from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
@@ -111,7 +112,7 @@ def _of_samples(workspace: Workspace, counts: Counter[str]) -> list[Problem]:
             return [Problem("error", cause, "Widen the selection, or restore the flags.")]
         return [Problem("error", f"Every sample of {name} is flagged.", "Restore earlier flags, or give other data.")]
     if counts["flagged"] + counts["bad_weight"] == counts["samples"]:
-        cause = f"No unflagged sample of {name} has a positive, finite weight ({workspace.weight_names(source)})."
+        cause = f"No unflagged sample of {name} has a positive, finite weight ({weight_names(workspace, source)})."
         return [Problem("error", cause, "Pass --weights uniform, or repair the weights.")]
     if not counts["usable"]:
         cause = f"Every unflagged value in {source.columns.data} of {name} is zero, NaN or infinite."

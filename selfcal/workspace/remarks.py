@@ -1,4 +1,4 @@
-"""What a user should be told about a Measurement Set as CASA left it."""
+"""What a user should be told about the columns that are read, and about a Measurement Set as CASA left it."""
 
 from __future__ import annotations
 
@@ -14,12 +14,41 @@ from selfcal.visibilities import parallel_hands
 from selfcal.workspace.intents import selected_states
 from selfcal.workspace.partition import Source
 from selfcal.workspace.selection import Filter
+from selfcal.workspace.workspace import Workspace
+
+log = logging.getLogger("selfcal")
 
 _SAMPLED_ROWS = 4096
 _MODEL_ROWS = 8
 
 
-def remarks(dataset: MeasurementSet, source: Source, chosen: Filter) -> Iterator[tuple[int, str]]:
+def announce(workspace: Workspace) -> None:
+    """Log which columns are read, and warn of weights that may not belong to them."""
+    for source in workspace.sources:
+        dataset, columns = workspace.dataset(source.path), source.columns
+        if not isinstance(dataset, MeasurementSet):
+            log.info("Reading %s.", source.path.name)
+            continue
+        log.info("Reading %s of %s, with %s.", columns.data, source.path.name, weight_names(workspace, source))
+        if columns.data == "DATA" and columns.weights == "auto" and dataset.weights_look_calibrated():
+            log.warning("The weights were scaled for CORRECTED_DATA and may not suit DATA. See --weights sigma.")
+        for level, text in _remarks(dataset, source, workspace.filter):
+            log.log(level, "%s", text)
+
+
+def weight_names(workspace: Workspace, source: Source) -> str:
+    """Say where the weights of a source come from."""
+    dataset = workspace.dataset(source.path)
+    if source.columns.weights == "uniform":
+        return "uniform weights"
+    if not isinstance(dataset, MeasurementSet):
+        return "the file's weights"
+    first = dataset.index(0, min(dataset.row_count, 2**14))
+    names = {dataset.weight_column(rows, source.columns.weights) or "" for rows in first}
+    return " and ".join(name if "SPECTRUM" in name else f"{name} for each channel" for name in sorted(names))
+
+
+def _remarks(dataset: MeasurementSet, source: Source, chosen: Filter) -> Iterator[tuple[int, str]]:
     """Give a logging level and a message for each oddity of the selected data, judged from evenly spread rows."""
     name, off_source = source.path.name, set()
     fields: set[int] = set()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import logging
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -31,11 +30,8 @@ from selfcal.workspace.intents import note_sighted_fields, selected_states
 from selfcal.workspace.joining import Joining
 from selfcal.workspace.keeping import Kept, Passes
 from selfcal.workspace.partition import Partition, Source, choose_columns, condense
-from selfcal.workspace.remarks import remarks
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.selection import Filter, Selection
-
-log = logging.getLogger("selfcal")
 
 Result = TypeVar("Result")
 Paths = PathLike | Sequence[PathLike]
@@ -328,30 +324,6 @@ class Workspace:
         channels = max(len(self.metadata.windows[window].frequency) for window in self.timeline.windows)
         sample = 13 + 8 * (self.sources[0].columns.model is not None)
         return self.timeline.row_count * (68 + -(-channels // average) * len(self.timeline.hands) * sample)
-
-    def announce(self) -> None:
-        """Log which columns are read, and warn of weights that may not belong to them."""
-        for source in self.sources:
-            dataset, columns = self.dataset(source.path), source.columns
-            if not isinstance(dataset, MeasurementSet):
-                log.info("Reading %s.", source.path.name)
-                continue
-            log.info("Reading %s of %s, with %s.", columns.data, source.path.name, self.weight_names(source))
-            if columns.data == "DATA" and columns.weights == "auto" and dataset.weights_look_calibrated():
-                log.warning("The weights were scaled for CORRECTED_DATA and may not suit DATA. See --weights sigma.")
-            for level, text in remarks(dataset, source, self.filter):
-                log.log(level, "%s", text)
-
-    def weight_names(self, source: Source) -> str:
-        """Say where the weights of a source come from."""
-        dataset = self.dataset(source.path)
-        if source.columns.weights == "uniform":
-            return "uniform weights"
-        if not isinstance(dataset, MeasurementSet):
-            return "the file's weights"
-        first = dataset.index(0, min(dataset.row_count, 2**14))
-        names = {dataset.weight_column(rows, source.columns.weights) or "" for rows in first}
-        return " and ".join(name if "SPECTRUM" in name else f"{name} for each channel" for name in sorted(names))
 
     def submitter(self, function: Callable[..., Any], *arguments: Any) -> Callable[[int], Any]:
         """Count a pass on the cluster, and give what starts ``function(chunks, *arguments)`` for one partition."""

@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from selfcal import UsageError
 from selfcal.loop import memory
 from selfcal.loop.options import LoopOptions
+from selfcal.simulate import measurement_set
 from selfcal.synthesis.memory import imaging_bytes
+from selfcal.workspace.workspace import Workspace
 
 
 @pytest.mark.parametrize(("limit", "size"), [(1e8, None), (8e8, 2048), (2e9, 8192), (1e6, 4096)])
@@ -31,3 +34,21 @@ def test_the_default_follows_the_free_memory(monkeypatch, free, total):
     assert memory.budget(None, 512).total == total
     with pytest.raises(UsageError, match="are free"):
         memory.budget(None, 8192 * 4)
+
+
+def test_an_image_is_widened_only_into_spare_memory_and_that_is_never_refused():
+    tight = memory.budget(590e6, 512)
+    assert tight.widened(512, 768).spare < tight.spare
+    assert tight.widened(512, 2048) is None
+
+
+def test_a_tight_limit_shrinks_batches_statistics_and_threads(tmp_path):
+    path = measurement_set(tmp_path / "a.ms", antennas=4, integrations=2).metadata.path
+
+    def fitted(limit):
+        with Workspace(path, threads=64) as workspace:
+            assert memory.budget(limit, 512).keep(workspace)
+            return np.array([workspace.batch_samples, workspace.statistics_cells, workspace.threads])
+
+    assert (fitted(600e6) < fitted(64e9)).all()
+    assert fitted(64e9)[2] == 64

@@ -17,8 +17,9 @@ from selfcal.loop.acceptance import decide
 from selfcal.loop.closure import closure_of
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
+from selfcal.loop.records import record
 from selfcal.loop.remarks import Remarks
-from selfcal.loop.rounds import State, record
+from selfcal.loop.rounds import State
 from selfcal.loop.sparse.chains import choose_chain, flux_ratio, spared, with_fast_amplitudes
 from selfcal.loop.sparse.findings import Findings
 from selfcal.loop.sparse.images import finished, zoomed
