@@ -15,7 +15,7 @@ from imaging.grid import format_angle
 from selfcal.gains.chain import ChainSolution
 from selfcal.loop.baselines import baseline_vectors
 from selfcal.loop.policy import POLICY
-from selfcal.loop.remarks import Remarks
+from selfcal.loop.remarks import Remarks, offset_in_words
 from selfcal.loop.summed import SummedData
 
 _PIXELS = 192  # a quarter of the finest fringe each
@@ -80,7 +80,7 @@ def remark_on_position(found: list[Offset], antennas: int, beam: float, *, place
     if len(sure) < len(found) or not found:
         return remarks
     places = np.array([each.east + 1j * each.north for each in found])
-    moves = "; ".join(f"{format_angle(-each.east)} east and {format_angle(-each.north)} north" for each in found)
+    moves = "; ".join(offset_in_words(-each.east, -each.north) for each in found)
     remarks = Remarks(
         choices=(("Position", f"the gains move the sky by about {moves}", "one sky must fit all the data"),)
     )

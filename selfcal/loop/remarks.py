@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from imaging.grid import format_angle
+
 
 @dataclass(frozen=True)
 class Remarks:
@@ -14,3 +16,8 @@ class Remarks:
 
     def __add__(self, other: Remarks) -> Remarks:
         return Remarks(self.choices + other.choices, self.warnings + other.warnings)
+
+
+def offset_in_words(east: float, north: float) -> str:
+    across, up = "east" if east >= 0 else "west", "north" if north >= 0 else "south"
+    return f"{format_angle(abs(east))} {across} and {format_angle(abs(north))} {up}"

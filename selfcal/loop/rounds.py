@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from selfcal._words import counted
 from selfcal.errors import DataError
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.sums import TALLIES
@@ -151,7 +152,7 @@ class Rounds:
         if self._options.steps:
             return replace(state, stop="the schedule is complete" if done == len(self._options.steps) else "")
         if done >= most and not state.stop:
-            return replace(state, stop=f"the limit of {most} round{'s' * (most > 1)} is reached")
+            return replace(state, stop=f"the limit of {counted(most, 'round')} is reached")
         return state
 
     def _propose(self, state: State) -> tuple[Chain, float]:

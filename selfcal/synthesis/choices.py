@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from imaging.grid import format_angle
-from selfcal._words import ASKED
+from selfcal._words import ASKED, counted
 from selfcal.synthesis.model import ImageModel
 
 if TYPE_CHECKING:
     from selfcal.synthesis.imager import Imager
 
+OF_THE_GRID = 2
 _OF_A_MOSAIC = "each pointing sees the sky through its own beam"
 
 
 def of_model(imager: Imager, model: ImageModel) -> list[tuple[str, str, str]]:
-    """List each decision's name, value and reason."""
+    """List each decision's name, value and reason. The first `OF_THE_GRID` hold however the model was made."""
     pixel = "a quarter of the finest fringe" if imager.options.scale is None else ASKED
     return [
         ("Pixel", format_angle(imager.grid.pixel), pixel),
@@ -51,10 +52,12 @@ def _why_terms(imager: Imager, model: ImageModel) -> str:
 def _components(imager: Imager, model: ImageModel) -> tuple[str, str]:
     components, automatic = model._parts.components, imager.options.deconvolver == "auto"
     wide = components[components.width > 0]
+    if not len(components):
+        return "none", "nothing else stands out of the residual"
     if not len(wide):
-        return f"{len(components)} points", "no wider one explains more of the residual" if automatic else ASKED
+        return counted(len(components), "point"), "no wider one explains more of the residual" if automatic else ASKED
     widest = format_angle(wide.width.max() * model.grid.pixel)
-    value = f"{len(components) - len(wide)} points, and {len(wide)} Gaussians up to {widest} wide"
+    value = f"{counted(len(components) - len(wide), 'point')}, and {counted(len(wide), 'Gaussian')} up to {widest} wide"
     return value, f"{wide.flux[:, 0].sum():.3g} Jy are extended" if automatic else ASKED
 
 
@@ -63,7 +66,8 @@ def _sources(imager: Imager, model: ImageModel) -> tuple[str, str]:
         return "none", ASKED if imager.can_fit_sources else _OF_A_MOSAIC
     if not len(sources := model.sources[model.sources.inside(model.grid)]):
         return "none", "no bright island is a point, a Gaussian or a blend of a few"
-    value = f"{np.count_nonzero(~sources.resolved)} points and {np.count_nonzero(sources.resolved)} Gaussians"
+    resolved = int(sources.resolved.sum())
+    value = f"{counted(len(sources) - resolved, 'point')} and {counted(resolved, 'Gaussian')}"
     return value, f"they explain their islands, and hold {sources.flux[:, 0].sum():.3g} of {model.flux:.3g} Jy"
 
 
@@ -74,6 +78,5 @@ def _outliers(imager: Imager, model: ImageModel) -> tuple[str, str]:
         return "none", "the short baselines show none"
     brightest = int(np.argmax(sources.flux[:, 0]))
     distance = format_angle(float(np.hypot(*sources.position[brightest])))
-    return str(
-        len(sources)
-    ), f"wide images show them; the brightest has {sources.flux[brightest, 0]:.3g} Jy, {distance} out"
+    reason = f"wide images show them; the brightest has {sources.flux[brightest, 0]:.3g} Jy, {distance} out"
+    return str(len(sources)), reason

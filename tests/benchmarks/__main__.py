@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tests.benchmarks import calibration, real_size
 
-PROCESSES = {name: getattr(real_size, name) for name in ("large", "streamed")}
+PROCESSES = {name: getattr(real_size, name) for name in ("large", "streamed", "snapshot")}
 PROCESSES |= {name: getattr(calibration, name) for name in ("solve", "apply", "loop", "growth", "start")}
 MODULES = ("intervals", "cluster", "ambiguity", "network", "scenes", "imager")
 

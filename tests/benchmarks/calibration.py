@@ -9,7 +9,7 @@ from astropy.io import fits
 import selfcal
 from selfcal.simulate import measurement_set
 from selfcal.simulate.problems import PROBLEMS
-from tests.benchmarks.harness import Entry, measure, ours, peer, python, race, show
+from tests.benchmarks.harness import Entry, ours, peer, python, race, show
 from tests.peers import programs
 
 _READ = """
@@ -173,11 +173,6 @@ def growth(folder, repeats):
         ]
         race(entries, repeats)
         show(f"Growth: {task}", entries)
-    for name in sizes:
-        call = f"run {name}.ms --out {name}-result --size 512 --memory 1GB --overwrite"
-        seconds, megabytes = measure(ours(folder), *call.split())
-        print(f"  selfcal {call}: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
-        shutil.rmtree(folder / f"{name}.ms")
 
 
 def start(folder, repeats):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import tarfile
 
 import numpy as np
 from astropy.io import fits
@@ -76,6 +77,16 @@ image("8")
 solve(["phase.tbl", "amplitude.tbl"], calmode="ap", solnorm=True)
 image("5", "-no-update-model-required")
 """
+
+
+def snapshot(folder, repeats):
+    """The smallest real observation, on which the cost of each trial and round is all that counts."""
+    with tarfile.open(next(DATA.rglob("lofar_msss_bda.ms.tar.gz"))) as archive:
+        archive.extractall(folder, filter="data")
+    call = ["run", "lofar_msss_bda.ms", "--out", "snapshot"]
+    entries = [Entry("selfcal run", [(ours(folder), call)], lambda: shutil.rmtree(folder / "snapshot", True))]
+    race(entries, repeats)
+    show("A LOFAR snapshot: 7 stations, 159 rows", entries)
 
 
 def streamed(folder, repeats):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from selfcal._words import ASKED, bytes_in_words, listed
+from selfcal._words import ASKED, bytes_in_words, counted, listed
 from selfcal.gains.slopes.tables import interval_table, wrap_margins
 from selfcal.gains.table import Gains
 from selfcal.loop.modelling import dynamic_range
@@ -16,6 +16,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.start import POINT
 from selfcal.loop.target import Outcome, Plan
 from selfcal.residuals import screening
+from selfcal.synthesis.choices import OF_THE_GRID
 
 FORMAT_VERSION = 1
 
@@ -71,7 +72,7 @@ def sentence(outcome: Outcome) -> str:
     kept = sum(record["accepted"] for record in outcome.state.records)
     ranges = [f"{image.peak / image.rms:.0f}" if image.rms else "infinity" for image in (before, after)]
     return (
-        f"{kept} round{'s' * (kept != 1)} of self-calibration took the dynamic range from {ranges[0]} to {ranges[1]}: "
+        f"{counted(kept, 'round')} of self-calibration took the dynamic range from {ranges[0]} to {ranges[1]}: "
         f"peak {after.peak:.4g}, rms {after.rms:.3g} Jy/beam."
     )
 
@@ -91,7 +92,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
     judged = f"{len(data.sums.intervals)} of {len(data.cells.time)} integrations"
     mask = f"about peaks of {target.imager.settings.mask_sigma:g} times the rms"
     found = [
-        *target.imager.choices(outcome.after.model),
+        *target.imager.choices(outcome.after.model)[: OF_THE_GRID if outcome.findings else None],
         ("Channels", averaged, why(loop.average, "as many as can be averaged without smearing the image or the model")),
         ("Data", "in memory" if target.in_memory else "streamed", held),
         *screening.choices(target.imager.workspace.screen, loop),

@@ -7,18 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from imaging.grid import format_angle
 from selfcal._files import atomic
 from selfcal.gains.table import Gains
 from selfcal.io.h5parm_writer import write_directions
 from selfcal.loop.peeling.direction import Direction, Source
-from selfcal.loop.remarks import Remarks
+from selfcal.loop.remarks import Remarks, offset_in_words
 
 
 def described(source: Source) -> str:
-    east, north = "east" if source.east >= 0 else "west", "north" if source.north >= 0 else "south"
-    offsets = f"{format_angle(abs(source.east))} {east} and {format_angle(abs(source.north))} {north}"
-    return f"the source of {source.flux:.3g} Jy, {offsets} of the centre"
+    return f"the source of {source.flux:.3g} Jy, {offset_in_words(source.east, source.north)} of the centre"
 
 
 def remarks_on(directions: Sequence[Direction], undone: Source | None) -> Remarks:
@@ -28,11 +25,7 @@ def remarks_on(directions: Sequence[Direction], undone: Source | None) -> Remark
     ]
     if undone:
         choices.append(("Not peeled", described(undone), "it has errors of its own, but the image hardly gained"))
-    warning = (
-        "The images are free of the errors of the peeled sources, but the corrected data hold those sources with their "
-        "errors. --subtract-peeled writes data without them."
-    )
-    return Remarks(tuple(choices), (warning,) if directions else ())
+    return Remarks(tuple(choices))
 
 
 def summarised(directions: Sequence[Direction]) -> list[dict[str, Any]]:
