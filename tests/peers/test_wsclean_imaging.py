@@ -56,6 +56,7 @@ def test_dirty_images_agree_in_every_pixel(wsclean, data, tmp_path, theirs, ours
     image_with(wsclean, data, "-weight", *theirs)
     selfcal.image(data, out=tmp_path, size=SIZE, scale=f"{PIXEL}arcsec", iterations=0, **ours)
     difference = np.abs(read(tmp_path / "image.fits")[0] - read(tmp_path / "ws-dirty.fits")[0]).max() / 2.0
+    print(f"largest difference {difference:.2g} of the peak")
     assert difference < tolerance
 
 
@@ -68,6 +69,7 @@ def test_cleaned_images_agree_in_position_flux_and_beam(wsclean, data, tmp_path)
         read(tmp_path / "image.fits"),
         read(tmp_path / "ws-image.fits"),
     )
+    print(f"the peaks differ by {ours.max() / theirs.max() - 1:.3%}")
     assert here.separation(there).arcsec < 1e-3 * PIXEL
     assert np.unravel_index(ours.argmax(), ours.shape) == (SIZE // 2 - 110, SIZE // 2 - 170)
     assert ours.max() == pytest.approx(theirs.max(), rel=1e-3)
@@ -86,4 +88,5 @@ def test_wsclean_predicts_our_model_as_we_do(wsclean, data, tmp_path):
     with table(str(copy), ack=False) as main, table(str(copy / "SPECTRAL_WINDOW"), ack=False) as windows:
         ours = image.model.predict(main.getcol("UVW"), windows.getcell("CHAN_FREQ", 0), image.model.field)
         difference = np.abs(main.getcol("MODEL_DATA")[:, :, 0] - ours).max()
+    print(f"largest difference {difference:.2g} Jy")
     assert difference < 5e-4
