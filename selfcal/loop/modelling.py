@@ -24,9 +24,14 @@ class Modeller:
     Depths are numbered levels, from 0. The deepest level is as deep as the noise allows.
     """
 
-    def __init__(self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int) -> None:
+    def __init__(
+        self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int, *, vlbi: bool = False
+    ) -> None:
         self.imager, self._options, self._external = imager, options, external
         self.antennas, self.small_array = antennas, antennas < POLICY.small_array
+        # Gaussians take up the phase errors of a few distant stations, and the rounds then stall far above the noise.
+        automatic = imager.options.deconvolver == "auto" and imager.options.fit_sources is None
+        self._kind: dict[str, Any] = {"method": "clean"} if vlbi and self.small_array and automatic else {}
         self._deepening = float(np.clip((POLICY.deepening_antennas / antennas) ** 3, *POLICY.deepening))
 
     def share(self, level: int) -> float:
@@ -80,7 +85,7 @@ class Modeller:
             threshold = max(self.share(level) * peak, settings.threshold)
             strict = self.share(level) > POLICY.strict_depth and settings.positivity == "relaxed"
             changes = {"threshold_sigma": self._sigma(image, rough)} | ({"positivity": "strict"} if strict else {})
-            image = self._deepen(image, gains, threshold, **changes)
+            image = self._deepen(image, gains, threshold, **changes, **self._kind)
             if depths or self.at_full_depth(image, level, threshold, rough=rough) or image.model.pixels[~known].any():
                 return image, level
             level += 1

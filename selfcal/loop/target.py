@@ -27,7 +27,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import Rounds, State
-from selfcal.loop.sparse.route import is_sparse
+from selfcal.loop.sparse.route import has_long_baselines, is_sparse
 from selfcal.loop.start import POINT, Start, choose_start
 from selfcal.loop.summed import SummedData, finest_cells, harmless_average
 from selfcal.loop.trials import Trials
@@ -137,7 +137,7 @@ def calibrate(target: Target, plan: Plan, folder: Path, claim: Callable[[], None
         if outcome := calibrate_jointly(target, plan, claim):
             return outcome
     imager, options = target.imager, plan.loop
-    modeller = Modeller(imager, options, plan.external, target.antennas)
+    modeller = Modeller(imager, options, plan.external, target.antennas, vlbi=has_long_baselines(target))
     text = "Imaging %s on %d pixels of %s; the beam is %s."
     log.info(text, imager.field.name, imager.grid.size, format_angle(imager.grid.pixel), modeller.dirty.beam)
     cells = finest_cells(imager.workspace, options.width, target.average, target.cells)

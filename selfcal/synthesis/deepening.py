@@ -57,7 +57,8 @@ class Deepening:
         self._finder = Finder(imager.grid, image.beam, self._allowed)
         self._parts, self._latest = image.model._parts, image.model
         self._outliers, self._revised = Sources(), False
-        self._finding = imager.can_fit_sources and imager.options.fits_sources
+        points_only = settings.method == "clean" and imager.options.deconvolver == "auto"
+        self._finding = imager.can_fit_sources and imager.options.fits_sources and not points_only
 
     def run(self) -> Image:
         imager, iterations = self._imager, 0

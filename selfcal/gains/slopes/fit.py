@@ -21,7 +21,7 @@ _SEARCHES = 4
 _WORTH_MOVING = 1.0
 """The gain in log-likelihood for which an antenna leaves its peak."""
 _ABOVE_NOISE = 2.8
-_ANCHORS, _FOR_STRAGGLERS = 16, 3
+_ANCHORS, _FOR_STRAGGLERS = 32, 3
 """Fresh starts while nothing has been found, and while a few antennas may be held on peaks of noise by the others."""
 _MOST_TRIALS = 2**22
 """Beliefs held at once, over all antennas. A problem with more is only searched along the tree."""

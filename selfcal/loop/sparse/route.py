@@ -42,7 +42,6 @@ def is_sparse(target: Target, plan: Plan) -> bool:
                 f"{asked(plan)} is for the joint fit of sky and gains, and {other} rules that out. Drop one of them."
             )
         return False
-    imager, band = target.imager, target.imager.observation
     if not 4 <= target.antennas <= POLICY.sparse_antennas:
         if asked(plan):
             raise DataError(
@@ -50,9 +49,14 @@ def is_sparse(target: Target, plan: Plan) -> bool:
                 "Use --model and --mask instead."
             )
         return False
+    return bool(asked(plan)) or has_long_baselines(target)
+
+
+def has_long_baselines(target: Target) -> bool:
+    """Whether the array sees one compact source in a narrow band, as in VLBI."""
+    imager, band = target.imager, target.imager.observation
     beam = primary_beam(imager.workspace, band.frequency) or SPEED_OF_LIGHT / band.frequency / POLICY.usual_dish
-    narrow = band.bandwidth < POLICY.sparse_bandwidth * band.frequency
-    return bool(asked(plan)) or (narrow and beam * imager.longest > POLICY.sparse_dishes)
+    return band.bandwidth < POLICY.sparse_bandwidth * band.frequency and beam * imager.longest > POLICY.sparse_dishes
 
 
 def _steering(plan: Plan) -> str:
