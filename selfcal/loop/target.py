@@ -210,6 +210,8 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
 
 def _assessed(outcome: Outcome) -> Assessment:
     outcome.data.set_aside()
+    if outcome.target.imager.workspace.is_spooled:
+        outcome.after._response.shrink()
     release()
     verdict, shortest = assess(outcome.target.imager.workspace, outcome.after), outcome.state.shortest
     if not (outcome.improved and shortest) or verdict.quality == "noise-limited":

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from selfcal._heap import release
 from selfcal.residuals.bins import Bins
 from selfcal.residuals.kernels import COMPLEX_SUMS, REAL_SUMS, sum_rows
 from selfcal.residuals.samples import NO_MODEL, Samples, power
@@ -126,6 +127,8 @@ def combine(found: Iterable[Statistics | None]) -> Statistics | None:
     parts: list[Statistics] = []
     for part in filter(None, found):
         parts.append(part)
+        if len(parts) > 1:
+            release()  # the tables of a partition's rows leave holes among those that are kept
         if sum(len(each.cells) for each in parts[1:]) > max(len(parts[0].cells), _WORTH_MERGING):
             parts = list(filter(None, [_merged(parts)]))
     return _merged(parts)

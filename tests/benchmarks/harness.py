@@ -30,6 +30,7 @@ class Entry:
     seconds: list = field(default_factory=list)
     megabytes: float = 0.0
     note: str = ""
+    stolen: list = field(default_factory=list)
 
     @property
     def median(self):
@@ -39,9 +40,18 @@ class Entry:
         if self.reset:
             self.reset()
         os.sync()  # no program pays for the dirty pages of the one before
+        before = _ticks()
         measured = [measure(program, *arguments) for program, arguments in self.steps]
+        busy, stolen = (after - then for after, then in zip(_ticks(), before, strict=True))
+        self.stolen.append(stolen / max(busy + stolen, 1))
         self.megabytes = max(self.megabytes, *(megabytes for _, megabytes in measured))
         return sum(seconds for seconds, _ in measured)
+
+
+def _ticks():
+    """Give the time that all cores have worked, and that which the host of a virtual machine has withheld from them."""
+    ticks = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]] if sys.platform == "linux" else [0] * 8
+    return sum(ticks[:3]), ticks[7]
 
 
 def measure(program, *arguments):
@@ -66,14 +76,12 @@ def race(entries, repeats):
 
 def show(title, entries):
     """Print a table whose ratios are to the first entry."""
-    print(f"\n{title}\n{'':34}{'median s':>9}{'range s':>15}{'ratio':>8}{'peak MB':>9}")
+    print(f"\n{title}\n{'':34}{'median s':>9}{'range s':>15}{'ratio':>8}{'peak MB':>9}{'stolen':>8}")
     for entry in entries:
         spread = f"{min(entry.seconds):.2f}-{max(entry.seconds):.2f}"
         ratio = entry.median / entries[0].median
-        print(
-            f"  {entry.name:32}{entry.median:9.2f}{spread:>15}{ratio:8.2f}{entry.megabytes:9.0f}  {entry.note}",
-            flush=True,
-        )
+        load = f"{entry.megabytes:9.0f}{statistics.mean(entry.stolen[-len(entry.seconds) :]):8.0%}"
+        print(f"  {entry.name:32}{entry.median:9.2f}{spread:>15}{ratio:8.2f}{load}  {entry.note}", flush=True)
 
 
 def ours(folder, **environment):

@@ -50,6 +50,7 @@ def large(folder, repeats):
         entries.append(Entry("CASA and WSClean", [(casa, ["-c", _script(wsclean)])], fresh("peer")))
         entries[1].seconds.append(entries[1].run())
         entries[1].note = quality("peer", "peer-residual.fits")
+        entries[0].seconds.append(entries[0].run())  # on both sides of the peer, since machines drift
     show("Real size: 64 antennas, 30 integrations, 128 channels, 2048 pixels", entries)
 
 
