@@ -134,19 +134,22 @@ def _mark_discs(mask: np.ndarray, pixels: np.ndarray, radius: float) -> None:
 @kernel(fastmath=REORDER)
 def _smooth(image: np.ndarray, taps: np.ndarray, first: int, step: int, result: np.ndarray) -> None:
     side, radius, count = len(image), len(taps) // 2, len(result)
-    left, right = max(0, first - radius), min(side, first + (count - 1) * step + radius + 1)
-    line = np.empty(right - left, np.float32)
+    start, length = first - radius, count + (len(taps) - 1) // step
+    left, right = max(0, start), min(side, start + (count - 1) * step + len(taps))
+    line, dealt = np.zeros(length * step, np.float32), np.empty((step, length), np.float32)
+    within = line[left - start : right - start]
     for row in range(count):
-        middle = first + row * step
-        for x in range(len(line)):
-            line[x] = 0
+        middle, total = first + row * step, result[row]
+        within[:] = 0
         for y in range(max(0, middle - radius), min(side, middle + radius + 1)):
             tap, values = taps[y - middle + radius], image[y, left:right]
-            for x in range(len(line)):
-                line[x] += tap * values[x]
-        for column in range(count):
-            corner = first + column * step - radius - left
-            start, total = max(0, -corner), np.float32(0)
-            for x in range(min(len(taps), len(line) - corner) - start):
-                total += taps[np.uint64(start + x)] * line[np.uint64(corner + start + x)]
-            result[row, column] = total
+            for x in range(len(within)):
+                within[x] += tap * values[x]
+        for phase in range(step):  # every step-th value lies together, so that the sums along the row vectorise
+            for x in range(length):
+                dealt[phase, x] = line[np.uint64(x * step + phase)]
+        total[:] = 0
+        for index in range(len(taps)):
+            tap, values = taps[index], dealt[index % step, index // step :]
+            for column in range(count):
+                total[column] += tap * values[column]

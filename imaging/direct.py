@@ -11,6 +11,7 @@ from selfcal_jit.threads import in_order, unshared
 
 TILE = 128  # rows whose sums stay in the first-level cache
 RUN = 16  # channels stepped through by rotation before single-precision rounding matters
+GROUP = 4  # channels stepped through in registers
 THREADED_TERMS = 10**7  # a smaller sum is done before threads could start
 PHASE_TOLERANCE = 1e-7  # turns that uneven channel spacing may cost
 
@@ -105,23 +106,18 @@ def _by_rows(work: Callable[[slice], Result], vis: np.ndarray, sources: int, thr
     return list(in_order(work, [slice(first, first + share) for first in range(0, len(vis), share)], threads))
 
 
-@kernel(fastmath=REORDER)
-def _phasors(path: np.ndarray, wavenumber: float, real: np.ndarray, imag: np.ndarray) -> None:
-    """``exp(2 pi i path wavenumber)``, by series in the half angle, which the compiler can vectorise."""
-    for row in range(TILE):
-        turns = path[row] * wavenumber
-        real[row] = turns - np.rint(turns)
-    for row in range(TILE):
-        x = real[row] * np.float32(np.pi)
-        y = x * x
-        sine = np.float32(1 / 362880) - y * np.float32(2.4665e-8)  # the last term also stands for those left out
-        sine = np.float32(1 / 120) + y * (np.float32(-1 / 5040) + y * sine)
-        sine = x + x * y * (np.float32(-1 / 6) + y * sine)
-        cosine = np.float32(1 / 40320) + y * (np.float32(-1 / 3628800) + y * np.float32(1 / 479001600))
-        cosine = np.float32(1 / 24) + y * (np.float32(-1 / 720) + y * cosine)
-        cosine = np.float32(1) + y * (np.float32(-1 / 2) + y * cosine)
-        real[row] = cosine * cosine - sine * sine
-        imag[row] = np.float32(2) * sine * cosine
+@kernel(fastmath=REORDER, inline="always")
+def _phasor(turns: float) -> tuple[np.float32, np.float32]:
+    """``exp(2 pi i turns)``, by series in the half angle, which the compiler can vectorise."""
+    x = np.float32(turns - np.rint(turns)) * np.float32(np.pi)
+    y = x * x
+    sine = np.float32(1 / 362880) - y * np.float32(2.4665e-8)  # the last term also stands for those left out
+    sine = np.float32(1 / 120) + y * (np.float32(-1 / 5040) + y * sine)
+    sine = x + x * y * (np.float32(-1 / 6) + y * sine)
+    cosine = np.float32(1 / 40320) + y * (np.float32(-1 / 3628800) + y * np.float32(1 / 479001600))
+    cosine = np.float32(1 / 24) + y * (np.float32(-1 / 720) + y * cosine)
+    cosine = np.float32(1) + y * (np.float32(-1 / 2) + y * cosine)
+    return cosine * cosine - sine * sine, np.float32(2) * sine * cosine
 
 
 @kernel(fastmath=REORDER, inline="always")
@@ -137,17 +133,7 @@ def _decay(exponent: float) -> float:
     return less_one * (np.float32(2) + less_one)  # type: ignore[return-value]
 
 
-@kernel(fastmath=REORDER)
-def _fade(real: np.ndarray, imag: np.ndarray, fading: np.ndarray, squared: float) -> None:
-    """Multiply by ``exp(-fading squared)``."""
-    rate = np.float32(squared / 64)
-    for row in range(TILE):
-        share = np.float32(1) + _decay(rate * fading[row])
-        real[row] *= share
-        imag[row] *= share
-
-
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, inline="always")
 def _begin_run(
     path: np.ndarray,
     fading: np.ndarray,
@@ -164,15 +150,20 @@ def _begin_run(
 
     For a Gaussian that factor itself changes by the share `bend` with each step.
     """
-    _phasors(path, lowest, real, imag)
-    if resolved:
-        _fade(real, imag, fading, lowest**2)
     if step:
-        _phasors(path, step, turn_real, turn_imag)
-    if step and resolved:
-        _fade(turn_real, turn_imag, fading, step * (2 * lowest + step))
+        for row in range(TILE):
+            real[row], imag[row] = _phasor(path[row] * lowest)
+            turn_real[row], turn_imag[row] = _phasor(path[row] * step)
+    else:
+        for row in range(TILE):
+            real[row], imag[row] = _phasor(path[row] * lowest)
+    if resolved:
+        at_first, by_step = np.float32(lowest**2 / 64), np.float32(step * (2 * lowest + step) / 64)
         rate = np.float32(2 * step**2 / 64)
         for row in range(TILE):
+            share, fall = np.float32(1) + _decay(at_first * fading[row]), np.float32(1) + _decay(by_step * fading[row])
+            real[row], imag[row] = real[row] * share, imag[row] * share
+            turn_real[row], turn_imag[row] = turn_real[row] * fall, turn_imag[row] * fall
             bend[row] = _decay(rate * fading[row])
 
 
@@ -192,7 +183,7 @@ def _sum_points(
     u, v, w, path = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
     real, imag, fading = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
     turn_real, turn_imag, bend = np.zeros(TILE, np.float32), np.zeros(TILE, np.float32), np.zeros(TILE, np.float32)
-    sum_real, sum_imag = np.empty(RUN * TILE, np.float32), np.empty(RUN * TILE, np.float32)
+    sums, sizes = np.empty(2 * RUN * TILE, np.float32), np.zeros(RUN, np.float32)
     for first_row in range(0, len(uvw), TILE):
         rows = min(TILE, len(uvw) - first_row)
         for row in range(TILE):
@@ -200,33 +191,39 @@ def _sum_points(
             u[row], v[row], w[row] = uvw[index, 0], uvw[index, 1], uvw[index, 2]
         for first in range(0, len(wavenumber), run):
             channels = min(run, len(wavenumber) - first)
-            for index in range(channels * TILE):
-                sum_real[index] = sum_imag[index] = 0
+            lowest, rise = wavenumber[first : first + channels].min(), abs(step) * (channels > 1)
+            sense = 1 if step > 0 else -1
+            start = first if step > 0 else first + channels - 1
+            sums[: 2 * TILE * GROUP * -(-channels // GROUP)] = 0
             for source in range(len(flux)):
                 east, north, up = direction[source, 0], direction[source, 1], direction[source, 2]
                 uu, uv, vv = spread[source, 0], spread[source, 1], spread[source, 2]
                 for row in range(TILE):
                     path[row] = u[row] * east + v[row] * north + w[row] * up
-                    fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
-                resolved, lowest = uu + vv > 0, wavenumber[first : first + channels].min()
-                rise = abs(step) * (channels > 1)
+                resolved = uu + vv > 0
+                if resolved:
+                    for row in range(TILE):
+                        fading[row] = (uu * u[row] + uv * v[row]) * u[row] + vv * v[row] * v[row]
                 _begin_run(path, fading, resolved, lowest, rise, real, imag, turn_real, turn_imag, bend)
                 for count in range(channels):
-                    channel = count if step > 0 else channels - 1 - count
-                    size = flux[source, first + channel]
+                    sizes[count] = flux[source, start + sense * count]
+                for count in range(0, channels, GROUP):
+                    own = sizes[count], sizes[count + 1], sizes[count + 2], sizes[count + 3]
+                    base = np.uint64(2 * TILE * count)
                     for row in range(TILE):
-                        a, b, slot = real[row], imag[row], np.uint64(channel * TILE + row)
-                        sum_real[slot] += size * a
-                        sum_imag[slot] += size * b
-                        real[row] = a * turn_real[row] - b * turn_imag[row]
-                        imag[row] = a * turn_imag[row] + b * turn_real[row]
-                        if resolved:
-                            turn_real[row] += turn_real[row] * bend[row]
-                            turn_imag[row] += turn_imag[row] * bend[row]
+                        a, b, c, d = real[row], imag[row], turn_real[row], turn_imag[row]
+                        bent = bend[row] if resolved else np.float32(0)
+                        for each in range(GROUP):
+                            slot = base + np.uint64(2 * TILE * each + row)
+                            sums[slot] += own[each] * a
+                            sums[slot + np.uint64(TILE)] += own[each] * b
+                            a, b, c, d = a * c - b * d, a * d + b * c, c + c * bent, d + d * bent
+                        real[row], imag[row], turn_real[row], turn_imag[row] = a, b, c, d
             for row in range(rows):
-                for channel in range(channels):
-                    out[first_row + row, 2 * (first + channel)] = sum_real[channel * TILE + row]
-                    out[first_row + row, 2 * (first + channel) + 1] = sum_imag[channel * TILE + row]
+                for count in range(channels):
+                    channel = np.uint64(2 * (start + sense * count))
+                    out[first_row + row, channel] = sums[np.uint64(2 * TILE * count + row)]
+                    out[first_row + row, channel + np.uint64(1)] = sums[np.uint64((2 * count + 1) * TILE + row)]
 
 
 @kernel(fastmath=REORDER)

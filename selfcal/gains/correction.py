@@ -64,14 +64,13 @@ class Calibration:
             return Corrected(chunk, None, None)
         data = np.empty_like(chunk.data)
         _multiply(chunk.data, factor, data)
-        failed = factor == 0
-        flag, weight, scale = chunk.flag, chunk.weight, None
-        if self.has_amplitudes:
-            scale = 1 / np.where(failed, np.float32(1), factor.real**2 + factor.imag**2)
-            weight = weight * scale
-        if self.flag_failed and failed.any():
-            flag = flag | failed
-        return Corrected(replace(chunk, data=data, flag=flag, weight=weight), failed if failed.any() else None, scale)
+        failed, scale = np.empty(factor.shape, bool), np.empty(factor.shape, np.float32)
+        lacking = _weight_factors(factor.reshape(-1).view(np.float32), failed.reshape(-1), scale.reshape(-1)) > 0
+        flag = chunk.flag | failed if self.flag_failed and lacking else chunk.flag
+        chunk = replace(chunk, data=data, flag=flag)
+        if not self.has_amplitudes:
+            return Corrected(chunk, failed if lacking else None, None)
+        return Corrected(replace(chunk, weight=chunk.weight * scale), failed if lacking else None, scale)
 
     def _factor(self, chunk: Chunk) -> np.ndarray | None:
         """Give what multiplies each sample, (row, channel or 1, correlation) complex64, with 0 for a failure."""
@@ -116,16 +115,31 @@ def _factors(
     hands: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for row in range(out.shape[0]):
-        i, j, t = antenna1[row], antenna2[row], stamp[row]
-        for channel in range(out.shape[1]):
-            f = bins[channel]
-            for correlation in range(out.shape[2]):
-                p, q = hands[correlation, 0], hands[correlation, 1]
-                if i < 0 or j < 0 or group[t, f, i, p] < 0 or group[t, f, i, p] != group[t, f, j, q]:
+    for row in range(np.uint64(out.shape[0])):
+        if antenna1[row] < 0 or antenna2[row] < 0:
+            out[row] = 0
+            continue
+        i, j, t = np.uint64(antenna1[row]), np.uint64(antenna2[row]), np.uint64(stamp[row])
+        for correlation in range(np.uint64(out.shape[2])):
+            p, q = np.uint64(hands[correlation, 0]), np.uint64(hands[correlation, 1])
+            for channel in range(np.uint64(out.shape[1])):
+                f = np.uint64(bins[channel])
+                if group[t, f, i, p] < 0 or group[t, f, i, p] != group[t, f, j, q]:
                     out[row, channel, correlation] = 0
                 else:
                     out[row, channel, correlation] = inverse[t, f, i, p] * inverse[t, f, j, q].conjugate()
+
+
+@kernel
+def _weight_factors(parts: np.ndarray, failed: np.ndarray, scale: np.ndarray) -> int:
+    """Mark and count the factors that are zero, and give the others' inverse squares. Real and imaginary alternate."""
+    count = 0
+    for index in range(len(scale)):
+        real, imag = parts[2 * index], parts[2 * index + 1]
+        lacking = (real == 0) & (imag == 0)
+        failed[index], scale[index] = lacking, np.float32(1) / (np.float32(1) if lacking else real * real + imag * imag)
+        count += lacking
+    return count
 
 
 @kernel

@@ -117,17 +117,23 @@ class Sums:
 
 def join(parts: Sequence[Sums]) -> Sums:
     """Add up sums of one layout, whose intervals may overlap."""
-    if len(parts) == 1:
-        return parts[0]
-    intervals = np.unique(np.concatenate([part.intervals for part in parts]))
-    like = parts[0].terms, parts[0].moments, parts[0].rows
-    terms, moments, rows = (np.zeros((len(intervals), *each.shape[1:]), each.dtype) for each in like)
+    return parts[0] if len(parts) == 1 else collect(parts, np.unique(np.concatenate([p.intervals for p in parts])))
+
+
+def collect(parts: Iterable[Sums], intervals: np.ndarray) -> Sums:
+    """Add up one or more parts as they come, but only in some intervals, ascending. Those never seen are left out."""
+    totals: list[np.ndarray] = []
+    seen, tally = np.zeros(len(intervals), bool), np.zeros(len(TALLIES), dtype=np.int64)
     for part in parts:
-        for own, place in enumerate(np.searchsorted(intervals, part.intervals).tolist()):
-            terms[place] += part.terms[own]
-            moments[place] += part.moments[own]
-            rows[place] += part.rows[own]
-    return Sums(intervals, terms, moments, rows, np.sum([part.tally for part in parts], axis=0))
+        given, tally = (part.terms, part.moments, part.rows), tally + part.tally
+        totals = totals or [np.empty((len(intervals), *each.shape[1:]), each.dtype) for each in given]
+        for own in np.flatnonzero(np.isin(part.intervals, intervals)).tolist():
+            place = np.searchsorted(intervals, part.intervals[own])
+            for total, each in zip(totals, given, strict=True):
+                total[place] = total[place] + each[own] if seen[place] else each[own]
+            seen[place] = True
+    whole = Sums(intervals, totals[0], totals[1], totals[2], tally)
+    return whole if seen.all() else whole[seen]
 
 
 def completed(parts: Iterable[Sums], layout: Layout) -> Iterator[Sums]:

@@ -27,11 +27,16 @@ class Closure:
     degrees: float = 0.0
 
     @property
+    def noise(self) -> float:
+        """The variance per real component at unit weight."""
+        return self.scatter / max(self.degrees, 1)
+
+    @property
     def ratio(self) -> float:
         """The rms of the closure residuals over that of the noise; NaN if either cannot be measured."""
         if not (self.loops > 0 and self.degrees > 0 and self.scatter > 0):
             return math.nan
-        return math.sqrt(self.squares / self.loops / (self.scatter / self.degrees))
+        return math.sqrt(self.squares / self.loops / self.noise)
 
     @property
     def at_noise(self) -> bool:

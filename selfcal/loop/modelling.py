@@ -107,9 +107,9 @@ class Modeller:
         safe = (level for level in levels if self.share(level) * dynamic_range >= POLICY.artefact_sigma)
         return self.model(gains, None, max(safe, default=0))
 
-    def finish(self, gains: Gains | None, last: ImageModel | None) -> Image:
-        """Deconvolve as deep as the imaging options ask."""
-        return self._deepen(self._opening(gains, last), gains, self.imager.settings.threshold)
+    def finish(self, gains: Gains | None, last: ImageModel | None, image: Image | None = None) -> Image:
+        """Deconvolve as deep as the imaging options ask, from the `image` of these gains and this model if any."""
+        return self._deepen(image or self._opening(gains, last), gains, self.imager.settings.threshold)
 
     def has_slipped(self, image: Image, earlier: float) -> bool:
         """Whether a deep image falls short of the dynamic range that the one before it had, with poorer gains."""

@@ -128,6 +128,8 @@ class Policy:
     """...or this, once the closure residuals are near the noise, which then makes up nearly all the misfit..."""
     least_image_progress: float = 0.02
     """...and raises the dynamic range by less than this. Errors far under a sample's noise still add up in an image."""
+    simple_sky: float = 0.02
+    """With under this share of its flux in CLEAN's components, a model has no freedom to hold errors of the gains."""
 
     # Sparse arrays
     sparse_antennas: int = 20

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -65,12 +66,16 @@ class State:
 
 
 class Rounds:
-    """Takes a state from one round to the next. `solution`, `gains` and `data` are the last accepted round's."""
+    """Takes a state from one round to the next. `solution`, `gains` and `data` are the last accepted round's.
+
+    `image` is the last round's too, if it ended the rounds by reaching the noise.
+    """
 
     def __init__(self, modeller: Modeller, trials: Trials, options: LoopOptions, start: Start) -> None:
         self._modeller, self._trials, self._options, self.start = modeller, trials, options, start
         self.solution = ChainSolution(trials.cells)
         self.gains: Gains | None = None
+        self.image: Image | None = None
         self.data = trials.against(start.model).data
         if not self.data.sums.tally[TALLIES.index("used")]:
             raise DataError("The model is zero or not finite wherever there are data. Give another, or --model point.")
@@ -101,6 +106,7 @@ class Rounds:
         return self._trials.against(state.solved_against or self.start.model, shortest, state.guide)
 
     def advance(self, state: State) -> State:
+        self.image = None
         chain, shortest = self._propose(state)
         state = replace(state, searches=self._trials.chooser.searches)
         last, trials = self._to_beat(state, shortest), self._next(state, shortest)
@@ -121,14 +127,28 @@ class Rounds:
         after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
             after = replace(self._solved_anew(after), stop="")
+        elif image and decision.accepted and not after.stop and self._is_at_the_noise(after, image, closure):
+            after, self.image = replace(after, stop="the residuals are down to the noise"), image
         return self._within_limits(after)
+
+    def _decides_alone(self, state: State) -> bool:
+        """Whether this is the last stage, on so many antennas that the gains hardly bend to the model."""
+        last_stage = state.stage == "amplitude" or self._options.mode == "phase"
+        return last_stage and not (self._options.steps or self._modeller.small_array)
+
+    def _is_at_the_noise(self, state: State, image: Image, closure: Closure) -> bool:
+        """Whether neither the closure residuals nor an image of simple sources leave anything to gain."""
+        mode = "phase" if self._options.mode == "phase" else "both"
+        if not (self._decides_alone(state) and state.chain.mode == mode and state.full_depth and closure.at_noise):
+            return False
+        thermal = image.noise_factor * math.sqrt(closure.noise / self._modeller.imager.coverage.weight)
+        simple = image.model._parts.share_in_components < POLICY.simple_sky
+        return simple and image.rms < (1 + POLICY.least_image_progress) * thermal
 
     def _has_settled(self, state: State, earlier: State, decision: Decision, closure: Closure) -> bool:
         """Whether a round on many antennas has gained so little that no new model could gain more."""
-        last_stage = earlier.stage == "amplitude" or self._options.mode == "phase"
         alike = state.chain.mode == earlier.chain.mode and earlier.full_depth and earlier.misfit is not None
-        by_itself = last_stage and not (self._options.steps or self._modeller.small_array)
-        return by_itself and alike and not _progresses(earlier, earlier, decision, closure)
+        return self._decides_alone(earlier) and alike and not _progresses(earlier, earlier, decision, closure)
 
     def _screens_anew(self, state: State) -> bool:
         """Look for bad data in what the gains and an image of the data leave, and say whether any were found."""

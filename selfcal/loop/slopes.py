@@ -257,4 +257,8 @@ class SlopeSearch:
     def _sharings(self, now: Candidate) -> Iterator[Candidate]:
         sharings, reach = self._space.sharings, len(self._space.sharings) if self._thorough else 2
         place = sharings.index(now.sharing)
-        return (replace(now, sharing=sharing) for sharing in sharings[max(place - reach, 0) : place + reach + 1])
+        near = sharings[max(place - reach, 0) : place + reach + 1]
+        if now.kind.startswith("pure") and "spw" in now.sharing.terms[-1].combine:
+            # A pure slope for each window is little else than constant phases, which it has beaten, and is far dearer.
+            near = [sharing for sharing in near if "spw" in sharing.terms[-1].combine]
+        return (replace(now, sharing=sharing) for sharing in near)

@@ -15,7 +15,7 @@ from selfcal.gains.chain import ChainSolution
 from selfcal.gains.intervals import Solint
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.solution import Problem
-from selfcal.gains.sums import Sums, join
+from selfcal.gains.sums import Sums, collect
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Cells, Term
 from selfcal.io.spool import Spool, Spooled
@@ -73,11 +73,15 @@ class SummedData:
         self._gather = gathered(
             workspace, cells.layout, model, before, amplitude_weight=published, label="Summing", keep=not self.complete
         )
-        held, power = [], np.zeros(len(cells.time))
-        for part in self._gather():
-            held.append(part if self.complete else part[chosen[part.intervals]])
+        power = np.zeros(len(cells.time))
+
+        def noted(part: Sums) -> Sums:
             power[part.intervals] = part.model_power.sum(axis=(1, 2, 3))
-        self._held, amend = _Held(join(held)), Borrowing(power) if np.ptp(cells.timeline.field) else None
+            return part
+
+        mosaic = bool(np.ptp(cells.timeline.field))
+        self._held = _Held(collect(map(noted, self._gather()) if mosaic else self._gather(), np.flatnonzero(chosen)))
+        amend = Borrowing(power) if mosaic else None
         preferred = tuple(reference_antennas(workspace, options.refant))
         self.sample = Problem(cells, self._held.parts, options, preferred, workspace.threads, amend=amend)
 

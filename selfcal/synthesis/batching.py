@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from imaging.averaging import FEWEST_CHANNELS, RowAverage
+from imaging.grid import Grid
 from selfcal.gains.correction import Calibration
 from selfcal.io.spool import Spooled
 from selfcal.sky.predictor import threads_for
@@ -84,11 +86,16 @@ class Samples:
         return self.weight * self.offset**order if order else self.weight
 
 
-def residuals(batch: list[Weighted], plan: Plan, model: SkyModel | None, size: int) -> Iterator[Samples]:
-    """Subtract a model, and arrange the windows so that few transforms onto `size` pixels are needed."""
+def residuals(
+    batch: list[Weighted], plan: Plan, model: SkyModel | None, size: int, smearing: tuple[Grid, float] | None = None
+) -> Iterator[Samples]:
+    """Subtract a model, and arrange the windows so that few transforms onto `size` pixels are needed.
+
+    With `smearing`, rows are then averaged, within so many radians at the corners of a grid.
+    """
     alike = _by_rows(batch)
     sizes = [len(group[0].uvw) * sum(len(window.frequency) for window in group) for group in alike]
-    parts = map(partial(_side_by_side, plan=plan, model=model), _emptying(alike))
+    parts = map(partial(_side_by_side, plan=plan, model=model, smearing=smearing), _emptying(alike))
     while sizes:
         totals = enumerate(accumulate(sizes), 1)
         count = max((n for n, total in totals if total < min(n * size**2, plan.batch / _FLAT_COST)), default=1)
@@ -121,18 +128,36 @@ def _weigh(group: list[Block], plan: Plan) -> Weighted:
     return Weighted([block.uvw for block in group], frequency, np.array([*sums, w_moment]), (vis, weight))
 
 
-def _side_by_side(group: list[Weighted], plan: Plan, model: SkyModel | None) -> Samples:
+def _side_by_side(
+    group: list[Weighted], plan: Plan, model: SkyModel | None, smearing: tuple[Grid, float] | None
+) -> Samples:
     """Make one window of several that have the same rows."""
     frequency = np.concatenate([window.frequency for window in group])
-    uvw, edges = group[0].uvw, np.cumsum([0, *(len(window.frequency) for window in group)])
-    vis, weight = (np.empty((len(uvw), len(frequency)), kind) for kind in (np.complex64, np.float32))
+    uvw, firsts = group[0].uvw, accumulate([len(window.frequency) for window in group], initial=0)
+    worthwhile = len(frequency) >= FEWEST_CHANNELS
+    whole = RowAverage(uvw, frequency, *smearing) if smearing and worthwhile else _AllRows(uvw, len(frequency))
 
-    def fill(place: tuple[int, Weighted]) -> None:
-        own, window = slice(*edges[place[0] : place[0] + 2]), place[1]
-        vis[:, own], weight[:, own] = window.minus(model, plan.field)
+    def fill(place: tuple[Weighted, int]) -> None:
+        whole.add(place[1], *place[0].minus(model, plan.field))
 
-    deque(in_order(fill, enumerate(_emptying(group)), threads_for(model, plan.threads)), maxlen=0)
+    deque(in_order(fill, zip(_emptying(group), firsts, strict=False), threads_for(model, plan.threads)), maxlen=0)
+    uvw, vis, weight = whole.result()
     return Samples(uvw, frequency, vis, weight, (frequency / plan.frequency - 1).astype(np.float32))
+
+
+class _AllRows:
+    """Gathers channels as `RowAverage` does, but leaves the rows apart."""
+
+    def __init__(self, uvw: np.ndarray, channels: int) -> None:
+        self._uvw = uvw
+        self._vis, self._weight = (np.empty((len(uvw), channels), kind) for kind in (np.complex64, np.float32))
+
+    def add(self, first: int, vis: np.ndarray, weight: np.ndarray) -> None:
+        own = slice(first, first + vis.shape[1])
+        self._vis[:, own], self._weight[:, own] = vis, weight
+
+    def result(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._uvw, self._vis, self._weight
 
 
 def _flatten(parts: list[Samples]) -> Samples:

@@ -48,6 +48,12 @@ class Parts:
         return flux * self.spectrum if flux.shape[1] == 1 else flux
 
     @property
+    def share_in_components(self) -> float:
+        """The share of all the flux, taken without its sign, that is not in the sources."""
+        own, fitted = (float(np.abs(each.flux[:, 0]).sum()) for each in (self.components, self.sources))
+        return own / (own + fitted) if fitted else 1.0
+
+    @property
     def terms(self) -> int:
         """Spectral terms up to the last that is not zero."""
         used = [np.flatnonzero(flux.any(axis=0)) for flux in (self.component_flux, self.sources.flux)]

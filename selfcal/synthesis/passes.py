@@ -24,6 +24,7 @@ from selfcal.workspace.workspace import BATCH_SAMPLES
 _WORTH_RELEASING = 2**21  # samples: so many leave tens of megabytes behind, and take a second to grid
 DIRTY_ACCURACY = 1e-4
 ROUGH_ACCURACY = 1e-2  # twice as fast again with the w term, and it adds 0.005% to the rms
+ROUGH_SMEARING = 0.2  # radians at the corners: what the model leaves of a source there is dimmed by at most 2%
 RESIDUAL_ACCURACY = 1e-3  # the error is relative to the residual, so it shrinks with every major cycle
 
 
@@ -164,9 +165,10 @@ def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str,
     dirty: Callable[..., np.ndarray] = partial(
         imaging.grid_visibilities, plan.grid, accuracy=accuracy, w_tolerance=tolerance, **common
     )
+    smearing = (plan.grid, ROUGH_SMEARING) if plan.rough else None
     for batch in data:
         sums.weights += sum(window.sums for window in batch)
-        for part in residuals(batch, plan, model, plan.grid.size) if wanted else ():
+        for part in residuals(batch, plan, model, plan.grid.size, smearing) if wanted else ():
             if part.vis.size > _WORTH_RELEASING:
                 release()
             where, psfs = (part.uvw, part.frequency), 2 * plan.terms - 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import imaging
+from imaging.averaging import FEWEST_CHANNELS, RowAverage
 from imaging.clean import Clean
 from imaging.components import CleanComponents
 from imaging.convolution import FWHM_PER_SIGMA
@@ -30,6 +31,7 @@ LEAST_SHARE, FEWEST_SAMPLES = 0.003, 100  # of the weight, and of the sample: fe
 SEARCH_DEPTH = 0.03  # of the peak: the w term makes the PSF of a wide image no better than this
 SEARCH_ITERATIONS = 3000
 ACCURACY = 2e-2
+SMEARING = 0.5  # radians at the corners: a first guess of a flux may be a tenth too low
 SHADOW_SHARE = 0.1  # a known source's own gain errors can leave peaks of this share of it
 
 
@@ -158,11 +160,15 @@ def _coarse(
         length, wavenumber = np.hypot(part.uvw[:, 0], part.uvw[:, 1]), part.frequency / SPEED_OF_LIGHT
         for grid, total in zip(grids, totals, strict=True):
             rows = np.flatnonzero(length * wavenumber.min() * grid.pixel < CUT)
-            cycles = np.outer(length[rows].astype(np.float32), (wavenumber * grid.pixel).astype(np.float32))
-            weight = part.weight[rows] * np.exp(-np.square(cycles / TAPER)) * (cycles < CUT)
+            uvw, vis, weight = part.uvw[rows], part.vis[rows], part.weight[rows]
+            if plan.rough and len(wavenumber) >= FEWEST_CHANNELS:
+                (average := RowAverage(uvw, part.frequency, grid, SMEARING)).add(0, vis, weight)
+                uvw, vis, weight = average.result()
+            cycles = np.outer(np.hypot(*uvw.T[:2]).astype(np.float32), (wavenumber * grid.pixel).astype(np.float32))
+            weight = weight * np.exp(-np.square(cycles / TAPER)) * (cycles < CUT)
             if not weight.any():
                 continue
-            where, vis, threads = (grid, part.uvw[rows], part.frequency), part.vis[rows], plan.threads
+            where, threads = (grid, uvw, part.frequency), plan.threads
             psf = imaging.grid_psf(*where, weight, accuracy=ACCURACY / 4, threads=threads, dtype=np.float32)
             dirty = imaging.grid_visibilities(*where, vis, weight, accuracy=ACCURACY, w_tolerance=0.3, threads=threads)
             total += passes.Sums(np.array([weight.sum(dtype=np.float64)]), dirty, psf)

@@ -1,0 +1,69 @@
+"""Averaging rows that an image cannot tell apart, as those of a short baseline in successive integrations."""
+
+import math
+
+import numpy as np
+
+from imaging.grid import SPEED_OF_LIGHT, Grid
+from selfcal_jit import REORDER, kernel
+
+FEWEST_CHANNELS = 8  # with fewer, sorting the rows takes as long as gridding them
+
+
+class RowAverage:
+    """Averages the rows in each cell of uvw space, channel by channel, and places them at their weighted centre.
+
+    The phase across a cell has an rms of at most `phase` radians at the corners of the grid. A source there loses half
+    the square of that, and the noise stays as it was.
+    """
+
+    def __init__(self, uvw: np.ndarray, frequency: np.ndarray, grid: Grid, phase: float) -> None:
+        radius = grid.width / math.sqrt(2)
+        side = phase * math.sqrt(12) / (2 * math.pi * radius) * SPEED_OF_LIGHT / frequency.max()
+        cells = np.floor(uvw / (side, side, side / (2 * radius)))
+        order = np.lexsort(cells.T)
+        self._uvw, self._slot = uvw, np.empty(len(uvw), np.uint64)
+        self._slot[order] = np.cumsum(np.diff(cells[order], axis=0, prepend=cells[order[:1]]).any(axis=1))
+        shape = int(self._slot.max(initial=0)) + 1, len(frequency)
+        self._vis, self._weight = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
+        self._of_rows: dict[int, np.ndarray] = {}
+
+    def add(self, first: int, vis: np.ndarray, weight: np.ndarray) -> None:
+        """Take all the rows of the channels from `first` on. Threads may add different channels at once."""
+        self._of_rows[first] = total = np.empty(len(vis), np.float32)
+        given = np.require(vis, np.complex64, ["C", "W"]), np.require(weight, np.float32, ["C", "W"])
+        _average(*given, self._slot, first, self._vis, self._weight, total)
+
+    def result(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the UVW, the visibilities and their weights."""
+        weight = np.sum([self._of_rows[first] for first in sorted(self._of_rows)], axis=0, dtype=np.float64)
+        slot, count = self._slot.astype(np.intp), len(self._vis)
+        total = np.maximum(np.bincount(slot, weight, count), np.finfo(float).tiny)
+        uvw = np.stack([np.bincount(slot, weight * each, count) / total for each in self._uvw.T], axis=1)
+        return uvw, self._vis, self._weight
+
+
+@kernel(fastmath=REORDER)
+def _average(
+    vis: np.ndarray,
+    weight: np.ndarray,
+    slot: np.ndarray,
+    first: int,
+    mean: np.ndarray,
+    summed: np.ndarray,
+    of_rows: np.ndarray,
+) -> None:
+    """Keep running means, which cannot overflow whatever the scale of the weights."""
+    start = np.uint64(first)
+    for row in range(len(vis)):
+        own, total = slot[row], np.float32(0)
+        for channel in range(np.uint64(vis.shape[1])):
+            share = weight[row, channel]
+            if share > 0:
+                place = start + channel
+                so_far, old = summed[own, place] + share, mean[own, place]
+                step, part = vis[row, channel] - old, share / so_far
+                summed[own, place] = so_far
+                mean[own, place] = complex(old.real + part * step.real, old.imag + part * step.imag)
+                total += share
+        of_rows[row] = total
