@@ -52,13 +52,15 @@ def open_dataset(path: PathLike, metadata: Metadata | None = None, pages: IndexP
     return Uvfits(path)
 
 
-def blocks(data: Dataset, start: int, stop: int, selects: Callable[[Rows], np.ndarray] | None = None) -> Iterator[Rows]:
-    """Cut the selected rows of a range into blocks of one setup and at most `CHUNK_SAMPLES` visibilities."""
+def blocks(
+    data: Dataset, start: int, stop: int, selects: Callable[[Rows], np.ndarray] | None = None, times: int = 1
+) -> Iterator[Rows]:
+    """Cut the selected rows of a range into blocks of one setup and at most `times` `CHUNK_SAMPLES` visibilities."""
     for first in range(start, stop, INDEX_ROWS):
         for rows in data.index(first, min(stop, first + INDEX_ROWS)):
             if selects is not None and not (chosen := selects(rows)).all():
                 rows = rows[chosen]
-            step = max(1, CHUNK_SAMPLES // samples_per_row(data, rows.setup))
+            step = max(1, times * CHUNK_SAMPLES // samples_per_row(data, rows.setup))
             for offset in range(0, len(rows), step):
                 yield rows[offset : offset + step]
 

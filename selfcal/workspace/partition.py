@@ -63,7 +63,8 @@ class Partition:
 
     def chunks(self, data: Dataset) -> Iterator[Chunk]:
         """Read the selected rows. Samples outside the channel and uv ranges come flagged."""
-        for rows in blocks(data, self.start, self.stop, self.selects):
+        times = 1 if self.average else 2  # where little is done with a chunk, handing it on is much of the cost
+        for rows in blocks(data, self.start, self.stop, self.selects, times):
             chunk = data.read(rows, self.source.columns)
             chunk = replace(chunk, rows=self.source.renumber(rows), window=self.source.window(rows))
             if (excluded := self.filter.excluded(rows, chunk.window, chunk.frequency)) is not None:

@@ -125,6 +125,9 @@ def _blocks(layout: Layout, extents: np.ndarray, fewest: int) -> list[tuple[tupl
     edges = np.unique([0, *first, len(span)])
     if len(edges) <= fewest:  # the rows are not in time order, or each set is one partition
         edges = np.unique(np.linspace(0, len(span), fewest + 1).astype(int))
+    # The last runs are cut up, so that no worker waits long for another to end.
+    last = edges[-1 - fewest // 2 :]
+    edges = np.union1d(edges, np.linspace(last[:-1], last[1:], 4).astype(int))
     runs = zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
     return [((low, high), numbers[(first < high) & (stop > low)].tolist()) for low, high in runs]
 
