@@ -141,7 +141,7 @@ class Rounds:
         mode = "phase" if self._options.mode == "phase" else "both"
         if not (self._decides_alone(state) and state.chain.mode == mode and state.full_depth and closure.at_noise):
             return False
-        thermal = image.noise_factor * math.sqrt(closure.noise / self._modeller.imager.coverage.weight)
+        thermal = math.sqrt(closure.noise) * self._modeller.imager.nominal_rms
         simple = image.model._parts.share_in_components < POLICY.simple_sky
         return simple and image.rms < (1 + POLICY.least_image_progress) * thermal
 

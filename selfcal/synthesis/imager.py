@@ -142,6 +142,11 @@ class Imager:
         self._data: CalibratedData | None = None
         self.psf_error, self.gridding_passes = UNKNOWN_PSF_ERROR, 0
 
+    @property
+    def nominal_rms(self) -> float:
+        """The thermal noise of the latest image in Jy/beam, if the weights are the inverse variances."""
+        return float(np.sqrt(self._psf_weights[1]) / self._psf_weights[0])
+
     def point(self, flux: float) -> ImageModel:
         """Give a model of one point at the phase centre."""
         pixels = np.zeros(self.grid.shape, np.float32)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from selfcal.gains.intervals import Solint
-from selfcal.gains.sums import join
+from selfcal.gains.sums import collect, join
 from selfcal.gains.terms import Term
 from selfcal.workspace.coherence import gather, lay_out
 from selfcal.workspace.workspace import Workspace
@@ -52,6 +52,16 @@ def test_regrouping_equals_summing_afresh(path):
     found = sums.regroup(fine, coarse)
     np.testing.assert_allclose(found.terms, expected.terms, atol=1e-12)
     np.testing.assert_allclose(found.moments, expected.moments, atol=1e-3)
+
+
+def test_collecting_adds_overlapping_parts_and_keeps_only_the_intervals_asked_for(path):
+    with Workspace(path, model_column=True) as workspace:
+        sums = summed(workspace, "int")[1]
+    found = collect(iter([sums[2:5], sums[:0], sums[:3]]), np.array([1, 2, 4, 5]))
+    assert found.intervals.tolist() == [1, 2, 4]
+    np.testing.assert_array_equal(found.terms, [sums.terms[1], 2 * sums.terms[2], sums.terms[4]])
+    np.testing.assert_array_equal(found.rows, sums.rows[[1, 2, 4]] * [1, 2, 1])
+    np.testing.assert_array_equal(found.tally, 3 * sums.tally)
 
 
 @pytest.mark.parametrize("memory", [0, 1e9])

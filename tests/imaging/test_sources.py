@@ -76,7 +76,9 @@ def test_smoothing_and_dilation_equal_the_obvious():
     image, taps = np.random.default_rng(0).normal(size=(50, 50)), np.arange(-11, 12) * FWHM_PER_SIGMA / 6
     taps = np.exp(-0.5 * taps**2) / np.exp(-0.5 * taps**2).sum()
     expected = correlate1d(correlate1d(image, taps, 0, mode="constant"), taps, 1, mode="constant")
-    np.testing.assert_allclose(smooth(image, 6, 3, 4, 12), expected[3::4, 3::4], atol=1e-6)
+    for first, step, count in (3, 4, 12), (0, 1, 50), (20, 2, 3), (1, 32, 2):
+        own = slice(first, first + step * count, step)
+        np.testing.assert_allclose(smooth(image, 6, first, step, count), expected[own, own], atol=1e-6)
     y, x = np.indices((20, 30))
     discs = (np.hypot(y - 1, x - 28) <= 4.3) | (np.hypot(y - 10, x - 5) <= 4.3)
     np.testing.assert_array_equal(dilate((20, 30), np.array([58, 305]), 4.3), discs)

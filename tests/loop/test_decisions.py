@@ -7,7 +7,7 @@ import selfcal
 from selfcal.loop.demonstration import compare_sources
 from selfcal.simulate import PROBLEMS, Source, measurement_set
 from tests.loop.measures import highest_sigma, sky_error
-from tests.sets import get
+from tests.sets import get, put
 
 PAIR = (Source(1.0), Source(0.3, "6beam", "-4beam"))
 SMALL = {"antennas": 16, "integrations": 24, "channels": 2, "sources": PAIR}
@@ -55,6 +55,19 @@ def test_amplitudes_come_last_and_keep_the_flux(tmp_path):
     assert modes == sorted(modes, reverse=True)
     assert thermal_ratio(truth, result.image) < 1.25
     assert result.image.peak == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize("closing", [True, False])
+def test_simple_sources_at_the_noise_need_no_further_round(tmp_path, closing):
+    path = tmp_path / "data.ms"
+    simulation = {"antennas": 20, "integrations": 12, "channels": 4, "phases": "gentle", "noise": 0.3}
+    truth = measurement_set(path, **SMALL | simulation, amplitude_error=0.1)
+    if not closing:
+        first, second, data = get(path, "ANTENNA1", "ANTENNA2", "DATA")
+        put(path, DATA=data * np.exp(0.3j * np.sin(first * second))[:, None, None].astype("c8"))
+    result = selfcal.run(path, tmp_path / "out", size=96, autoflag="none", rounds=3)
+    assert (result.summary["stop"] == "the residuals are down to the noise") == closing
+    assert (thermal_ratio(truth, result.image) < 1.1) == closing
 
 
 @pytest.mark.study

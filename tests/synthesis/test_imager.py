@@ -204,3 +204,17 @@ def test_discs_are_east_then_north():
 def test_wrong_options_are_refused_before_any_data_are_read(options, words):
     with pytest.raises(selfcal.UsageError, match=words):
         ImagingOptions(**options)
+
+
+def test_the_shortcuts_of_large_data_leave_the_image_as_it_was(tmp_path, monkeypatch):
+    sky = Source(1.0, "3beam", "2beam"), Source(0.1, "-19beam", "18beam")
+    options = {"antennas": 10, "integrations": 60, "channels": 8, "frequency": "150MHz", "phases": "none"}
+    path = selfcal.simulate.measurement_set(tmp_path / "a.ms", sources=sky, noise=0.01, **options).metadata.path
+    monkeypatch.setattr("selfcal.synthesis.imager.FLAT_PHASE", 0)
+    exact = selfcal.image(path, size=256)
+    monkeypatch.setattr("selfcal.synthesis.imager.MANY_SAMPLES", 0)
+    calls = counted(monkeypatch, "grid_visibilities")
+    rough = selfcal.image(path, size=256)
+    assert max(len(call[1]) for call in calls) < 0.7 * 45 * 60  # the rows were averaged
+    assert rough.rms == pytest.approx(exact.rms, rel=0.02)
+    assert np.abs(rough.restored - exact.restored).max() < exact.rms
