@@ -56,7 +56,8 @@ class Deepening:
         self._allowed = np.ones(imager.grid.shape, bool) if allowed is None else allowed
         self._finder = Finder(imager.grid, image.beam, self._allowed)
         self._parts, self._latest = image.model._parts, image.model
-        self._outliers, self._revised = Sources(), False
+        self._outliers = Sources()
+        self._wanted: tuple[CleanComponents, float] | None = None
         points_only = settings.method == "clean" and imager.options.deconvolver == "auto"
         self._finding = imager.can_fit_sources and imager.options.fits_sources and not points_only
 
@@ -76,7 +77,6 @@ class Deepening:
             components = components.with_flux(with_terms(components.flux, self._image._response.terms))
             start = Progress(components, self._image._residuals, self._allowed, imager.psf_error, iterations=iterations)
             signed = self._finder.footprints(self._parts.sources) if len(self._parts.sources) else None
-            self._revised = False
             interrupt = self._interrupt if may_revise else None
             peaks = self._parts.sources.peaks(self._image.beam)
             compact = self._parts.sources.flux[:, 0].sum() <= COMPACT * peaks.sum()
@@ -84,7 +84,9 @@ class Deepening:
             cycles = partial(major_cycles, signed=signed, brightest=brightest, interrupt=interrupt)
             done = cycles(self._image._response, self._exact, self._settings, start)
             imager.psf_error, iterations = done.psf_error, done.iterations
-            if self._revised:
+            if self._wanted:
+                del done, start, cycles, signed  # their images would add to the peak of the pass
+                self._revise(*self._wanted)
                 continue
             model = self._model(done.components if iterations > start.iterations else self._parts.components)
             self._parts, self._image = model._parts, replace(self._image, model=model, _residuals=done.residual)
@@ -111,7 +113,7 @@ class Deepening:
         return self._imager.residuals(self._image._calibration, self._model(components), components.flux.shape[1])
 
     def _interrupt(self, components: CleanComponents, residual: np.ndarray) -> bool:
-        """Before a pass: change the kind of model if what CLEAN has found calls for it, and say so."""
+        """Before a pass: say whether what CLEAN has found calls for another kind of model, and note the start of it."""
         imager, rms = self._imager, imaging.robust_rms(residual[0])
         if self._finding and (found := self._finder.revise(components, self._parts.sources, residual[0])):
             components, self._parts = found[0], replace(self._parts, sources=found[1])
@@ -123,7 +125,7 @@ class Deepening:
                 return False
             flux = replace(self._parts, components=components).component_flux
             components = components.with_flux(_projected(imager, flux, terms))
-        self._revise(components, rms)
+        self._wanted = components, rms
         return True
 
     def _revise(self, components: CleanComponents, rms: float) -> None:
@@ -132,7 +134,7 @@ class Deepening:
         sources = Sources.joined([self._parts.sources, self._outliers])
         parts = replace(self._parts, components=components, sources=sources, beam=self._image.beam)
         parts = _fitted(imager, calibration, replace(parts, noise=rms, depth=self._settings.threshold))
-        self._parts, self._outliers, self._revised = parts, Sources(), True
+        self._parts, self._outliers, self._wanted = parts, Sources(), None
         self._image = imager.image_of(calibration, self._model(parts.components))
         text = "The model has %d sources, and %d components of %d terms; the rms is %.3g."
         log.debug(text, len(parts.sources), len(components), components.flux.shape[1], self._image.rms)

@@ -21,7 +21,7 @@ from selfcal.synthesis.stokes import stokes_blocks
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk, Field, SkyModel
 from selfcal.workspace.workspace import BATCH_SAMPLES
 
-_WORTH_RELEASING = 2**21  # samples: so many leave tens of megabytes behind, and take a second to grid
+_WORTH_RELEASING = 2**21  # samples or pixels: so many leave tens of megabytes behind, and take a second to grid
 DIRTY_ACCURACY = 1e-4
 ROUGH_ACCURACY = 1e-2  # twice as fast again with the w term, and it adds 0.005% to the rms
 ROUGH_SMEARING = 0.2  # radians at the corners: what the model leaves of a source there is dimmed by at most 2%
@@ -169,7 +169,7 @@ def images(data: Batches, plan: Plan, model: SkyModel | None, wanted: tuple[str,
     for batch in data:
         sums.weights += sum(window.sums for window in batch)
         for part in residuals(batch, plan, model, plan.grid.size, smearing) if wanted else ():
-            if part.vis.size > _WORTH_RELEASING:
+            if max(part.vis.size, plan.grid.size**2) > _WORTH_RELEASING:
                 release()
             where, psfs = (part.uvw, part.frequency), 2 * plan.terms - 1
             for order in range(psfs * ("psf" in wanted)):
