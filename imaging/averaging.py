@@ -23,19 +23,24 @@ class RowAverage:
         cells = np.floor(uvw / (side, side, side / (2 * radius)))
         order = np.lexsort(cells.T)
         self._uvw, self._slot = uvw, np.empty(len(uvw), np.uint64)
-        self._slot[order] = np.cumsum(np.diff(cells[order], axis=0, prepend=cells[order[:1]]).any(axis=1))
-        shape = int(self._slot.max(initial=0)) + 1, len(frequency)
-        self._vis, self._weight = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
+        begins = np.diff(cells[order], axis=0, prepend=np.nan).any(axis=1)
+        # Cells are numbered by their first rows, so that neighbouring rows are added to neighbouring memory.
+        self._slot[order] = np.argsort(np.argsort(order[begins]))[np.cumsum(begins) - 1]
+        shape = np.count_nonzero(begins), len(frequency)
+        self._vis, self._weight = np.empty(shape, np.complex64), np.empty(shape, np.float32)
         self._of_rows: dict[int, np.ndarray] = {}
 
     def add(self, first: int, vis: np.ndarray, weight: np.ndarray) -> None:
         """Take all the rows of the channels from `first` on. Threads may add different channels at once."""
         self._of_rows[first] = total = np.empty(len(vis), np.float32)
         given = np.require(vis, np.complex64, ["C", "W"]), np.require(weight, np.float32, ["C", "W"])
-        _average(*given, self._slot, first, self._vis, self._weight, total)
+        own = slice(first, first + vis.shape[1])
+        mean, summed = np.zeros_like(self._vis[:, own]), np.zeros_like(self._weight[:, own])  # they fit the cache
+        _average(*given, self._slot, mean, summed, total)
+        self._vis[:, own], self._weight[:, own] = mean, summed
 
     def result(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the UVW, the visibilities and their weights."""
+        """Give the UVW, the visibilities and their weights, once every channel has been added."""
         weight = np.sum([self._of_rows[first] for first in sorted(self._of_rows)], axis=0, dtype=np.float64)
         slot, count = self._slot.astype(np.intp), len(self._vis)
         total = np.maximum(np.bincount(slot, weight, count), np.finfo(float).tiny)
@@ -48,22 +53,19 @@ def _average(
     vis: np.ndarray,
     weight: np.ndarray,
     slot: np.ndarray,
-    first: int,
     mean: np.ndarray,
     summed: np.ndarray,
     of_rows: np.ndarray,
 ) -> None:
     """Keep running means, which cannot overflow whatever the scale of the weights."""
-    start = np.uint64(first)
     for row in range(len(vis)):
         own, total = slot[row], np.float32(0)
         for channel in range(np.uint64(vis.shape[1])):
             share = weight[row, channel]
             if share > 0:
-                place = start + channel
-                so_far, old = summed[own, place] + share, mean[own, place]
+                so_far, old = summed[own, channel] + share, mean[own, channel]
                 step, part = vis[row, channel] - old, share / so_far
-                summed[own, place] = so_far
-                mean[own, place] = complex(old.real + part * step.real, old.imag + part * step.imag)
+                summed[own, channel] = so_far
+                mean[own, channel] = complex(old.real + part * step.real, old.imag + part * step.imag)
                 total += share
         of_rows[row] = total
