@@ -40,18 +40,18 @@ class Entry:
         if self.reset:
             self.reset()
         os.sync()  # no program pays for the dirty pages of the one before
-        before = _ticks()
+        before = ticks()
         measured = [measure(program, *arguments) for program, arguments in self.steps]
-        busy, stolen = (after - then for after, then in zip(_ticks(), before, strict=True))
+        busy, stolen = (after - then for after, then in zip(ticks(), before, strict=True))
         self.stolen.append(stolen / max(busy + stolen, 1))
         self.megabytes = max(self.megabytes, *(megabytes for _, megabytes in measured))
         return sum(seconds for seconds, _ in measured)
 
 
-def _ticks():
+def ticks():
     """Give the time that all cores have worked, and that which the host of a virtual machine has withheld from them."""
-    ticks = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]] if sys.platform == "linux" else [0] * 8
-    return sum(ticks[:3]), ticks[7]
+    spent = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]] if sys.platform == "linux" else [0] * 8
+    return sum(spent[:3]), spent[7]
 
 
 def measure(program, *arguments):
