@@ -119,13 +119,15 @@ def _emptying(items: list[Item]) -> Iterator[Item]:
 
 
 def _weigh(group: list[Block], plan: Plan) -> Weighted:
-    frequency = group[0].frequency
+    frequency, pieces = group[0].frequency, [block.uvw for block in group]
     uvw, vis, natural = (np.concatenate([getattr(block, name) for block in group]) for name in ("uvw", "vis", "weight"))
+    group.clear()  # one window may be the whole batch, which should not be held twice
     weight = plan.weighting.apply(plan.grid, uvw, frequency, natural, plan.factors)
-    variance = weight / np.maximum(natural, np.finfo(np.float32).tiny) * weight
+    variance = np.maximum(natural, np.finfo(np.float32).tiny)
+    np.multiply(np.divide(weight, variance, out=variance), weight, out=variance)
     w_moment = uvw[:, 2] ** 2 @ (weight @ ((frequency / SPEED_OF_LIGHT) ** 2).astype(np.float32))
     sums = [values.sum(dtype=np.float64) for values in (weight, variance, natural)]
-    return Weighted([block.uvw for block in group], frequency, np.array([*sums, w_moment]), (vis, weight))
+    return Weighted(pieces, frequency, np.array([*sums, w_moment]), (vis, weight))
 
 
 def _side_by_side(

@@ -156,20 +156,29 @@ def _coarse(
     data: batching.Batches, plan: passes.Plan, model: ImageModel | None, grids: list[imaging.Grid]
 ) -> list[passes.Sums]:
     totals = [passes.Sums(np.zeros(1)) for _ in grids]
-    for part in (part for batch in data for part in batching.residuals(batch, plan, model, grids[0].size)):
-        length, wavenumber = np.hypot(part.uvw[:, 0], part.uvw[:, 1]), part.frequency / SPEED_OF_LIGHT
-        for grid, total in zip(grids, totals, strict=True):
-            rows = np.flatnonzero(length * wavenumber.min() * grid.pixel < CUT)
-            uvw, vis, weight = part.uvw[rows], part.vis[rows], part.weight[rows]
-            if plan.rough and len(wavenumber) >= FEWEST_CHANNELS:
-                (average := RowAverage(uvw, part.frequency, grid, SMEARING)).add(0, vis, weight)
-                uvw, vis, weight = average.result()
-            cycles = np.outer(np.hypot(*uvw.T[:2]).astype(np.float32), (wavenumber * grid.pixel).astype(np.float32))
-            weight = weight * np.exp(-np.square(cycles / TAPER)) * (cycles < CUT)
-            if not weight.any():
-                continue
-            where, threads = (grid, uvw, part.frequency), plan.threads
-            psf = imaging.grid_psf(*where, weight, accuracy=ACCURACY / 4, threads=threads, dtype=np.float32)
-            dirty = imaging.grid_visibilities(*where, vis, weight, accuracy=ACCURACY, w_tolerance=0.3, threads=threads)
-            total += passes.Sums(np.array([weight.sum(dtype=np.float64)]), dirty, psf)
+    for batch in data:
+        for part in batching.residuals(batch, plan, model, grids[0].size):
+            for grid, total in zip(grids, totals, strict=True):
+                if sums := _of_short_baselines(part, grid, plan):
+                    total += sums
+            del part  # before the next batch is read
     return totals
+
+
+def _of_short_baselines(part: batching.Samples, grid: imaging.Grid, plan: passes.Plan) -> passes.Sums | None:
+    per_metre = part.frequency / SPEED_OF_LIGHT * grid.pixel
+    rows = np.flatnonzero(np.hypot(*part.uvw.T[:2]) * per_metre.min() < CUT)
+    uvw, vis, weight = part.uvw[rows], part.vis[rows], part.weight[rows]
+    if plan.rough and len(per_metre) >= FEWEST_CHANNELS:
+        (average := RowAverage(uvw, part.frequency, grid, SMEARING)).add(0, vis, weight)
+        uvw, vis, weight = average.result()
+    cycles = np.outer(np.hypot(*uvw.T[:2]).astype(np.float32), per_metre.astype(np.float32))
+    weight *= cycles < CUT
+    cycles /= TAPER
+    weight *= np.exp(np.negative(np.square(cycles, out=cycles), out=cycles), out=cycles)
+    if not weight.any():
+        return None
+    where, threads = (grid, uvw, part.frequency), plan.threads
+    psf = imaging.grid_psf(*where, weight, accuracy=ACCURACY / 4, threads=threads, dtype=np.float32)
+    dirty = imaging.grid_visibilities(*where, vis, weight, accuracy=ACCURACY, w_tolerance=0.3, threads=threads)
+    return passes.Sums(np.array([weight.sum(dtype=np.float64)]), dirty, psf)
