@@ -127,7 +127,7 @@ class Rounds:
         after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
             after = replace(self._solved_anew(after), stop="")
-        elif image and decision.accepted and not after.stop and self._is_at_the_noise(after, image, closure):
+        elif image and decision.accepted and not after.stop and self._is_at_the_noise(after, state, image, closure):
             after, self.image = replace(after, stop="the residuals are down to the noise"), image
         return self._within_limits(after)
 
@@ -136,14 +136,16 @@ class Rounds:
         last_stage = state.stage == "amplitude" or self._options.mode == "phase"
         return last_stage and not (self._options.steps or self._modeller.small_array)
 
-    def _is_at_the_noise(self, state: State, image: Image, closure: Closure) -> bool:
+    def _is_at_the_noise(self, state: State, earlier: State, image: Image, closure: Closure) -> bool:
         """Whether neither the closure residuals nor an image of simple sources leave anything to gain."""
         mode = "phase" if self._options.mode == "phase" else "both"
         if not (self._decides_alone(state) and state.chain.mode == mode and state.full_depth and closure.at_noise):
             return False
         thermal = math.sqrt(closure.noise) * self._modeller.imager.nominal_rms
         simple = image.model._parts.share_in_components < POLICY.simple_sky
-        return simple and image.rms < (1 + POLICY.least_image_progress) * thermal
+        # The gains were solved against a model from a poorer image, and hold 2 / antennas of the power of its errors.
+        absorbed = 2 / self._modeller.antennas * max((state.dynamic_range / earlier.dynamic_range) ** 2 - 1, 0)
+        return simple and max(image.rms / thermal, math.sqrt(1 + absorbed)) < 1 + POLICY.least_image_progress
 
     def _has_settled(self, state: State, earlier: State, decision: Decision, closure: Closure) -> bool:
         """Whether a round on many antennas has gained so little that no new model could gain more."""
