@@ -1,5 +1,7 @@
 """Averaging rows that an image cannot tell apart, as those of a short baseline in successive integrations."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -8,6 +10,28 @@ from imaging.grid import SPEED_OF_LIGHT, Grid
 from selfcal_jit import REORDER, kernel
 
 FEWEST_CHANNELS = 8  # with fewer, sorting the rows takes as long as gridding them
+
+
+def gather_rows(uvw: np.ndarray, frequency: np.ndarray, smearing: tuple[Grid, float] | None) -> AllRows | RowAverage:
+    """Give what collects the channels of some rows. It averages them if a grid and a phase allow it, and that pays."""
+    if smearing and len(frequency) >= FEWEST_CHANNELS:
+        return RowAverage(uvw, frequency, *smearing)
+    return AllRows(uvw, len(frequency))
+
+
+class AllRows:
+    """Collects channels as `RowAverage` does, but leaves the rows apart."""
+
+    def __init__(self, uvw: np.ndarray, channels: int) -> None:
+        self._uvw = uvw
+        self._vis, self._weight = (np.empty((len(uvw), channels), kind) for kind in (np.complex64, np.float32))
+
+    def add(self, first: int, vis: np.ndarray, weight: np.ndarray) -> None:
+        own = slice(first, first + vis.shape[1])
+        self._vis[:, own], self._weight[:, own] = vis, weight
+
+    def result(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._uvw, self._vis, self._weight
 
 
 class RowAverage:

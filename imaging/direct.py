@@ -11,7 +11,7 @@ from selfcal_jit.threads import in_order, unshared
 
 TILE = 128  # rows whose sums stay in the first-level cache
 RUN = 16  # channels stepped through by rotation before single-precision rounding matters
-GROUP = 4  # channels stepped through in registers
+GROUP = 4  # channels stepped through in registers: `_sum_points` names the flux of each
 THREADED_TERMS = 10**7  # a smaller sum is done before threads could start
 PHASE_TOLERANCE = 1e-7  # turns that uneven channel spacing may cost
 

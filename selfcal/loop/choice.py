@@ -65,11 +65,13 @@ class Chooser:
         space = Space(sharings, lengths, self._seen(self._coarse), self._options.phase_terms, step.free)
         search = SlopeSearch(trials, space, thorough=not (last or self._sloping))
         known, what = search.recognise(last or self._sloping), f"slopes, {step}"
+        without_free = f"slopes, {replace(step, free=False)}"
 
         def improved(start: Candidate) -> Candidate:
             if not space.kind and self._was_searched(what, trials, start.chain):
                 return start
-            self._note(what, trials, (found := search.improve(start)).chain)
+            tried = not space.kind and self._was_searched(without_free, trials, start.chain)
+            self._note(what, trials, (found := search.improve(start, only_free=tried)).chain)
             return found
 
         if known is None or known.constant or (known := improved(known)).constant:

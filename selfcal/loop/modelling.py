@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -80,6 +81,8 @@ class Modeller:
         """
         settings, depths = self.imager.settings, self._options.depths
         image = self._opening(gains, last)
+        if self.small_array and last is not None:  # it starts from nothing, but need not repeat a search in vain
+            image = replace(image, model=image.model._searched_as(last))
         peak, known = image.peak, np.zeros(image.grid.shape, bool) if last is None else last.pixels != 0
         while True:
             threshold = max(self.share(level) * peak, settings.threshold)

@@ -66,16 +66,13 @@ class State:
 
 
 class Rounds:
-    """Takes a state from one round to the next. `solution`, `gains` and `data` are the last accepted round's.
-
-    `image` is the last round's too, if it ended the rounds by reaching the noise.
-    """
+    """Takes a state from one round to the next. `solution`, `gains` and `data` are the last accepted round's."""
 
     def __init__(self, modeller: Modeller, trials: Trials, options: LoopOptions, start: Start) -> None:
         self._modeller, self._trials, self._options, self.start = modeller, trials, options, start
         self.solution = ChainSolution(trials.cells)
         self.gains: Gains | None = None
-        self.image: Image | None = None
+        self._image: Image | None = None  # of the round that reached the noise, which the final image goes on from
         self.data = trials.against(start.model).data
         if not self.data.sums.tally[TALLIES.index("used")]:
             raise DataError("The model is zero or not finite wherever there are data. Give another, or --model point.")
@@ -96,6 +93,12 @@ class Rounds:
         self.data.set_aside()
         self._trials.forget()
 
+    def final_image(self, state: State) -> Image:
+        """Deconvolve with the last gains as deep as the imaging options ask."""
+        after, self._image = self._modeller.finish(self.gains, state.model, self._image), None
+        slipped = state.model and self._modeller.has_slipped(after, state.dynamic_range)
+        return self._modeller.past_holes(after) if slipped else after
+
     def _next(self, state: State, shortest: float = 0.0) -> CrossValidation:
         """Sum the data against the model of the next round."""
         guide = state.chain if state.model else None  # the user's model is taken as it is
@@ -106,7 +109,7 @@ class Rounds:
         return self._trials.against(state.solved_against or self.start.model, shortest, state.guide)
 
     def advance(self, state: State) -> State:
-        self.image = None
+        self._image = None
         chain, shortest = self._propose(state)
         state = replace(state, searches=self._trials.chooser.searches)
         last, trials = self._to_beat(state, shortest), self._next(state, shortest)
@@ -128,7 +131,7 @@ class Rounds:
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
             after = replace(self._solved_anew(after), stop="")
         elif image and decision.accepted and not after.stop and self._is_at_the_noise(after, state, image, closure):
-            after, self.image = replace(after, stop="the residuals are down to the noise"), image
+            after, self._image = replace(after, stop="the residuals are down to the noise"), image
         return self._within_limits(after)
 
     def _decides_alone(self, state: State) -> bool:
@@ -143,8 +146,7 @@ class Rounds:
             return False
         thermal = math.sqrt(closure.noise) * self._modeller.imager.nominal_rms
         simple = image.model._parts.share_in_components < POLICY.simple_sky
-        # The gains were solved against a model from a poorer image, and hold 2 / antennas of the power of its errors.
-        absorbed = 2 / self._modeller.antennas * max((state.dynamic_range / earlier.dynamic_range) ** 2 - 1, 0)
+        absorbed = absorbed_power(self._modeller.antennas, earlier.dynamic_range, state.dynamic_range)
         return simple and max(image.rms / thermal, math.sqrt(1 + absorbed)) < 1 + POLICY.least_image_progress
 
     def _has_settled(self, state: State, earlier: State, decision: Decision, closure: Closure) -> bool:
@@ -310,6 +312,11 @@ class Rounds:
             trials = self._next(gentle, state.shortest)
             misfit = decide(trials, state.chain, count_parameters(gentle.model), None).misfit
         return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
+
+
+def absorbed_power(antennas: int, solved_at: float, now: float) -> float:
+    """Give the power, over the present residual's, that gains took from a model of a lower dynamic range."""
+    return POLICY.absorbed_errors / antennas * max((now / solved_at) ** 2 - 1, 0)
 
 
 def _failures(state: State) -> int:

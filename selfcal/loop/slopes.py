@@ -130,14 +130,14 @@ class SlopeSearch:
         )
         return next((each for each in found if each.chain == chain), None)
 
-    def improve(self, start: Candidate) -> Candidate:
-        """Give the best candidate."""
-        if self._space.kind:
-            return self._climb(start)
-        found = self._climb(start)
-        return start if found == start else min((start, found), key=lambda each: self._cost(each, self._trials))
+    def improve(self, start: Candidate, *, only_free: bool = False) -> Candidate:
+        """Give the best candidate. With `only_free`, constant phases are known to beat all first tries but free ones."""
+        found = self._climb(start, only_free)
+        if self._space.kind or found == start:
+            return found
+        return min((start, found), key=lambda each: self._cost(each, self._trials))
 
-    def _climb(self, start: Candidate) -> Candidate:
+    def _climb(self, start: Candidate, only_free: bool) -> Candidate:
         if self._space.kind:
             asked = self._space.kind.removesuffix("+rate").replace("-", " ").replace("free", FREE)
             width = start.channels or (self._widths[len(self._widths) // 2] if self._widths else None)
@@ -155,6 +155,7 @@ class SlopeSearch:
             start = min(able, key=self._cost)
         elif start.constant:
             openings = filter(self._possible, self._openings(start))
+            openings = filter(lambda each: each.kind == FREE or not only_free, openings)
             start = min((start, *(each for each in openings if self._promises(each, start))), key=self._cost)
         moves = [self._kinds, self._lengths, self._slower, self._sharings][bool(self._space.kind) :]
         while not start.constant:

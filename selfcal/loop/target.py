@@ -191,9 +191,7 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
     """Make the final image. Cross-validation shows that gains suit a model; only the image shows a wrong start."""
     rounds.make_room()
     if rounds.gains:
-        after, rounds.image = modeller.finish(rounds.gains, state.model, rounds.image), None
-        if state.model and modeller.has_slipped(after, state.dynamic_range):
-            after = modeller.past_holes(after)
+        after = rounds.final_image(state)
         before = modeller.dirty if modeller.dirty.peak < POLICY.incoherent * after.peak else modeller.of_input
         if dynamic_range(before) > POLICY.clearly_better**2 * dynamic_range(after):
             before = modeller.uncalibrated

@@ -55,7 +55,7 @@ class Trials:
         latest = next((each for each in self._known if each.model is model and each.guide == guide), None)
         if latest is None:
             self._known = [each for each in self._known if self._is_small and not each.guide][-_START_MODELS:]
-            release()
+            self._release()
             self._known.append(latest := _Summed(model, guide, self._summed(model, guide), {}))
         if shortest not in latest.by_cut:
             latest.by_cut[shortest] = CrossValidation(beyond(latest.data, shortest))
@@ -63,7 +63,11 @@ class Trials:
 
     def forget(self) -> None:
         self._known = []
-        release()
+        self._release()
+
+    def _release(self) -> None:
+        if not self._is_small:
+            release()
 
     def best_phases(self, model: SkyModel | None) -> Score:
         trials = self.against(model)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from imaging.averaging import FEWEST_CHANNELS, RowAverage
+from imaging.averaging import gather_rows
 from imaging.grid import Grid
 from selfcal.gains.correction import Calibration
 from selfcal.io.spool import Spooled
@@ -136,8 +136,7 @@ def _side_by_side(
     """Make one window of several that have the same rows."""
     frequency = np.concatenate([window.frequency for window in group])
     uvw, firsts = group[0].uvw, accumulate([len(window.frequency) for window in group], initial=0)
-    worthwhile = len(frequency) >= FEWEST_CHANNELS
-    whole = RowAverage(uvw, frequency, *smearing) if smearing and worthwhile else _AllRows(uvw, len(frequency))
+    whole = gather_rows(uvw, frequency, smearing)
 
     def fill(place: tuple[Weighted, int]) -> None:
         whole.add(place[1], *place[0].minus(model, plan.field))
@@ -145,21 +144,6 @@ def _side_by_side(
     deque(in_order(fill, zip(_emptying(group), firsts, strict=False), threads_for(model, plan.threads)), maxlen=0)
     uvw, vis, weight = whole.result()
     return Samples(uvw, frequency, vis, weight, (frequency / plan.frequency - 1).astype(np.float32))
-
-
-class _AllRows:
-    """Gathers channels as `RowAverage` does, but leaves the rows apart."""
-
-    def __init__(self, uvw: np.ndarray, channels: int) -> None:
-        self._uvw = uvw
-        self._vis, self._weight = (np.empty((len(uvw), channels), kind) for kind in (np.complex64, np.float32))
-
-    def add(self, first: int, vis: np.ndarray, weight: np.ndarray) -> None:
-        own = slice(first, first + vis.shape[1])
-        self._vis[:, own], self._weight[:, own] = vis, weight
-
-    def result(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._uvw, self._vis, self._weight
 
 
 def _flatten(parts: list[Samples]) -> Samples:

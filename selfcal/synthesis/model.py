@@ -134,6 +134,13 @@ class ImageModel:
         components = self._parts.components.with_flux(self._parts.component_flux)
         return ImagedSky(self.grid, components, self.sources, self.reference_frequency)
 
+    def _searched_as(self, other: ImageModel) -> Self:
+        """Take over how deep another model's search beyond the image went, if it found nothing there."""
+        parts = other._parts
+        if not parts.sources.inside(other.grid).all():
+            return self
+        return self._of(replace(self._parts, searched=parts.searched), slope=self.slope is not None)
+
     def _of(self, parts: Parts, *, slope: bool = False) -> Self:
         """Draw some parts on this model's grid. `slope` gives it one even if that is zero."""
         pixels, tilt = parts.plane(self.grid, 0), parts.plane(self.grid, 1) if slope or parts.terms > 1 else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import imaging
-from imaging.averaging import FEWEST_CHANNELS, RowAverage
+from imaging.averaging import gather_rows
 from imaging.clean import Clean
 from imaging.components import CleanComponents
 from imaging.convolution import FWHM_PER_SIGMA
@@ -168,10 +168,9 @@ def _coarse(
 def _of_short_baselines(part: batching.Samples, grid: imaging.Grid, plan: passes.Plan) -> passes.Sums | None:
     per_metre = part.frequency / SPEED_OF_LIGHT * grid.pixel
     rows = np.flatnonzero(np.hypot(*part.uvw.T[:2]) * per_metre.min() < CUT)
-    uvw, vis, weight = part.uvw[rows], part.vis[rows], part.weight[rows]
-    if plan.rough and len(per_metre) >= FEWEST_CHANNELS:
-        (average := RowAverage(uvw, part.frequency, grid, SMEARING)).add(0, vis, weight)
-        uvw, vis, weight = average.result()
+    short = gather_rows(part.uvw[rows], part.frequency, (grid, SMEARING) if plan.rough else None)
+    short.add(0, part.vis[rows], part.weight[rows])
+    uvw, vis, weight = short.result()
     cycles = np.outer(np.hypot(*uvw.T[:2]).astype(np.float32), per_metre.astype(np.float32))
     weight *= cycles < CUT
     cycles /= TAPER
