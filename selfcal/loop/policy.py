@@ -129,9 +129,9 @@ class Policy:
     least_image_progress: float = 0.02
     """...and raises the dynamic range by less than this. Errors far under a sample's noise still add up in an image."""
     simple_sky: float = 0.02
-    """With under this share of its flux in CLEAN's components, a model has little freedom to hold errors of the gains."""
+    """With under this share of its flux in CLEAN's components, a model can hold few of the gains' errors."""
     absorbed_errors: float = 2.0
-    """Over the number of antennas, this is the share of the power of a model's errors that gains absorb: N of N^2 / 2."""
+    """N gains fit N^2 / 2 baselines, so they absorb this over N of the power of a model's errors."""
 
     # Sparse arrays
     sparse_antennas: int = 20

@@ -131,7 +131,7 @@ class SlopeSearch:
         return next((each for each in found if each.chain == chain), None)
 
     def improve(self, start: Candidate, *, only_free: bool = False) -> Candidate:
-        """Give the best candidate. With `only_free`, constant phases are known to beat all first tries but free ones."""
+        """Give the best candidate. With `only_free`, all first tries but free phases are known to fail."""
         found = self._climb(start, only_free)
         if self._space.kind or found == start:
             return found

@@ -23,7 +23,7 @@ SOLVES = {"each integration": {}, "each integration and 16 channels": {"solint":
 def client_of(workers):
     from distributed import Client, LocalCluster
 
-    place = {"host": "127.0.0.1", "dashboard_address": None}
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=workers, threads_per_worker=1, **place) as cluster, Client(cluster) as client:
         yield client
 

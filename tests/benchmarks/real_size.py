@@ -3,7 +3,10 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 import tarfile
+from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
@@ -17,6 +20,7 @@ from tests.scenes import catalogue
 from tests.scenes.score import score
 
 GRID = ["--size", "2048", "--scale", "1.3arcsec"]
+FIRST_RELEASE = "6347fbe"
 
 
 def make(folder, name, integrations):
@@ -82,12 +86,29 @@ image("5", "-no-update-model-required")
 
 def snapshot(folder, repeats):
     """The smallest real observation, on which the cost of each trial and round is all that counts."""
-    with tarfile.open(next(DATA.rglob("lofar_msss_bda.ms.tar.gz"))) as archive:
-        archive.extractall(folder, filter="data")
+
+    def fresh():
+        for path in "snapshot", "lofar_msss_bda.ms":
+            shutil.rmtree(folder / path, ignore_errors=True)
+        with tarfile.open(next(DATA.rglob("lofar_msss_bda.ms.tar.gz"))) as archive:
+            archive.extractall(folder, filter="data")
+
     call = ["run", "lofar_msss_bda.ms", "--out", "snapshot"]
-    entries = [Entry("selfcal run", [(ours(folder), call)], lambda: shutil.rmtree(folder / "snapshot", True))]
+    steps = {"selfcal run": (ours(folder), call)}
+    if release := peer(_first_release, folder):
+        steps[f"The same at {FIRST_RELEASE}"] = release, ["-m", "selfcal", *call]
+    entries = [Entry(name, [step], fresh) for name, step in steps.items()]
     race(entries, repeats)
     show("A LOFAR snapshot: 7 stations, 159 rows", entries)
+
+
+def _first_release(folder):
+    """Give a Python that imports selfcal as it was first released."""
+    call = ["git", "-C", Path(__file__).parents[2], "archive", "--output", folder / "release.tar", FIRST_RELEASE]
+    if not shutil.which("git") or subprocess.run(call, capture_output=True).returncode:
+        raise programs.Absent(f"commit {FIRST_RELEASE} is not in this copy")
+    shutil.unpack_archive(folder / "release.tar", folder / "release", filter="data")
+    return programs.Program(sys.executable, folder, {"PYTHONPATH": str(folder / "release")})
 
 
 def streamed(folder, repeats):

@@ -1,5 +1,7 @@
 """The choice of how phases vary, by cross-validation against the true model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -12,6 +14,7 @@ from selfcal.loop.summed import SummedData, finest_cells
 from selfcal.loop.validation import CrossValidation
 from selfcal.sky.components import point
 from selfcal.workspace.workspace import Workspace
+from tests.loop.summing import validation
 from tests.scenes.arrays import Schedule
 from tests.sets import get
 from tests.sloping import each_antenna, sloping_set
@@ -71,6 +74,19 @@ def test_the_true_terms_are_chosen_and_kept(tmp_path, phase, expected):
     chain, _ = chosen(path)
     assert described(chain) == expected
     assert chosen(path, chain)[0] == chain
+
+
+def test_once_free_phases_are_allowed_the_slopes_that_failed_are_not_tried_again(tmp_path):
+    path = sloping_set(tmp_path / "a.ms", lambda f, _: 3 * FAST + RIPPLE + RIPPLE[:, ::-1], windows=[WIDE], rms=2e-3)
+    step = LoopOptions().step(amplitudes=False)
+    with validation(path, point(1.0)) as trials:
+        chooser = Chooser(trials.data.cells, LoopOptions(), 12)
+        flat = chooser.choose(trials, replace(step, free=False), Chain())
+        chain = chooser.choose(again := CrossValidation(trials.data), step, flat)
+    afresh, tried = chosen(path, flat)
+    assert described(flat) == ["phase int"]
+    assert described(chain) == described(afresh) == ["phase int", "bandpass inf,1ch"]
+    assert len(again._scores) < len(tried)
 
 
 def test_one_delay_serves_all_windows(tmp_path):
