@@ -93,6 +93,11 @@ class Rounds:
         self.data.set_aside()
         self._trials.forget()
 
+    @property
+    def is_resumable(self) -> bool:
+        """Whether the latest state holds all that the rest of the run depends on. Otherwise its round is repeated."""
+        return self._image is None
+
     def final_image(self, state: State) -> Image:
         """Deconvolve with the last gains as deep as the imaging options ask."""
         after, self._image = self._modeller.finish(self.gains, state.model, self._image), None

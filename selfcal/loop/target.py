@@ -168,7 +168,8 @@ def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) 
     state = rounds.begin(saved)
     while not state.stop:
         state = rounds.advance(state)
-        save(state)
+        if rounds.is_resumable:
+            save(state)
     log.info("Stopping: %s.", state.stop)
     return state
 

@@ -68,6 +68,10 @@ def test_simple_sources_at_the_noise_need_no_further_round(tmp_path, closing):
     result = selfcal.run(path, tmp_path / "out", size=96, autoflag="none", rounds=3)
     assert (result.summary["stop"] == "the residuals are down to the noise") == closing
     assert (thermal_ratio(truth, result.image) < 1.1) == closing
+    if closing:  # the final image went on from the last round's, which no checkpoint holds
+        (tmp_path / "out" / "summary.json").unlink()
+        resumed = selfcal.run(path, tmp_path / "out", size=96, autoflag="none", rounds=3)
+        np.testing.assert_array_equal(resumed.image.restored, result.image.restored)
 
 
 @pytest.mark.study

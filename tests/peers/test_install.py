@@ -28,7 +28,7 @@ def test_the_demo_runs_from_a_fresh_installation(tmp_path, source):
         if (cache := folder / "__pycache__").is_dir():
             cache.rename(folder / "unused")
             cache.touch()
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONPATH": ""}
     call = {
         "args": [tmp_path / "venv/bin/selfcal", "demo"],
         "cwd": tmp_path,
