@@ -64,9 +64,9 @@ def test_workers_give_the_image_and_the_run_of_one_process(client, tmp_path):
     path = small_set(
         tmp_path / "a.ms", antennas=10, integrations=12, integration_time="10min", noise=0.05
     ).metadata.path
-    for task in (selfcal.run, selfcal.image):
+    for task, options in ((selfcal.run, {"rounds": 3}), (selfcal.image, {})):
         for name, scheduler in (("local", None), ("cluster", client)):
-            task(path, out=tmp_path / task.__name__ / name, size=128, scheduler=scheduler)
+            task(path, out=tmp_path / task.__name__ / name, size=128, scheduler=scheduler, **options)
         local, cluster = (fits.getdata(tmp_path / task.__name__ / name / "image.fits") for name in ("local", "cluster"))
         np.testing.assert_allclose(cluster, local, atol=2e-3 * local.max())
 
