@@ -19,8 +19,8 @@ from selfcal.synthesis.model import ImageModel
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 SEARCH_SIZES = (256, 512)
-LEAST_SIZE = 512  # an image is never cut to fewer pixels: its noise is measured on empty sky
-BEAMS_IN_LEAST_SIZE = (LEAST_SIZE // 5) ** 2
+LEAST_SIZE = 512  # a final image is never cut to fewer pixels: its noise is measured on empty sky
+PIXELS_PER_BEAM = 5
 SURE_SIGMA = 7.0  # CLEAN takes lower peaks too, when few baselines make the first look doubtful
 MARGIN = 1.5  # faint emission reaches further than what uncalibrated data show
 COMPACT, FEW_SOURCES = 0.5, 30  # the rms radius of an island in beams, and how many such can be outliers
@@ -47,8 +47,8 @@ def size_to_hold(offset: float, field: imaging.Grid, margin: float) -> int:
 
 
 def occupied_grid(data: CalibratedData) -> imaging.Grid:
-    """Cut the grid of the data's plan to the part that holds flux. If they show none, it stays whole, unless they are
-    too few to map even a small one.
+    """Cut the grid of the data's plan to the part that holds flux. If they show none, it stays whole, unless even a
+    small one has more beams than they have samples.
     """
     field = data.plan.grid
     if field.size <= LEAST_SIZE:
@@ -56,7 +56,8 @@ def occupied_grid(data: CalibratedData) -> imaging.Grid:
     coarse = imaging.Grid(SEARCH_SIZES[-1], field.width / SEARCH_SIZES[-1])
     found = _cleaned(data, None, [coarse], 0.0)[0]
     if found is None or not found[0].restored(found[2]).max() > SURE_SIGMA * imaging.robust_rms(found[1]):
-        return field if data.samples > BEAMS_IN_LEAST_SIZE else imaging.Grid(LEAST_SIZE, field.pixel)
+        small = (size for size in (LEAST_SIZE // 2, LEAST_SIZE) if data.samples <= (size // PIXELS_PER_BEAM) ** 2)
+        return imaging.Grid(next(small, field.size), field.pixel)
     offsets = np.abs(_needing_pixels(*found).offsets)
     return imaging.Grid(size_to_hold(offsets.max() * coarse.pixel, field, MARGIN), field.pixel)
 

@@ -1,4 +1,4 @@
-"""The models of the rounds: what a small array searches for again, and what gains take from a model's errors."""
+"""The models of the rounds: what small arrays grid and search, and what gains take from a model's errors."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ import selfcal
 from selfcal.loop.modelling import Modeller
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.rounds import absorbed_power
+from selfcal.simulate import measurement_set
 from selfcal.synthesis import wide
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
@@ -31,6 +32,19 @@ def test_a_small_array_searches_again_only_if_something_lies_beyond_the_image(tm
     assert bool(searches) == bool(outliers)
     sources = second.model.sources
     assert sources.flux[~sources.inside(second.grid), 0].sum() == pytest.approx(0.3 * len(outliers), rel=0.05)
+
+
+def test_few_samples_are_modelled_on_a_small_grid_and_lose_no_source_beyond_it(tmp_path):
+    sources = (selfcal.simulate.Source(1.0), selfcal.simulate.Source(0.3, "40beam", "5beam"))
+    observing = {"antennas": 10, "integrations": 12, "channels": 4, "integration_time": "10min", "noise": 0.05}
+    truth = measurement_set(tmp_path / "a.ms", **observing, phases="uniform", sources=sources, seed=1)
+    with Workspace(tmp_path / "a.ms") as workspace:
+        assert Imager(workspace, ImagingOptions()).grid.size == 256
+    image = selfcal.run(tmp_path / "a.ms", tmp_path / "out").image
+    assert image.grid.size == selfcal.image(tmp_path / "a.ms", data_column="DATA").grid.size == 512
+    assert np.abs(image.model.sources.position).max() > 128 * image.grid.pixel
+    assert image.model.flux == pytest.approx(1.3, rel=0.02)
+    assert image.rms < 1.1 * truth.image_noise * image.noise_factor
 
 
 @pytest.mark.parametrize("antennas", [16, 40])
