@@ -31,7 +31,7 @@ def main() -> None:
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
         command = import_module(f"{__name__}.{name}").command
         app.command(name)(command if debug else _explained(command))
-    gc.set_threshold(200_000)  # the imports alone would otherwise be searched for cycles hundreds of times
+    gc.set_threshold(400_000)  # the imports alone would otherwise be searched for cycles hundreds of times
     try:
         app(args=arguments, prog_name="selfcal")
     finally:

@@ -31,13 +31,13 @@ def sample(part: Solutions, time: np.ndarray, field: np.ndarray, interpolation: 
     held, and a flag on either side flags the sample. "auto" differs only inside one of the table's own intervals:
     there it leans towards a neighbour only if that is unflagged and of the same scan, and not at all if `stepwise`.
     """
-    if interpolation == "nearest":
+    inside = np.zeros(len(time), dtype=bool)
+    if interpolation == "nearest" or len(part.time) == 1:
         own = other = nearest(part.time, time)
     else:
         own, other = _neighbours(part.time, time)
-    inside = np.zeros(len(time), dtype=bool)
-    if interpolation == "auto" and part.span is not None:
-        own, other, inside = _within_intervals(part, part.span, time, field, own, other, stepwise)
+        if interpolation == "auto" and part.span is not None:
+            own, other, inside = _within_intervals(part, part.span, time, field, own, other, stepwise)
     flag = part.flag[own] | (part.flag[other] & ~inside[:, None, None, None])
     gain, slopes = part.gain[own], {name: values[own] for name, values in part.slopes.items()}
     group = np.zeros(gain.shape, dtype=np.int16) if part.group is None else part.group[own]

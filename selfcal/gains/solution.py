@@ -61,9 +61,9 @@ class Solution(Protocol):
 
 def evaluate(solutions: Iterable[Solution], cells: np.ndarray, bands: Bands, antennas: int) -> Track:
     """Multiply the gains of some terms. None at all give gains of 1."""
-    shape = len(cells), 1, 1, antennas
-    unit = Track(np.ones(shape, np.complex64), np.zeros(shape, np.int16))
-    return reduce(Track.__mul__, (each.evaluate(cells, bands) for each in solutions), unit)
+    tracks, shape = (each.evaluate(cells, bands) for each in solutions), (len(cells), 1, 1, antennas)
+    first = next(tracks, None) or Track(np.ones(shape, np.complex64), np.zeros(shape, np.int16))
+    return reduce(Track.__mul__, tracks, first)
 
 
 class Spread(ABC):

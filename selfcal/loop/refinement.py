@@ -72,6 +72,8 @@ def refine(data: SummedData, chain: Chain, uvw: np.ndarray) -> RefinedModel | No
     cells, graph, phase = data.cells, data.cells.graph, chain.find("phase")
     if phase is None or not isinstance(data.model, ImageModel) or np.ptp(cells.timeline.field):
         return None
+    if len(graph.antenna1) < POLICY.fewest_sectors * POLICY.baselines_per_sector:
+        return None
     solution = fit_chain(chain, replace(data.sample, rivals=False))
     thinned = slice(None, None, 1 + data.sums.count[:, :, 0].size // _MOST_CELLS)
     sums, uvw = data.sums[thinned], uvw[thinned]

@@ -34,10 +34,11 @@ def choose_cut(trials: CrossValidation, chain: Chain) -> float:
         return 0.0
 
     active = data.cells.graph.total(present[None])[0] > 0
+    left = (data.cells.graph.total((present & (lengths >= cut))[None])[0][active].min() for cut in cuts)
+    if not (cuts := [cut for cut, count in zip(cuts, left, strict=True) if count >= POLICY.fewest_baselines]):
+        return 0.0
     best, cut = CrossValidation(data, long).score(chain), 0.0
     for candidate in cuts:
-        if data.cells.graph.total((present & (lengths >= candidate))[None])[0][active].min() < POLICY.fewest_baselines:
-            break
         score = CrossValidation(beyond(data, candidate), long).score(chain)
         gained = (score.power - score.misfit) - (best.power - best.misfit)
         if gained > max(POLICY.least_chi_square * score.noise, POLICY.least_progress * best.misfit):

@@ -115,7 +115,8 @@ def solve_batch(
     problems = len(coherence)
     length = max(1, min(_BLOCK_CELLS // max(antenna1.size, antennas, 1), -(-problems // threads)))
     blocks = [slice(start, start + length) for start in range(0, max(problems, 1), length)]
-    parts = list(in_order(solve_block, blocks, threads))
+    if len(parts := list(in_order(solve_block, blocks, threads))) == 1:
+        return parts[0]
     return BatchSolution(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(BatchSolution)))
 
 
