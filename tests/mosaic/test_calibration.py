@@ -49,6 +49,15 @@ def test_the_mosaic_and_each_field_have_their_files(calibrated):
         assert json.loads((folder / "summary.json").read_text())["mosaic"] == "target"
 
 
+@pytest.mark.study
+def test_a_small_array_calibrates_its_mosaic_too(tmp_path):
+    data = observe(tmp_path / "a.ms", SKY, ROW, rms=RMS, degrees=40, visits=10, antennas=11)
+    result = selfcal.run(data, tmp_path / "out", threads=1)
+    assert len(result.rounds) > 1
+    assert score([data]).thermal < 1.1
+    assert flux_at(result.out / "image.pbcor.fits", data, SKY[0]) == pytest.approx(SKY[0].flux, rel=0.05)
+
+
 def test_nights_with_centres_a_sliver_apart_are_calibrated_as_one(tmp_path):
     sets = [
         observe(tmp_path / f"{day}.ms", SKY[:1], ((0, 0.1 * day),), day=day, seed=day, degrees=30, visits=3, rms=RMS)
