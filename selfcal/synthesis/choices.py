@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from imaging.grid import format_angle
 from selfcal._words import ASKED, counted
+from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.model import ImageModel
 
-if TYPE_CHECKING:
-    from selfcal.synthesis.imager import Imager
-
-OF_THE_GRID = 2
 _OF_A_MOSAIC = "each pointing sees the sky through its own beam"
 
 
-def of_model(imager: Imager, model: ImageModel) -> list[tuple[str, str, str]]:
-    """List each decision's name, value and reason. The first `OF_THE_GRID` hold however the model was made."""
+def of_grid(imager: Imager, model: ImageModel) -> list[tuple[str, str, str]]:
+    """List the name, value and reason of the decisions that hold however the model was made."""
     pixel = "a quarter of the finest fringe" if imager.options.scale is None else ASKED
     return [
         ("Pixel", format_angle(imager.grid.pixel), pixel),
         ("Image size", f"{model.grid.size} pixels", _why_size(imager, model)),
+    ]
+
+
+def of_model(imager: Imager, model: ImageModel) -> list[tuple[str, str, str]]:
+    """List those, and the decisions of the deconvolution."""
+    return [
+        *of_grid(imager, model),
         ("Spectral terms", str(model.terms), _why_terms(imager, model)),
         ("Components", *_components(imager, model)),
         ("Fitted sources", *_sources(imager, model)),

@@ -17,7 +17,7 @@ from imaging.spectra import SpectralBasis
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
-from selfcal.synthesis import choices, fields, passes, wide
+from selfcal.synthesis import fields, passes, wide
 from selfcal.synthesis.calibrated import CalibratedData
 from selfcal.synthesis.deepening import Deepening, refitted
 from selfcal.synthesis.image import Image
@@ -194,10 +194,6 @@ class Imager:
                 return Deepening(self, replace(self.settings, **changes), allowed, image).run()
         finally:
             self._data = None
-
-    def choices(self, model: ImageModel) -> list[tuple[str, str, str]]:
-        """List the name, value and reason of each decision that went into a model of this imager."""
-        return choices.of_model(self, model)
 
     def size_for(self, model: ImageModel) -> int:
         """Give the size of an image that shows all of a model's sources in the field of view: this one's, or more."""

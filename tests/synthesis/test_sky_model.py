@@ -10,6 +10,7 @@ from casacore.tables import table
 import selfcal
 from imaging.grid import ARCSECOND
 from selfcal.io.sky_files import read_model
+from selfcal.synthesis.choices import of_model
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.workspace.workspace import Workspace
@@ -107,7 +108,7 @@ def test_a_ringed_disk_gets_its_flux_and_its_index_on_a_small_part_of_the_beam(t
     with Workspace(observe(tmp_path / "a.ms", sky, windows, 1300, 12.0, rms=3e-5), threads=1) as workspace:
         imager = Imager(workspace, ImagingOptions())
         image = imager.deepen(imager.assess())
-        choices = {name: value for name, value, _ in imager.choices(image.model)}
+        choices = {name: value for name, value, _ in of_model(imager, image.model)}
     assert imager.grid.size == 512 < imager.field_of_view.size
     assert above_noise(image, 3e-5) < 1.05
     assert image.model.flux == pytest.approx(0.15, rel=0.05)

@@ -16,7 +16,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.start import POINT
 from selfcal.loop.target import Outcome, Plan
 from selfcal.residuals import screening
-from selfcal.synthesis.choices import OF_THE_GRID
+from selfcal.synthesis.choices import of_grid, of_model
 
 FORMAT_VERSION = 1
 
@@ -92,7 +92,7 @@ def choices(outcome: Outcome, plan: Plan) -> list[tuple[str, str, str]]:
     judged = f"{len(data.sums.intervals)} of {len(data.cells.time)} integrations"
     mask = f"about peaks of {target.imager.settings.mask_sigma:g} times the rms"
     found = [
-        *target.imager.choices(outcome.after.model)[: OF_THE_GRID if outcome.findings else None],
+        *(of_grid if outcome.findings else of_model)(target.imager, outcome.after.model),
         ("Channels", averaged, why(loop.average, "as many as can be averaged without smearing the image or the model")),
         ("Data", "in memory" if target.in_memory else "streamed", held),
         *screening.choices(target.imager.workspace.screen, loop),
