@@ -159,6 +159,12 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     text = f"The observations still differ by {scale:.1%} in flux and {format_angle(shift)} in position."
     remedy = "Let selfcal align them, with amplitudes allowed, or run each alone."
     yield candidate("sets that disagree", text, remedy, SKY_FIRST * removed)
+    removed = errors.pointings()
+    text = (
+        f"The pointings differ in flux by {np.sqrt(removed / errors.model):.1%} rms, beyond what their beams explain."
+    )
+    remedy = "Check --primary-beam, or image them apart with --no-mosaic."
+    yield candidate("pointings that disagree", text, remedy, removed)
     removed = errors.variability()
     text = f"The flux changes in time on all baselines alike, by {np.sqrt(removed / errors.model):.1%} rms."
     yield candidate("variability", text, "Image shorter times apart with --timerange.", removed)

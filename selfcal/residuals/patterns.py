@@ -56,7 +56,8 @@ class GainErrors:
         sums, bins = statistics.antennas, statistics.bins
         self._statistics, self._noise = statistics, noise
         table = sums.having(**{name: each / noise.continuum[sums["group"]] for name, each in sums.columns.items()})
-        self._fine = table.keyed(window=sums["group"] % bins.windows, observation=bins.observation[sums["range"]])
+        table = table.keyed(observation=bins.observation[sums["range"]], field=bins.field[sums["range"]])
+        self._fine = table.keyed(window=sums["group"] % bins.windows)
         self._coarse = self._fine.by("group", "range", "antenna")
         self._times = (self._fine, "integration"), (self._coarse, "range")
         self.model = float(self._coarse["model"].sum()) / 2
@@ -86,8 +87,16 @@ class GainErrors:
         )
 
     def variability(self) -> float:
-        """A change in time that is common to all antennas. Each baseline is in the sums twice."""
-        changes = constants(self._fine, "integration", phase=False) - constants(self._fine, "observation", phase=False)
+        """A change in time, within a pointing, that is common to all antennas."""
+        return self._common(("integration", "field"), ("observation", "field"))
+
+    def pointings(self) -> float:
+        """A flux scale for each pointing of a mosaic."""
+        return self._common(("observation", "field"), ("observation",))
+
+    def _common(self, fine: tuple[str, ...], coarse: tuple[str, ...]) -> float:
+        """Fit an amplitude for each value of some keys, beyond one for fewer. Each baseline is in the sums twice."""
+        changes = constants(self._fine, *fine, phase=False) - constants(self._fine, *coarse, phase=False)
         return Fit(changes.removed / 2, changes.parameters).excess
 
     def spectrum(self) -> float:

@@ -4,12 +4,18 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 import imaging
 import selfcal
 from selfcal.io.reading import blocks, open_dataset
 from selfcal.io.uvfits import UvfitsWriter
 from selfcal.visibilities import Columns
+
+
+def missed(figure):
+    """Mark a target that is not reached. The test fails once it is, so that the mark goes."""
+    return pytest.mark.xfail(reason=figure, raises=AssertionError, strict=True)
 
 
 def scramble(source, out, seed=0):

@@ -6,15 +6,10 @@ import numpy as np
 import pytest
 
 import selfcal
-from tests.loop.measures import correlation, rebuilt, scramble
+from tests.loop.measures import correlation, missed, rebuilt, scramble
 from tests.sets import get, phase_coherence
 
 study = pytest.mark.study
-
-
-def missed(figure):
-    """Mark a target that is not reached. The test fails once it is, so that the mark goes."""
-    return pytest.mark.xfail(reason=figure, raises=AssertionError, strict=True)
 
 
 def cross_coherence(path, column):

@@ -4,8 +4,10 @@ import json
 
 import numpy as np
 import pytest
+from casacore.tables import table
 
 import selfcal
+from tests.loop.measures import missed
 from tests.mosaic.skies import ROW, flux_at, observe
 from tests.scenes.score import score
 from tests.scenes.sky import Source
@@ -49,12 +51,27 @@ def test_the_mosaic_and_each_field_have_their_files(calibrated):
         assert json.loads((folder / "summary.json").read_text())["mosaic"] == "target"
 
 
+@pytest.mark.parametrize(
+    ("step", "beam", "cause"), [(0.0, "airy:10m", "pointings that disagree"), (0.1, "auto", "variability")]
+)
+def test_a_wrong_beam_is_told_from_a_source_that_varies(tmp_path, step, beam, cause):
+    data = observe(tmp_path / "a.ms", SKY, ROW, rms=RMS)
+    with table(str(data), readonly=False, ack=False) as rows:
+        later = np.sign(rows.getcol("TIME") - np.median(rows.getcol("TIME")))
+        rows.putcol("DATA", rows.getcol("DATA") * (1 + step * later[:, None, None]))
+    summary = selfcal.run(data, tmp_path / "out", primary_beam=beam, mode="phase", threads=1).summary
+    assert [limit["cause"] for limit in summary["limits"]] == [cause]
+
+
 @pytest.mark.study
-def test_a_small_array_calibrates_its_mosaic_too(tmp_path):
-    data = observe(tmp_path / "a.ms", SKY, ROW, rms=RMS, degrees=40, visits=10, antennas=11)
+@pytest.mark.parametrize(
+    "seed", [pytest.param(1, marks=missed("it scores 1.108, and the phases move the source by 0.5 arcsec")), 2, 3]
+)
+def test_a_small_array_calibrates_its_mosaic_too(tmp_path, seed):
+    data = observe(tmp_path / "a.ms", SKY, ROW, rms=RMS, degrees=40, visits=10, antennas=11, seed=seed)
     result = selfcal.run(data, tmp_path / "out", threads=1)
     assert len(result.rounds) > 1
-    assert score([data]).thermal < 1.25
+    assert score([data]).thermal < 1.1
     assert flux_at(result.out / "image.pbcor.fits", data, SKY[0]) == pytest.approx(SKY[0].flux, rel=0.05)
 
 
