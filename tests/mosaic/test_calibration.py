@@ -4,13 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from casacore.tables import table
 
 import selfcal
 from tests.loop.measures import missed
 from tests.mosaic.skies import ROW, flux_at, observe
 from tests.scenes.score import score
 from tests.scenes.sky import Source
+from tests.sets import get, put
 
 SKY = [Source(0.1, -3, 2), Source(0.002, 53, 6), Source(0.0015, 37, 10)]
 RMS = 1.5e-4
@@ -56,9 +56,8 @@ def test_the_mosaic_and_each_field_have_their_files(calibrated):
 )
 def test_a_wrong_beam_is_told_from_a_source_that_varies(tmp_path, step, beam, cause):
     data = observe(tmp_path / "a.ms", SKY, ROW, rms=RMS)
-    with table(str(data), readonly=False, ack=False) as rows:
-        later = np.sign(rows.getcol("TIME") - np.median(rows.getcol("TIME")))
-        rows.putcol("DATA", rows.getcol("DATA") * (1 + step * later[:, None, None]))
+    time, values = get(data, "TIME", "DATA")
+    put(data, DATA=values * (1 + step * np.sign(time - np.median(time))[:, None, None]))
     summary = selfcal.run(data, tmp_path / "out", primary_beam=beam, mode="phase", threads=1).summary
     assert [limit["cause"] for limit in summary["limits"]] == [cause]
 
