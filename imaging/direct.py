@@ -107,7 +107,7 @@ def _by_rows(work: Callable[[slice], Result], vis: np.ndarray, sources: int, thr
 
 
 @kernel(fastmath=REORDER, inline="always")
-def _phasor(turns: float) -> tuple[np.float32, np.float32]:
+def phasor(turns: float) -> tuple[np.float32, np.float32]:
     """``exp(2 pi i turns)``, by series in the half angle, which the compiler can vectorise."""
     x = np.float32(turns - np.rint(turns)) * np.float32(np.pi)
     y = x * x
@@ -152,11 +152,11 @@ def _begin_run(
     """
     if step:
         for row in range(TILE):
-            real[row], imag[row] = _phasor(path[row] * lowest)
-            turn_real[row], turn_imag[row] = _phasor(path[row] * step)
+            real[row], imag[row] = phasor(path[row] * lowest)
+            turn_real[row], turn_imag[row] = phasor(path[row] * step)
     else:
         for row in range(TILE):
-            real[row], imag[row] = _phasor(path[row] * lowest)
+            real[row], imag[row] = phasor(path[row] * lowest)
     if resolved:
         at_first, by_step = np.float32(lowest**2 / 64), np.float32(step * (2 * lowest + step) / 64)
         rate = np.float32(2 * step**2 / 64)

@@ -100,7 +100,7 @@ class Sources:
                 (first, of_first), (second, of_second) = map(_quadrature, np.sqrt(np.maximum(variance, 0)))
                 nodes = (first[:, None, None] * axes[:, 0] + second[:, None] * axes[:, 1]).reshape(-1, 2)
                 shares = np.outer(of_first, of_second).ravel()
-                shape = _sinc(up[:, None] - nodes[:, 1]) * shares @ _sinc(across - nodes[:, :1])
+                shape = windowed_sinc(up[:, None] - nodes[:, 1]) * shares @ windowed_sinc(across - nodes[:, :1])
             image[window] += flux[term] * shape
 
 
@@ -136,6 +136,7 @@ def _quadrature(sigma: float) -> tuple[np.ndarray, np.ndarray]:
     return nodes, shares / shares.sum()
 
 
-def _sinc(offset: np.ndarray) -> np.ndarray:
-    room = 1 - (offset / SINC_RADIUS) ** 2
+def windowed_sinc(offset: np.ndarray, radius: int = SINC_RADIUS) -> np.ndarray:
+    """The pixels that stand for a point, at some offsets from it."""
+    room = 1 - (offset / radius) ** 2
     return np.sinc(offset) * np.i0(SINC_TAPER * np.sqrt(np.maximum(room, 0))) / np.i0(SINC_TAPER) * (room > 0)

@@ -8,25 +8,24 @@ from dataclasses import replace
 from typing import Protocol
 
 from imaging.grid import format_angle
-from selfcal._heap import release
 from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution
+from selfcal.joint.task import without_bowls
+from selfcal.loop.joint_route import JointRoute
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.peeling.rounds import peel
 from selfcal.loop.policy import POLICY
-from selfcal.loop.position import offsets, remark_on_position
+from selfcal.loop.protection import protect
+from selfcal.loop.records import undone
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.sparse.route import has_long_baselines, is_sparse
-from selfcal.loop.start import POINT, choose_start
+from selfcal.loop.start import choose_start
 from selfcal.loop.summed import finest_cells
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.trials import Trials
-from selfcal.loop.variability import spare_the_source
-from selfcal.residuals.assessment import Assessment, assess
-from selfcal.residuals.limits import Limit
-from selfcal.synthesis import Image
+from selfcal.loop.verdict import with_verdict
 from selfcal.synthesis.imager import Imager
 
 log = logging.getLogger("selfcal")
@@ -59,28 +58,35 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)
     modeller.begun()
     checkpoint = begin()
-    state = _repeat(rounds, checkpoint.load(), checkpoint.save)
-    if (other := rounds.start.other) and _may_be_stuck(state, options):
-        log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
-        second = Rounds(modeller, trials, options, other)
-        if _beats(ended := _repeat(second, None, lambda _: None), state):
-            rounds, state = second, ended
-        log.info("Keeping the result of the start from %s.", rounds.start.name)
+    joint = JointRoute(target, plan, modeller, trials, rounds)
 
     def conclude(state: State, options: LoopOptions) -> Outcome:
-        outcome = _conclude(target, modeller, rounds, state, options)
-        return replace(outcome, assessment=_assessed(outcome))
+        return with_verdict(_conclude(target, modeller, rounds, state, options))
 
-    return _widened(peel(conclude(state, options), plan, modeller, trials, rounds, conclude), plan)
+    state = _repeat(rounds, rounds.begin(checkpoint.load()), checkpoint.save, until=joint.sees_extended_emission)
+    if state.stop or not (outcome := joint.outcome(rounds, state)):
+        state = _repeat(rounds, state, checkpoint.save)
+        if (other := rounds.start.other) and _may_be_stuck(state, options) and not joint.can_start_anew:
+            log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
+            second = Rounds(modeller, trials, options, other)
+            if _beats(ended := _repeat(second, second.begin(None), lambda _: None), state):
+                rounds, state = second, ended
+            log.info("Keeping the result of the start from %s.", rounds.start.name)
+        log.info("Stopping: %s.", state.stop)
+        outcome = conclude(state, options)
+    outcome = peel(outcome, plan, modeller, trials, rounds, conclude)
+    if joint.could_improve(outcome):
+        outcome = joint.outcome(rounds, state, outcome) or outcome
+    return _widened(replace(outcome, remarks=outcome.remarks + joint.remarks), plan)
 
 
-def _repeat(rounds: Rounds, saved: State | None, save: Callable[[State], None]) -> State:
-    state = rounds.begin(saved)
-    while not state.stop:
+def _repeat(
+    rounds: Rounds, state: State, save: Callable[[State], None], until: Callable[[State], bool] = lambda _: False
+) -> State:
+    while not (state.stop or until(state)):
         state = rounds.advance(state)
         if rounds.is_resumable:
             save(state)
-    log.info("Stopping: %s.", state.stop)
     return state
 
 
@@ -103,31 +109,21 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
     rounds.make_room()
     if rounds.gains:
         after = rounds.final_image(state)
-        before = modeller.dirty if modeller.dirty.peak < POLICY.incoherent * after.peak else modeller.of_input
+        before = modeller.before(after)
         if dynamic_range(before) > POLICY.clearly_better**2 * dynamic_range(after):
             before = modeller.uncalibrated
         was, now = dynamic_range(before), dynamic_range(after)
         if options.accept == "always" or was < POLICY.trusted_peak or now >= was:
-            solution, remarks = _protect(target, rounds, state, after, options)
+            solution, remarks = protect(rounds.solution, rounds.data, rounds.start, after, target.antennas, options)
+            remarks += _on_the_cut(state, options)
             gains = rounds.gains if solution is rounds.solution else rounds.data.table(solution)
             return Outcome(target, rounds.start, state, before, after, solution, gains, rounds.data, remarks)
-        state = _undone(state, f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}.")
+        why = f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}."
+        state = replace(state, records=undone(state.records, why), stop="no round helps")
     nothing, image = ChainSolution(rounds.solution.cells), modeller.uncalibrated
+    image = image if modeller.is_external else without_bowls(target.imager, image, target.budget.spare)
     gains = nothing.table(target.imager.workspace.metadata)
     return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.data)
-
-
-def _assessed(outcome: Outcome) -> Assessment:
-    outcome.data.set_aside()
-    if outcome.target.imager.workspace.is_spooled:
-        outcome.after._response.shrink()
-    release()
-    verdict, shortest = assess(outcome.target.imager.workspace, outcome.after), outcome.state.shortest
-    if not (outcome.improved and shortest) or verdict.quality == "noise-limited":
-        return verdict
-    evidence = f"Baselines under {shortest:g} m see flux that the model lacks. They were not solved on, but are imaged."
-    remedy = f"Leave them out of the image too with --uvrange '>{shortest:g}m', or give a larger --size."
-    return verdict.limited_by(Limit("short baselines", evidence, remedy), first=True)
 
 
 def _widened(outcome: Outcome, plan: Plan) -> Outcome:
@@ -144,30 +140,11 @@ def _widened(outcome: Outcome, plan: Plan) -> Outcome:
     wide.options, wide.field_of_view = imager.options, imager.field_of_view  # the choice of size was not the user's
     wide.gridding_passes += imager.gridding_passes
     before = outcome.before if outcome.improved else after
-    outcome = replace(outcome, target=replace(outcome.target, imager=wide), before=before, after=after)
-    return replace(outcome, assessment=_assessed(outcome))
+    return with_verdict(replace(outcome, target=replace(outcome.target, imager=wide), before=before, after=after))
 
 
-def _protect(
-    target: Target, rounds: Rounds, state: State, image: Image, options: LoopOptions
-) -> tuple[ChainSolution, Remarks]:
-    """Give back to the data what gains must not take from the user's science, and tell what they may have taken."""
-    solution, remarks = rounds.solution, Remarks()
-    if options.normalise:
-        solution, remarks = spare_the_source(solution, options.variability)
-    if rounds.start.name != POINT:
-        placed = not rounds.start.given
-        remarks += remark_on_position(offsets(rounds.data, solution), target.antennas, image.beam.minor, placed=placed)
-    if state.shortest:
-        reason = ASKED if options.shortest else "shorter ones see flux that the model lacks, and spoil the solutions"
-        remarks += Remarks((("uv cut", f"solved on baselines of {state.shortest:g} m and more", reason),))
-    return solution, remarks
-
-
-def _undone(state: State, why: str) -> State:
-    log.info("%s", why)
-    records = tuple(
-        record | {"accepted": False, "reason": f"{record['reason']} {why}"} if record["accepted"] else record
-        for record in state.records
+def _on_the_cut(state: State, options: LoopOptions) -> Remarks:
+    reason = ASKED if options.shortest else "shorter ones see flux that the model lacks, and spoil the solutions"
+    return Remarks(
+        (("uv cut", f"solved on baselines of {state.shortest:g} m and more", reason),) * bool(state.shortest)
     )
-    return replace(state, records=records, stop="no round helps")

@@ -29,6 +29,7 @@ class Modeller:
         self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int, *, vlbi: bool = False
     ) -> None:
         self.imager, self._options, self._external = imager, options, external
+        self.is_external = external is not None
         self.antennas, self.small_array = antennas, antennas < POLICY.small_array
         # Gaussians take up the phase errors of a few distant stations, and the rounds then stall far above the noise.
         automatic = imager.options.deconvolver == "auto" and imager.options.fit_sources is None
@@ -62,6 +63,10 @@ class Modeller:
         """The image that `image` would make."""
         self.imager.psf_error = UNKNOWN_PSF_ERROR
         return self.finish(None, None)
+
+    def before(self, after: Image) -> Image:
+        """Give the image of the input to show beside a result: the dirty one, if the data were incoherent."""
+        return self.dirty if self.dirty.peak < POLICY.incoherent * after.peak else self.of_input
 
     def begun(self) -> None:
         """Drop what only the choice of a start needs."""

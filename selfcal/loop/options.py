@@ -132,6 +132,12 @@ class LoopOptions(Looping):
     def asks_for_amplitudes(self) -> bool:
         return self.mode in ("both", "amplitude") or self.amplitude_solint is not None
 
+    @property
+    def leaves_the_gains_free(self) -> bool:
+        """Whether the user has asked for no form of the gains."""
+        given = self.solint, self.amplitude_solint, self.gaintype, self.combine, self.phase_terms, self.amplitude_prior
+        return all(each is None for each in given)
+
     def step(self, *, amplitudes: bool) -> Step:
         """Give the limits on a round that is not scheduled."""
         solint = self.amplitude_solint if amplitudes else self.solint

@@ -133,6 +133,12 @@ class Policy:
     absorbed_errors: float = 2.0
     """N gains fit N^2 / 2 baselines, so they absorb this over N of the power of a model's errors."""
 
+    # Resolved skies
+    own_image_share: float = 0.3
+    """Data whose own image explains this share of what a point does with the best phases may be coherent..."""
+    coherent_phases: float = 1.0
+    """...and are, if a fit from them finds phases of under this many radians rms."""
+
     # Sparse arrays
     sparse_antennas: int = 20
     """With more, the gains take under a tenth of what each integration measures, and alternating converges quickly."""

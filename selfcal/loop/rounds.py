@@ -131,7 +131,7 @@ class Rounds:
         image = None
         if not self._has_settled(after, state, decision, closure):  # or else the final image comes next
             after, image = self._remodel(after, state, decision)
-        facts = record(len(state.records) + 1, chain, decision, closure, image)
+        facts = record(len(state.records) + 1, chain, decision.accepted, decision.reason, closure, image)
         after = self._next_stage(replace(after, records=(*state.records, facts)), state, decision, closure)
         if (not state.records or (after.full_depth and image)) and self._screens_anew(after):
             after = replace(self._solved_anew(after), stop="")

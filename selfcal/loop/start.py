@@ -26,8 +26,8 @@ from selfcal.tasks.models.prediction import sky_for
 from selfcal.visibilities import SkyModel
 from selfcal.workspace.workspace import Workspace
 
-POINT, PEAK = "point", "point at the peak"
-_COHERENT = "the data are coherent, and show a source"
+POINT, PEAK, OWN_IMAGE = "point", "point at the peak", "own image"
+COHERENT = "the data are coherent, and show a source"
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,14 +133,14 @@ def _beyond_any_point(modeller: Modeller, trials: Trials, point: ImageModel) -> 
 def _own_image(modeller: Modeller, best: Callable[[ImageModel], Score]) -> tuple[Start, Score]:
     """A deep image of ill-calibrated data holds their errors, and a shallow one of good data lacks real structure."""
     (gentle, level), deep = modeller.gentle, modeller.of_input
-    reason, of_gentle = _COHERENT, best(gentle.model)
+    reason, of_gentle = COHERENT, best(gentle.model)
     if deep.model is not gentle.model and (of_deep := best(deep.model)).misfit < of_gentle.misfit:
         return _deep(deep), of_deep
     return Start(gentle.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep)), of_gentle
 
 
 def _deep(image: Image) -> Start:
-    return Start(image.model, "own image", _COHERENT, POLICY.deepest_level, dynamic_range(image))
+    return Start(image.model, OWN_IMAGE, COHERENT, POLICY.deepest_level, dynamic_range(image))
 
 
 def _at_the_peak(modeller: Modeller, reason: str) -> Start:

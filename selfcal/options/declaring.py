@@ -6,7 +6,7 @@ import functools
 import inspect
 import os
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -136,3 +136,12 @@ def takes(*groups: type) -> Callable[[Callable[..., Returned]], Callable[..., Re
 def _entry(each: Option) -> str:
     text = each.text + (f" By default {each.shown}." if each.shown else "")
     return f"{each.name} : {each.metavar or 'bool'}\n" + textwrap.indent(textwrap.fill(text, 100), "    ")
+
+
+def first_given(options: Any, names: Collection[str]) -> str:
+    """Give the flag of the first among some options that is not at its default, or nothing."""
+    for name, each in declared(type(options)).items():
+        value = getattr(options, name) if name in names else each.default
+        if value is not None if each.default is None else value != each.default:
+            return each.flag
+    return ""

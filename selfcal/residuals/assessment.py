@@ -21,6 +21,7 @@ from selfcal.residuals.limits import Evidence, Limit, bright_places, diagnose
 from selfcal.residuals.noise import SIGNIFICANT, Noise, estimate
 from selfcal.residuals.profiles import Profiles, averaged_power, profiles
 from selfcal.residuals.samples import Correction, Samples, of_residuals
+from selfcal.residuals.screening import gather_statistics
 from selfcal.residuals.statistics import RowSums, Statistics, combine, measure
 from selfcal.residuals.table import Table, join, ratio
 from selfcal.sky.directions import local_axes
@@ -143,6 +144,14 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
             verdict = verdict.limited_by(limit, first=factor > imaged)
     others = doubts.of_lines(statistics, workspace.screen), doubts.of_model(statistics, image, thermal, imaged)
     return reduce(Assessment.limited_by, filter(None, others), verdict)
+
+
+def noise_and_errors(workspace: Workspace, image: Image) -> tuple[float, float]:
+    """Give an image's thermal noise, and the rms of its residuals, averaged along each baseline, over their noise."""
+    statistics = gather_statistics(workspace, image._calibration, Predictor(image.model, workspace.metadata.fields))
+    if statistics is None or not math.isfinite((noise := estimate(statistics)).thermal):
+        return 0.0, 1.0
+    return noise.thermal * image.noise_factor, math.sqrt(averaged_power(statistics.cells, noise).mean())
 
 
 _NO_MODEL = Limit(

@@ -57,6 +57,7 @@ class Image:
     converged: bool = False
     iterations: int = 0
     _sensitivity: Sensitivity | None = field(default=None, repr=False)
+    _least_rms: float = field(default=0.0, repr=False)
     _fitted: bool = field(default=False, repr=False)  # whether the model's sources were fitted under these gains
 
     def __post_init__(self) -> None:
@@ -106,8 +107,8 @@ class Image:
 
     @cached_property
     def rms(self) -> float:
-        """Of the residual, from its median absolute value, in Jy/beam."""
-        return imaging.robust_rms(self.residual)
+        """Of the residual, from its median absolute value, in Jy/beam. After a joint fit it is at least thermal."""
+        return max(imaging.robust_rms(self.residual), self._least_rms)
 
     @property
     def spectral_index(self) -> np.ndarray | None:

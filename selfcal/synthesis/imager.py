@@ -86,7 +86,7 @@ class Imager:
     ) -> None:
         self.workspace, self.options = workspace, options or ImagingOptions()
         index = _only_field(workspace) if field is None else field
-        self.field = workspace.metadata.fields[index]
+        self.index, self.field = index, workspace.metadata.fields[index]
         coverage = sum(workspace.map(passes.cover, index, workspace.task_threads), passes.Coverage())
         if coverage.weight == 0:
             raise NoDataError(

@@ -19,9 +19,14 @@ from selfcal import units
 from selfcal.errors import DataError, SelfcalError, UsageError
 from selfcal.gains.options import choose
 from selfcal.io.masks import read_mask
+from selfcal.options.declaring import first_given
 from selfcal.options.images import Imaging
 
 MOST_IMAGE_TERMS = 5  # single precision cannot tell more powers of the frequency apart
+_OF_CLEAN = (
+    *("mask", "deconvolver", "threshold", "threshold_sigma", "mask_sigma", "positivity", "iterations"),
+    *("slope", "terms", "fit_sources", "outliers"),
+)
 SIGMA_INSIDE_A_MASK = 3.0  # a user's mask has few pixels, so fewer noise peaks to guard against
 
 
@@ -69,6 +74,11 @@ class ImagingOptions(Imaging):
     def seeks_outliers(self) -> bool:
         automatic = self.mask is None and self.deconvolver != "nonnegative"
         return automatic if self.outliers is None else self.outliers
+
+    @property
+    def steering(self) -> str:
+        """The flag of an option that steers CLEAN, and so rules out a fit of positive components; or nothing."""
+        return first_given(self, _OF_CLEAN)
 
     def weights(self) -> imaging.Weighting:
         return imaging.Weighting(scheme=self.weighting, robust=self.briggs, taper=_angle(self.taper, "--taper"))

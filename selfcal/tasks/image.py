@@ -12,6 +12,7 @@ from selfcal._paths import PathLike, Paths, as_path
 from selfcal.errors import DataError
 from selfcal.gains.correction import Calibration
 from selfcal.io import outputs
+from selfcal.joint.task import without_bowls
 from selfcal.options.commands import IMAGE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
@@ -121,7 +122,7 @@ class _Work:
         if (size := imager.size_for(result.model)) > imager.grid.size:
             imager = make_imager(workspace, replace(options, size=size), self._beams)
             result = _deconvolve(imager, imager.assess(self._calibration, result.model))
-        whole = self._kept(result, imager, target.folder)
+        whole = self._kept(without_bowls(imager, result), imager, target.folder)
         if not target.folders:
             self.fields[target.first] = whole
             return

@@ -73,7 +73,7 @@ def test_data_without_gains_count_against_the_result(tmp_path):
 def test_flags_are_written_the_same_each_time_and_can_be_taken_back(tmp_path):
     faults = troubles.bursts(RNG(2), jansky=9), troubles.dead(RNG(3), 5, range(6, 12), 1.0)
     path = observe(tmp_path / "a.ms", faults=faults, sky=[Source(0.2), Source(0.9, 30, 40, line=(BAND[6], 3e5))])
-    summary, flags = run(path, schedule="int"), column(path, "FLAG")
+    summary, flags = run(path, schedule="int", memory="4GB"), column(path, "FLAG")
     assert flags.mean() == pytest.approx(summary["screened_fraction"], rel=0.25)
     assert score([path]).thermal < 1.3
     assert flags[:, 5:8].mean() < 0.07  # the dead antenna, and the bursts
@@ -81,7 +81,7 @@ def test_flags_are_written_the_same_each_time_and_can_be_taken_back(tmp_path):
     assert "A005" in choices["Flagged"]["reason"]
     assert choices["Lines"]["value"] == "channels 0:5~7 left out"
 
-    again = run(path, schedule="int")
+    again = run(path, schedule="int", memory="4GB")
     assert json.dumps(again["choices"]) == json.dumps(summary["choices"])
     np.testing.assert_array_equal(column(path, "FLAG"), flags)
     assert selfcal.restore(path)[0]["flags_cleared"] == flags.sum()

@@ -13,7 +13,8 @@ from selfcal.gains.correction import Calibration, Corrected
 from selfcal.gains.intervals import nearest
 from selfcal.gains.table import Gains
 from selfcal.synthesis import ImageModel
-from selfcal.visibilities import Chunk, Field, Metadata, SkyModel, parallel_hands
+from selfcal.synthesis.adding import of_parallel_hands
+from selfcal.visibilities import Chunk, Field, Metadata, SkyModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class Subtraction:
         if self._parts and own.any():
             unit = replace(chunk, data=np.ones_like(chunk.data))
             for source, calibration in self._parts:
-                total += _of_parallel_hands(source, chunk, self._centre) / calibration(unit).data
+                total += of_parallel_hands(source, chunk, self._centre) / calibration(unit).data
         return total * own[:, None, None]
 
 
@@ -104,22 +105,7 @@ class Isolation:
             chunk = replace(chunk, data=chunk.data + self.restored.visibilities(chunk))
         chunk = self.calibration(chunk)
         return (
-            replace(chunk, data=chunk.data - _of_parallel_hands(self.rest, chunk, self.centre)) if self.rest else chunk
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Restoration:
-    """Calibrates data from which some sources were subtracted, and puts those back without their errors."""
-
-    calibration: Calibration
-    sources: Sequence[Source]
-    centre: Field
-
-    def __call__(self, chunk: Chunk) -> Chunk:
-        chunk = self.calibration(replace(chunk, flag=~chunk.usable()))
-        return replace(
-            chunk, data=sum((_of_parallel_hands(each, chunk, self.centre) for each in self.sources), chunk.data)
+            replace(chunk, data=chunk.data - of_parallel_hands(self.rest, chunk, self.centre)) if self.rest else chunk
         )
 
 
@@ -136,8 +122,3 @@ class PeeledCalibration(Calibration):
         for each in self._subtractions:
             data = data - self._last(replace(chunk, data=each.visibilities(chunk))).data * (chunk.data != 0)
         return replace(done, chunk=replace(done.chunk, data=data))
-
-
-def _of_parallel_hands(model: SkyModel, chunk: Chunk, centre: Field) -> np.ndarray:
-    parallel = np.isin(np.arange(len(chunk.correlations)), list(parallel_hands(chunk.correlations).values()))
-    return model.predict(chunk.rows.uvw, chunk.frequency, centre)[:, :, None] * parallel

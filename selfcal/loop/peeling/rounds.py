@@ -5,14 +5,12 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from selfcal.gains.correction import Calibration
 from selfcal.loop.modelling import Modeller
 from selfcal.loop.options import LoopOptions
-from selfcal.loop.peeling.direction import Direction, Restoration
+from selfcal.loop.peeling.direction import Direction
 from selfcal.loop.peeling.solver import DirectionSolver, Suspect
 from selfcal.loop.peeling.telling import described, remarks_on
 from selfcal.loop.policy import POLICY
@@ -21,6 +19,7 @@ from selfcal.loop.target import Outcome, Plan
 from selfcal.loop.trials import Trials
 from selfcal.residuals.limits import Limit
 from selfcal.synthesis import fields
+from selfcal.synthesis.adding import adding
 
 log = logging.getLogger("selfcal")
 
@@ -46,7 +45,7 @@ def peel(
     if not _may_peel(outcome, plan):
         return outcome
     first, undone, options = outcome, None, plan.loop
-    peeler, directions = _Peeler(modeller, trials, rounds, options, outcome.data.limit), list[Direction]()
+    peeler, directions = _Peeler(modeller, trials, rounds, options, outcome), list[Direction]()
     while len(directions) < options.peel and outcome.assessment.quality != "noise-limited":
         if len(outcome.state.records) >= options.rounds or not (suspect := peeler.solver.find(outcome.after)):
             break
@@ -81,9 +80,12 @@ def _may_peel(outcome: Outcome, plan: Plan) -> bool:
 class _Peeler:
     """Takes rounds further, and between them solves the peeled sources and the field in turn."""
 
-    def __init__(self, modeller: Modeller, trials: Trials, rounds: Rounds, options: LoopOptions, limit: int) -> None:
+    def __init__(self, modeller: Modeller, trials: Trials, rounds: Rounds, options: LoopOptions, last: Outcome) -> None:
         self._imager, self._trials, self._rounds, self._options = modeller.imager, trials, rounds, options
-        self._modeller, self.solver = modeller, DirectionSolver(modeller.imager, rounds.solution, options, limit)
+        self._modeller, self.solver = (
+            modeller,
+            DirectionSolver(modeller.imager, last.solution, options, last.data.limit),
+        )
         self.directions: list[Direction] = []
 
     def subtract(self, directions: list[Direction]) -> None:
@@ -120,8 +122,8 @@ class _Peeler:
         """Make the model and choose the terms afresh, with the sources put back: the old ones suited their errors."""
         calibration = self._modeller.calibration(self._rounds.gains)
         assert calibration
-        whole = Restoration(calibration, [each.source for each in self.directions], self._imager.field)
-        image = self._imager.deepen(self._imager.assess(cast("Calibration", whole)))
+        whole = adding(calibration, [each.source for each in self.directions], self._imager.field)
+        image = self._imager.deepen(self._imager.assess(whole))
         model, sources = image.model, []
         for source in (each.source for each in self.directions):
             own, model = model.split(source.east, source.north, POLICY.peel_beams * image.beam.major)

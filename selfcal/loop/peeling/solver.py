@@ -106,14 +106,16 @@ class DirectionSolver:
 
     def _candidates(self, image: Image) -> list[tuple[Source, ImageModel]]:
         """List the brightest compact parts of the model that are off axis, each with the rest."""
+        from scipy.spatial import KDTree
+
         model, bands = image.model, self.field.cells.layout.bands.centre
         components, offset = model._parts.components, bands / model.reference_frequency - 1
         position = np.concatenate([model.sources.position, components.offsets * model.grid.pixel])
         spectra = np.concatenate([evaluate(each, offset) for each in (model.sources.flux, model._parts.component_flux)])
         seeds = position[np.argsort(-np.abs(spectra).mean(axis=1))[:_SEEDS]]
         radius = POLICY.peel_beams * image.beam.major
-        near = np.linalg.norm(seeds[:, None] - position, axis=2) <= radius
-        flux = np.sqrt(np.mean((near @ spectra) ** 2, axis=1))
+        near = KDTree(position).query_ball_point(seeds, radius) if len(seeds) else ()
+        flux = np.array([np.sqrt(np.mean(spectra[own].sum(axis=0) ** 2)) for own in near])
         width = fields.primary_beam(self._imager.workspace, model.reference_frequency) or model.grid.width
         able = (flux > POLICY.peel_snr * image.rms) & (np.hypot(*seeds.T) > POLICY.peel_offset * width)
         able &= flux > POLICY.peel_share * flux.max(initial=0)

@@ -127,7 +127,7 @@ class _Ending:
         chain = choose_chain(trials, options, amplitudes=options.asks_for_amplitudes or scattered)
         if trials.detection(trials.score(chain)) < POLICY.detection_sigma and not asked(self.plan):
             return None
-        if not (decision := decide(trials, chain, 0, None)).accepted and placed and chain.mode == "phase":
+        if not decide(trials, chain, 0, None).accepted and placed and chain.mode == "phase":
             return self.left_alone(Remarks())
 
         solution = with_fast_amplitudes(data, trials.solve(chain), options)
@@ -136,9 +136,7 @@ class _Ending:
         calibration = Calibration([solution.table(metadata)], metadata, flag_failed=options.failed == "flag")
         after, before = imager.assess(calibration, model), self._before(placed=placed)
         reason = f"Fitted with the sky. Unseen data are predicted to {judgement.noise_ratio:.3g} times the noise."
-        facts = record(
-            1, solution.chain, replace(decision, accepted=True, reason=reason), closure_of(data, solution), after
-        )
+        facts = record(1, solution.chain, True, reason, closure_of(data, solution), after)
         state = State((facts,), model=model, stop="the joint fit has converged")
         start = Start(model, judgement.chosen.start, f"the best of {1 + len(judgement.rivals)} starts on unseen data")
 

@@ -4,18 +4,10 @@ from __future__ import annotations
 
 from selfcal.errors import DataError, UsageError
 from selfcal.loop.policy import POLICY
+from selfcal.loop.steering import steering
 from selfcal.loop.target import Plan, Target
-from selfcal.options.declaring import declared
-from selfcal.options.images import Imaging
-from selfcal.options.loop import Looping
 from selfcal.synthesis.fields import primary_beam, selected_fields
 from selfcal.visibilities import SPEED_OF_LIGHT
-
-_OF_ROUNDS = ("schedule", "rounds", "depth", "accept", "uvcut")
-_OF_DECONVOLVERS = (
-    *("mask", "deconvolver", "threshold", "threshold_sigma", "mask_sigma", "positivity", "iterations"),
-    *("slope", "terms", "fit_sources", "outliers"),
-)
 
 
 def asked(plan: Plan) -> str:
@@ -32,7 +24,11 @@ def asked(plan: Plan) -> str:
 
 def is_sparse(target: Target, plan: Plan) -> bool:
     """Decide from the array and the options. Options that steer the rounds or the deconvolution ask for those."""
-    if other := _steering(plan) or "a mosaic" * (len(selected_fields(target.imager.workspace)) > 1):
+    if (
+        other := steering(plan, "rounds", "accept")
+        or "--model" * bool(plan.start)
+        or "a mosaic" * (len(selected_fields(target.imager.workspace)) > 1)
+    ):
         if asked(plan):
             raise UsageError(
                 f"{asked(plan)} is for the joint fit of sky and gains, and {other} rules that out. Drop one of them."
@@ -53,13 +49,3 @@ def has_long_baselines(target: Target) -> bool:
     imager, band = target.imager, target.imager.observation
     beam = primary_beam(imager.workspace, band.frequency) or SPEED_OF_LIGHT / band.frequency / POLICY.usual_dish
     return band.bandwidth < POLICY.sparse_bandwidth * band.frequency and beam * imager.longest > POLICY.sparse_dishes
-
-
-def _steering(plan: Plan) -> str:
-    for options, group, names in ((plan.loop, Looping, _OF_ROUNDS), (plan.imaging, Imaging, _OF_DECONVOLVERS)):
-        for name, option in declared(group).items():
-            value = getattr(options, name) if name in names else option.default
-            if value is not None if option.default is None else value != option.default:
-                return option.flag
-    given = {"--model": plan.start, "imager": plan.external, "--mode amplitude": plan.loop.mode == "amplitude"}
-    return next((name for name, value in given.items() if value), "")

@@ -1,0 +1,1 @@
+"""Fitting a resolved sky and the gains together. Read `fit.py` first."""
