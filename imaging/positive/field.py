@@ -14,7 +14,7 @@ from scipy import fft, ndimage
 
 from imaging.convolution import FWHM_PER_SIGMA
 from imaging.positive.patch import Patch
-from imaging.positive.transform import Gaussians
+from imaging.positive.transform import Gaussians, gridder
 
 STEP = 0.4  # of the finest fringe
 CONTRAST, FLOOR = 0.7, 0.1  # the envelope is the brightness over its peak to this power, plus this
@@ -41,8 +41,6 @@ class Field:
     """
 
     def __init__(self, patch: Patch, sky: Gaussians, vis: np.ndarray, noise: float, depth: float) -> None:
-        from ducc0.nufft import plan
-
         self.step, uv = STEP / patch.longest, patch.transform.uv
         self._envelope, self.centre, peak = _envelope(patch, sky, noise, self.step)
         share = min(1.0, depth * noise / (peak * np.sqrt(patch.weight.sum())))
@@ -55,10 +53,7 @@ class Field:
             [mean * (INDEX_SCATTER * patch.coordinate) ** k / math.factorial(k) for k in range(terms)]
         )
         self._factors = (self.spectra[:, patch.transform.band] * np.exp(2j * np.pi * uv @ self.centre)).astype("c8")
-        turns, threads = (uv * self.step).astype(np.float32), patch.transform.threads
-        self._gridder = plan(
-            nu2u=False, coord=turns, grid_shape=self._shape, epsilon=1e-4, periodicity=1.0, nthreads=threads
-        )
+        self._gridder = gridder((uv * self.step).astype(np.float32), self._shape, 1e-4)
         self._preconditioner = self._inverse_density(uv)
 
     def nothing(self) -> np.ndarray:
@@ -101,17 +96,13 @@ class Field:
 
     def _inverse_density(self, uv: np.ndarray) -> np.ndarray:
         """Invert the normal matrix as if it were diagonal in the uv plane: the weights, smoothed by the envelope."""
-        from ducc0.nufft import plan
-
         double, terms = tuple(2 * size for size in self._shape), len(self.spectra)
         overlap = fft.irfft2(np.abs(fft.rfft2(self._envelope.astype(float), double)) ** 2, double)
-        gridder = plan(
-            nu2u=True, coord=uv * self.step, grid_shape=double, epsilon=1e-8, periodicity=1.0, fft_order=True
-        )
+        plan = gridder(uv * self.step, double, 1e-8, fft_order=True)
         density = np.empty((*self._root.shape, terms, terms))
         for one, other in zip(*np.triu_indices(terms), strict=True):
             weight = self._weight * (self._factors[one] * self._factors[other].conj()).real
-            psf = gridder.nu2u(points=weight.astype(complex), forward=True).real
+            psf = plan.nu2u(points=weight.astype(complex), forward=True).real
             density[..., one, other] = density[..., other, one] = fft.rfft2(psf * overlap).real[::2, ::2]
         values, modes = np.linalg.eigh(density * (self._root**2 / self._envelope.size)[..., None, None])
         inverse = modes / (1 + values.clip(0))[..., None, :] @ modes.swapaxes(2, 3)

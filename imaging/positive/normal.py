@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from imaging.jit import REORDER, kernel
-from imaging.positive.transform import Gaussians, Transform
+from imaging.jit.threads import in_order
+from imaging.positive.transform import Gaussians, Transform, gridder
 
 TAPS = 8  # of the B-spline that interpolates a table
 ORDERS = 8  # powers of the spectral coordinate that a table has room for
@@ -35,20 +38,19 @@ class NormalMatrix:
     def __call__(self, sky: Gaussians) -> np.ndarray:
         """Give the upper triangle, (component, component)."""
         matrix, taylor = np.zeros((len(sky), len(sky))), sky.spectrum @ self._taylor
-        scales, starts, counts = np.unique(sky.scale, return_index=True, return_counts=True)
-        for one in range(len(scales)):
-            for other in range(one, len(scales)):
-                if (pair := (int(scales[one]), int(scales[other]))) not in self._tables:
-                    self._tables[pair] = self._table(*pair)
-                table, step = self._tables[pair]
-                ranges = starts[one], starts[one] + counts[one], starts[other], starts[other] + counts[other]
-                _look_up(table, sky.position / step, taylor, *ranges, matrix)
+        edges = np.searchsorted(sky.scale, np.arange(len(self._transform.widths) + 1))
+
+        def fill(pair: tuple[int, int]) -> None:
+            if pair not in self._tables:
+                self._tables[pair] = self._table(*pair)
+            (table, step), (one, other) = self._tables[pair], pair
+            _look_up(table, sky.position / step, taylor, *edges[[one, one + 1, other, other + 1]], matrix)
+
+        list(in_order(fill, combinations_with_replacement(np.unique(sky.scale).tolist(), 2), self._transform.threads))
         return matrix
 
     def _table(self, one: int, other: int) -> tuple[np.ndarray, float]:
         """Give the spline's coefficients for separations to the east, (east, north, order), and their step."""
-        from ducc0.nufft import plan
-
         transform = self._transform
         weight = self._weight * transform.taper[one] * transform.taper[other]
         used = weight > FAINT * weight.max()
@@ -60,10 +62,10 @@ class NormalMatrix:
         values = (
             weight / np.prod(np.sinc(turns), axis=1) ** TAPS * np.exp(2j * np.pi * turns[:, 0] * (shape[0] // 2 - TAPS))
         )
-        gridder = plan(nu2u=True, coord=turns, grid_shape=tuple(shape), epsilon=1e-8, periodicity=1.0)
+        plan = gridder(turns, tuple(shape), 1e-8)
         table = np.zeros((*shape, ORDERS if len(self._powers) > ORDERS // 2 else ORDERS // 2), np.float32)
         for order, power in enumerate(self._powers):
-            table[..., order] = gridder.nu2u(points=values * power[band], forward=False).real
+            table[..., order] = plan.nu2u(points=values * power[band], forward=False).real
         return table, step
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from imaging.convolution import FWHM_PER_SIGMA
-from imaging.positive.transform import Gaussians, Transform, taper
+from imaging.jit.threads import in_order
+from imaging.positive.transform import Gaussians, Transform, gridder, taper
 
 STEP = 0.2  # of the finest fringe, for the images in which peaks are looked for
 UNSEEN = 1e-3  # of a Gaussian's flux: samples that see less do not move its peaks
@@ -30,8 +31,6 @@ class Search:
     def __init__(
         self, transform: Transform, weight: np.ndarray, half: np.ndarray, resolution: float, leeway: np.ndarray
     ) -> None:
-        from ducc0.nufft import plan
-
         self._transform, self._half, self._resolution, self._leeway = transform, half, resolution, leeway
         self.norms = np.sqrt([weight @ each.astype(float) ** 2 for each in transform.taper])
         length, self._filters = np.hypot(*transform.uv.T), []
@@ -39,8 +38,8 @@ class Search:
         for width, seen, norm in zip(transform.widths, transform.taper, self.norms, strict=True):
             step, used = max(STEP / length.max(), width / 4), np.flatnonzero(seen > UNSEEN * seen.max())
             shape, turns = tuple(2 * (half / step + 2).astype(int)), (transform.uv[used] * step).astype(np.float32)
-            gridder = plan(nu2u=True, coord=turns, grid_shape=shape, epsilon=1e-3, periodicity=1.0)
-            self._filters.append((step, used, gridder, (seen[used] * weight[used] / norm).astype(np.float32)))
+            plan = gridder(turns, shape, 1e-3)
+            self._filters.append((step, used, plan, (seen[used] * weight[used] / norm).astype(np.float32)))
 
     def mean_spectrum(self, sky: Gaussians) -> np.ndarray:
         if not len(sky):
@@ -49,11 +48,13 @@ class Search:
 
     def maxima(self, sky: Gaussians, residual: np.ndarray) -> Gaussians:
         """Give a component at each local maximum for each width. Its `flux` is its significance at unit noise."""
-        transform, mean, found = self._transform, self.mean_spectrum(sky), Gaussians.none(len(self._leeway))
+        transform, mean = self._transform, self.mean_spectrum(sky)
         lowest, highest = ((mean + sign * self._leeway).astype(np.float32)[:, None, None] for sign in (-1, 1))
         terms = [(residual * each[transform.band]).astype(np.complex64) for each in transform.polynomials.astype("f4")]
-        for scale, (step, used, gridder, weight) in enumerate(self._filters):
-            images = np.stack([gridder.nu2u(points=each[used] * weight, forward=True).real for each in terms])
+
+        def of_width(scale: int) -> Gaussians:
+            step, used, plan, weight = self._filters[scale]
+            images = np.stack([plan.nu2u(points=each[used] * weight, forward=True).real for each in terms])
             spectra = np.clip(images / np.maximum(images[0], np.float32(1e-6)), lowest, highest)
             height = (spectra * images).sum(axis=0) / np.sqrt((spectra * spectra).sum(axis=0))
             x, y = np.nonzero(((height >= ndimage.maximum_filter(height, 3)) & (height > 0))[1:-1, 1:-1])
@@ -63,8 +64,9 @@ class Search:
             north = y + _vertex(height[x, y - 1], peak, height[x, y + 1])
             position = (np.column_stack([east, north]) - np.array(height.shape) // 2) * step
             own = Gaussians(position, np.full(len(x), scale), spectra[:, x, y].T.astype(float), peak.astype(float))
-            found += own[(np.abs(position) < self._half).all(axis=1)]
-        return found
+            return own[(np.abs(position) < self._half).all(axis=1)]
+
+        return sum(in_order(of_width, range(len(self._filters)), transform.threads), Gaussians.none(len(mean)))
 
     def brightness(self, sky: Gaussians, step: float, shape: np.ndarray, beam: float) -> np.ndarray:
         """Give the sky in Jy per round beam of some FWHM, on a centred grid: (east, north)."""

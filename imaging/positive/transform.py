@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -112,6 +114,13 @@ class Transform:
         direction, spectra = directions(*sky.position.T).T, (sky.spectrum @ self.polynomials).T * flux
         own = (np.ascontiguousarray(np.pad(each, padding), np.float32) for each in (direction, spectra))
         return self._uvw, self.band, self.taper[sky.scale[0]], *own
+
+
+def gridder(turns: np.ndarray, shape: Sequence[int], accuracy: float, **options: Any) -> Any:
+    """Plan transforms between a grid and samples at some turns a pixel. One thread gives the same bits every time."""
+    from ducc0.nufft import plan
+
+    return plan(nu2u=True, coord=turns, grid_shape=shape, epsilon=accuracy, nthreads=1, periodicity=1.0, **options)
 
 
 def taper(width: float, length: np.ndarray) -> np.ndarray:

@@ -132,8 +132,8 @@ class JointTask:
         if assumed > NOTABLE_FALL * np.std(rest.residual):
             unfinished = "The rest of the field has a better model."
         elif errors > NOTABLE_ERRORS * sky.errors:
-            sky = replace(sky, fit=None, errors=errors)
-            unfinished = f"Errors that no gain explains are {errors:.2g} times the noise, and must not pass for sky."
+            unfinished = f"Errors that no gain explains are {errors:.1f} times the noise, and must not pass for sky."
+            return Imaged(image, fit, replace(sky, fit=None, errors=round(errors, 1)), unfinished)
         elif wider := self._widened(sky.region, image):
             moved = replace(fit.components, position=fit.components.position + sky.region.centre - wider.centre)
             sky = replace(
@@ -175,8 +175,11 @@ class JointTask:
 
 
 def without_bowls(imager: Imager, cleaned: Image, memory: float = FULL_BYTES) -> Image:
-    """Fit an image's extended emission with positive components. CLEAN stalls on it, and leaves it in a bowl."""
-    if imager.options.steering or not imager.can_fit_sources or not 0 < cleaned.rms < cleaned.peak:
+    """Fit an image's extended emission with positive components. CLEAN stalls on it, and leaves it in a bowl.
+
+    VLBI has so few samples that the components could hold all their errors, and the residual would show none.
+    """
+    if imager.options.steering or imager.is_vlbi or not (imager.can_fit_sources and 0 < cleaned.rms < cleaned.peak):
         return cleaned
     task = JointTask(imager, cleaned.beam, memory)
     sky = task.begin(cleaned.model, cleaned.rms / cleaned.peak, only_extended=True)

@@ -10,7 +10,6 @@ from typing import Protocol
 from imaging.grid import format_angle
 from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution
-from selfcal.joint.task import without_bowls
 from selfcal.loop.joint_route import JointRoute
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
@@ -20,7 +19,7 @@ from selfcal.loop.protection import protect
 from selfcal.loop.records import undone
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import Rounds, State
-from selfcal.loop.sparse.route import has_long_baselines, is_sparse
+from selfcal.loop.sparse.route import is_sparse
 from selfcal.loop.start import choose_start
 from selfcal.loop.summed import finest_cells
 from selfcal.loop.target import Outcome, Plan, Target
@@ -48,7 +47,7 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
             begin()
             return outcome
     imager, options = target.imager, plan.loop
-    modeller = Modeller(imager, options, plan.external, target.antennas, vlbi=has_long_baselines(target))
+    modeller = Modeller(imager, options, plan.external, target.antennas)
     text = "Imaging %s on %d pixels of %s; the beam is %s."
     log.info(text, imager.field.name, imager.grid.size, format_angle(imager.grid.pixel), modeller.dirty.beam)
     cells = finest_cells(imager.workspace, options.width, target.average, target.cells)
@@ -120,8 +119,7 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
             return Outcome(target, rounds.start, state, before, after, solution, gains, rounds.data, remarks)
         why = f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}."
         state = replace(state, records=undone(state.records, why), stop="no round helps")
-    nothing, image = ChainSolution(rounds.solution.cells), modeller.uncalibrated
-    image = image if modeller.is_external else without_bowls(target.imager, image, target.budget.spare)
+    nothing, image = ChainSolution(rounds.solution.cells), modeller.without_gains(target.budget.spare)
     gains = nothing.table(target.imager.workspace.metadata)
     return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.data)
 

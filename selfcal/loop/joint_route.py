@@ -117,7 +117,7 @@ class JointRoute:
         trials, chain, decision = joint.solve(joint.summed(last.image, calibrated=False))
         state, remarks = replace(state, records=tuple(joint.records), shortest=0.0), _on_the_sky(last)
         if not (decision.accepted or self._options.accept == "always"):
-            image, gains = self._task.fit_sky(last.sky, None).image, trials.data.table(nothing)
+            image, gains = self._modeller.without_gains(target.budget.spare), trials.data.table(nothing)
             state = replace(state, records=undone(state.records, f"Undone. {decision.reason}"), stop="no round helps")
             return Outcome(target, start, state, image, image, nothing, gains, trials.data, remarks, fit=last.fit)
 

@@ -11,6 +11,7 @@ import numpy as np
 from imaging.cycles import UNKNOWN_PSF_ERROR
 from selfcal.gains.correction import Calibration
 from selfcal.gains.table import Gains
+from selfcal.joint.task import without_bowls
 from selfcal.loop.external import UserImager, ask
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
@@ -25,15 +26,12 @@ class Modeller:
     Depths are numbered levels, from 0. The deepest level is as deep as the noise allows.
     """
 
-    def __init__(
-        self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int, *, vlbi: bool = False
-    ) -> None:
+    def __init__(self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int) -> None:
         self.imager, self._options, self._external = imager, options, external
-        self.is_external = external is not None
         self.antennas, self.small_array = antennas, antennas < POLICY.small_array
         # Gaussians take up the phase errors of a few distant stations, and the rounds then stall far above the noise.
         automatic = imager.options.deconvolver == "auto" and imager.options.fit_sources is None
-        self._kind: dict[str, Any] = {"method": "clean"} if vlbi and self.small_array and automatic else {}
+        self._kind: dict[str, Any] = {"method": "clean"} if imager.is_vlbi and self.small_array and automatic else {}
         self._deepening = float(np.clip((POLICY.deepening_antennas / antennas) ** 3, *POLICY.deepening))
 
     def share(self, level: int) -> float:
@@ -60,9 +58,13 @@ class Modeller:
 
     @cached_property
     def uncalibrated(self) -> Image:
-        """The image that `image` would make."""
+        """The same, deconvolved in full."""
         self.imager.psf_error = UNKNOWN_PSF_ERROR
         return self.finish(None, None)
+
+    def without_gains(self, memory: float) -> Image:
+        """Give the image that `image` would make, in some bytes of memory."""
+        return self.uncalibrated if self._external else without_bowls(self.imager, self.uncalibrated, memory)
 
     def before(self, after: Image) -> Image:
         """Give the image of the input to show beside a result: the dirty one, if the data were incoherent."""

@@ -142,12 +142,6 @@ class Policy:
     # Sparse arrays
     sparse_antennas: int = 20
     """With more, the gains take under a tenth of what each integration measures, and alternating converges quickly."""
-    sparse_dishes: float = 3000.0
-    """An array this many dishes across has a primary beam far wider than any image, and one compact source in it."""
-    usual_dish: float = 25.0
-    """Metres, for files that state no diameters."""
-    sparse_bandwidth: float = 0.25
-    """The joint fit's sky has no spectrum. Over this share of the frequency, a jet changes against its core by 10%."""
     sparse_signal: float = 5.0
     """Below this signal-to-noise ratio of a station's phase, averages hold the noise that the phases were fitted to."""
     sparse_seconds: float = 300.0

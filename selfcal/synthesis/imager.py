@@ -24,7 +24,7 @@ from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.options import MOST_IMAGE_TERMS, ImagingOptions, reported_as
 from selfcal.synthesis.plan import Plan
 from selfcal.synthesis.predictions import Predictions, SpooledPredictions
-from selfcal.visibilities import SkyModel
+from selfcal.visibilities import SPEED_OF_LIGHT, SkyModel
 from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
@@ -37,6 +37,9 @@ SAME_WEIGHTS = 1e-5  # relative change in the sums of the weights that leaves th
 MANY_SAMPLES = 2 * 10**6  # a pass then takes seconds, and the far sidelobes are low
 WHOLE_PSF_SIZE = 1024
 COARSE_PIXEL = 0.4  # of the finest fringe
+VLBI_DISHES = 3000.0  # an array so many dishes across has a primary beam far wider than any image
+VLBI_BANDWIDTH = 0.25  # over this share of the frequency, a jet changes against its core by 10%
+USUAL_DISH = 25.0  # metres, for files that state no diameters
 
 
 class NoDataError(DataError):
@@ -146,6 +149,13 @@ class Imager:
     def nominal_rms(self) -> float:
         """The thermal noise of the latest image in Jy/beam, if the weights are the inverse variances."""
         return float(np.sqrt(self._psf_weights[1]) / self._psf_weights[0])
+
+    @property
+    def is_vlbi(self) -> bool:
+        """Whether the array sees one compact source in a narrow band."""
+        band = self.observation
+        beam = fields.primary_beam(self.workspace, band.frequency) or SPEED_OF_LIGHT / band.frequency / USUAL_DISH
+        return band.bandwidth < VLBI_BANDWIDTH * band.frequency and beam * self.longest > VLBI_DISHES
 
     def point(self, flux: float) -> ImageModel:
         """Give a model of one point at the phase centre."""

@@ -6,8 +6,7 @@ from selfcal.errors import DataError, UsageError
 from selfcal.loop.policy import POLICY
 from selfcal.loop.steering import steering
 from selfcal.loop.target import Plan, Target
-from selfcal.synthesis.fields import primary_beam, selected_fields
-from selfcal.visibilities import SPEED_OF_LIGHT
+from selfcal.synthesis.fields import selected_fields
 
 
 def asked(plan: Plan) -> str:
@@ -41,11 +40,4 @@ def is_sparse(target: Target, plan: Plan) -> bool:
                 "Use --model and --mask instead."
             )
         return False
-    return bool(asked(plan)) or has_long_baselines(target)
-
-
-def has_long_baselines(target: Target) -> bool:
-    """Whether the array sees one compact source in a narrow band, as in VLBI."""
-    imager, band = target.imager, target.imager.observation
-    beam = primary_beam(imager.workspace, band.frequency) or SPEED_OF_LIGHT / band.frequency / POLICY.usual_dish
-    return band.bandwidth < POLICY.sparse_bandwidth * band.frequency and beam * imager.longest > POLICY.sparse_dishes
+    return bool(asked(plan)) or target.imager.is_vlbi
