@@ -13,6 +13,7 @@ from imaging.positive.transform import Gaussians, Transform, gridder
 TAPS = 8  # of the B-spline that interpolates a table
 ORDERS = 8  # powers of the spectral coordinate that a table has room for
 FRINGE = 0.22  # of the finest fringe in a step of a table: the spline's aliases are then under 1e-7 of the PSF
+WIDE_FRINGE = 1.5  # Gaussians fade so fast that fringes finer than their width over this need no finer steps
 FAINT = 1e-9  # of the weight, for a sample that a table leaves out
 
 
@@ -56,7 +57,7 @@ class NormalMatrix:
         used = weight > FAINT * weight.max()
         uv, weight, band = transform.uv[used], weight[used], transform.band[used]
         width = np.hypot(transform.widths[one], transform.widths[other])
-        step = FRINGE / min(np.abs(uv).max(), 1.1 / max(width, 1e-30))
+        step = FRINGE / min(np.abs(uv).max(), WIDE_FRINGE / max(width, 1e-30))
         shape = 2 * (np.ceil(self._box * [0.5, 1] / step).astype(int) + TAPS)
         turns = uv * step
         values = (

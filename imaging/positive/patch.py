@@ -26,8 +26,7 @@ MOST_COMPONENTS = 700  # beyond these the model grows by the fewest. A step cost
 
 # The prior is a charge on each component's flux, in units of its noise: see `Patch._charge`.
 CHARGE = 0.1  # for a point. Positivity does the work, so this is low
-CROWDED_CHARGE = 0.7  # more, once there are the most components: the field holds fine detail better than points do
-KNEE = 3.0  # those two fade for components that are surer than this, so that they bias no real one
+KNEE = 3.0  # it fades for components that are surer than this, so that it biases no real one
 FLUX_CHARGE = 40.0  # for as much flux as the shortest baselines see. Flux that no baseline sees would be a pedestal
 EMPTY_CHARGE, EMPTY_SIGMA = 1.5, 10.0  # where the surroundings are fainter than this. It takes the place of a mask
 
@@ -160,9 +159,8 @@ class Patch:
         """
         norm = self.search.norms[priced.scale]
         share, around = norm / self.search.norms[0], self.search.surroundings(sky, priced.position) / noise
-        of_detail = share * (CHARGE + CROWDED_CHARGE * (share * len(sky) / MOST_COMPONENTS) ** 2)
         of_shape = FLUX_CHARGE * noise / (self._largest * norm) + EMPTY_CHARGE / (1 + (around / EMPTY_SIGMA) ** 2)
-        return of_detail / (1 + priced.flux / KNEE) + of_shape / np.sqrt(excess)
+        return CHARGE * share / (1 + priced.flux / KNEE) + of_shape / np.sqrt(excess)
 
     def _gradient(
         self, sky: Gaussians, values: np.ndarray, nuisance: Nuisance | None, matrix: np.ndarray

@@ -108,9 +108,10 @@ class Averages:
         """The factor that phases visibilities to the patch's centre."""
         return _centring(self.metres, self.axes.frequency, self.centre)[self.row, self.band]
 
-    @property
-    def baselines(self) -> int:
-        return len(np.unique(self.antenna1 * self.axes.antennas + self.antenna2))
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The baselines that have data, as ``antenna1 * antennas + antenna2``, and which of them each sample is on."""
+        return np.unique(self.antenna1 * self.axes.antennas + self.antenna2, return_inverse=True)
 
     @cached_property
     def noise(self) -> float:

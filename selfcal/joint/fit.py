@@ -45,6 +45,8 @@ class Fit:
         The factor for the rest of the sky outside the patch.
     crowded : bool
         Whether the components alone left peaks far over those of the noise.
+    moved : int
+        The intervals that the arc solver took to a better minimum.
     """
 
     components: Gaussians
@@ -54,6 +56,7 @@ class Fit:
     scale: float
     terms: Terms
     crowded: bool
+    moved: int
 
 
 class JointFit:
@@ -88,7 +91,8 @@ class JointFit:
     def run(self) -> Fit:
         excess = self._fit_components()
         field, white = self._fit_field(excess) if len(self._sky) else (None, np.zeros(0))
-        return Fit(self._sky, field, white, self._sources, self._scale, self._gains.terms, excess > TRUSTED)
+        facts = excess > TRUSTED, int(self._gains.moved.sum())
+        return Fit(self._sky, field, white, self._sources, self._scale, self._gains.terms, *facts)
 
     def _fit_components(self) -> float:
         """Give the factor by which the peaks that they leave exceed those of the noise."""
@@ -102,6 +106,7 @@ class JointFit:
             self._inside, nuisance = patch.transform.predict(self._sky), None
             if not len(self._sky):
                 break
+            gains.leave_wrong_minima(self._model, peaks.noise)
             system = gains.linearised(self._model)
             gains.solve(system.restrained(gains.terms, restraint), self._model)
             self._rescale(gains.normalise())
@@ -118,7 +123,7 @@ class JointFit:
     def _fit_field(self, excess: float) -> tuple[Field, np.ndarray]:
         gains, noise, of_components, scale = self._gains, self._noise(), self._inside, self._scale
         # Few baselines need positivity, so their field stays near the noise. What the components missed frees it.
-        field = Field(self._patch, self._sky, of_components, noise, depth=self._data.baselines * excess**4)
+        field = Field(self._patch, self._sky, of_components, noise, depth=len(self._data.pairs[0]) * excess**4)
         white = field.nothing()
         for number, steps in enumerate(FIELD_STEPS):
             if number:
@@ -129,7 +134,7 @@ class JointFit:
             gains.move(system.improved(gains.terms, self._residual))
             self._rescale(factor := gains.normalise())
             white *= factor
-            self._fit_neighbours(self._noise())
+            self._fit_neighbours(0.0)
         return field, white
 
     def _fit_neighbours(self, noise: float) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from selfcal.joint.averages import Averages
 from selfcal.joint.linearised import Design, GainSystem, Linearised, Restraint
+from selfcal.joint.minima import better_minima
 from selfcal.joint.priors import Prior, most_likely
 from selfcal.joint.terms import GainTerm, Terms, logarithm, with_power
 
@@ -33,6 +34,8 @@ class JointGains:
     terms : Terms
         Those without a prior are not fitted.
     calibrated : (sample,) complex64
+    moved : (time,) bool
+        The intervals that the arc solver has taken to a better minimum.
     """
 
     def __init__(self, data: Averages, start: Terms, kinds: set[str]) -> None:
@@ -41,7 +44,7 @@ class JointGains:
         self._start = self.terms = tuple(self._with_first_prior(each) for each in start)
         self._designs: list[Design] = []
         self._key: object = None
-        self.calibrated = data.vis
+        self.calibrated, self.moved = data.vis, np.zeros(len(data.axes.time), bool)
 
     @property
     def free(self) -> list[GainTerm]:
@@ -60,6 +63,21 @@ class JointGains:
         """Move to the nearest minimum against the model that the system was made for."""
         for _ in range(NEWTON_STEPS):
             self.move(system.improved(self.terms, self.calibrated - model))
+
+    def leave_wrong_minima(self, model: np.ndarray, noise: float) -> None:
+        """Let the arc solver check every interval. One that it moves also starts from there."""
+        if "phase" not in self._kinds:
+            return
+        change = better_minima(self._data, self._data.weight * self.calibrated * model.conj() / noise**2)
+        if (moved := change.any(axis=1, keepdims=True)).any():
+            phasor = np.exp(1j * (self.terms[0].values + change))
+            values = np.angle(phasor * phasor.sum(axis=1, keepdims=True).conj())
+            self._start, terms = (
+                (replace(phase, values=np.where(moved, values, phase.values)), *rest)
+                for phase, *rest in (self._start, self.terms)
+            )
+            self.moved |= moved[:, 0]
+            self.move(terms)
 
     def move(self, terms: Terms) -> None:
         self.terms, self.calibrated = terms, self._raw / self._products(terms)

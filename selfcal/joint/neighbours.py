@@ -11,16 +11,18 @@ from selfcal.joint.averages import Averages
 
 WIDEST = 20.0  # beams
 SAMPLE_SIZE = 2**14
-SURE_SIGMA = 10.0  # a fainter source could be lost among the errors of a poor sky, so it waits
+SURE_SIGMA = 5.0  # a fainter source could be lost among the errors of a poor sky, so it waits
 
 
 class Neighbours:
     """Sources as the averages see them. Their spectra are about a `reference` frequency, and the beam is in radians."""
 
     def __init__(self, data: Averages, beam: Beam, reference: float) -> None:
-        self._data, self._beam, self._offset = data, beam, data.axes.frequency / reference - 1
+        self._data, self._offset = data, data.axes.frequency / reference - 1
         drawn = np.random.default_rng(0).permutation(len(data.vis))[:SAMPLE_SIZE]
         sample = Sample(data.wavelengths[drawn], self._offset[data.band[drawn]], data.weight[drawn])
+        u, v = sample.uvw[:, :2].T
+        self._moments, self._shares = np.stack([u * u, 2 * u * v, v * v]), sample.weight / sample.weight.sum()
         self._fit = SourceFit(sample, beam, WIDEST * beam.major, MOST_TERMS)
 
     def predict(self, sources: Sources) -> np.ndarray:
@@ -33,7 +35,8 @@ class Neighbours:
         """Fit those again that stand well above a residual of some `noise` at unit weight."""
         data, where = self._data, (self._data.metres, self._data.axes.frequency, self._offset)
         unit = 1 / np.sqrt(data.weight.sum())
-        if not (bright := sources.peaks(self._beam) > SURE_SIGMA * noise * unit).any():
+        seen = np.sqrt(np.exp(-4 * np.pi**2 * sources.covariance @ self._moments) @ self._shares)
+        if not (bright := sources.flux[:, 0] * seen > SURE_SIGMA * noise * unit).any():
             return sources
         values = data.by_row(residual * data.centring.conj()) + sources[bright].predict(*where)
         weight = data.by_row(data.weight.astype(np.float32))

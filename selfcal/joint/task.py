@@ -35,7 +35,7 @@ MOST_FRINGES = 100.0  # of the longest baseline, from the centre of a patch to i
 FULL_BYTES = 600e6  # what a fit of the wanted samples and the most fringes takes
 BYTES_PER_SAMPLE = 1000
 MOST_ROUNDS = 5  # each leaves a few percent of what the last one lacked
-NOTABLE_FALL = 1.03  # a new model must lower the residual image by this factor to call for another round
+NOTABLE_CHANGE = 0.25  # of the residual image: a new model of the rest of the field that differs less is as good
 NOTABLE_ERRORS = 1.4  # residuals that add up along a baseline to this many times the noise are errors, and no sky
 SURE_SIGMA, GROWTH = 7.0, 1.2  # a region grows for emission this significant, and by this factor at least
 
@@ -123,14 +123,14 @@ class JointTask:
         imager, fit, unfinished = self._imager, sky.fit, ""
         assert fit
         without = adding(calibration, [inside.scaled(-1)], imager.field)
-        assumed = np.std(imager.residual(without, sky.outside))
+        assumed = imager.residual(without, sky.outside)
         rest = imager.deepen(imager.assess(without, sky.outside.of_sources(), refit=True))
         image = imager.image_of(calibration, inside.plus(rest.model), imager.options.least_terms)
         thermal, errors = noise_and_errors(imager.workspace, image)
         mask, iterations = rest.mask | (inside.pixels != 0), rest.iterations + len(fit.components)
         image = replace(image, mask=mask, converged=rest.converged, iterations=iterations, _least_rms=thermal)
-        if assumed > NOTABLE_FALL * np.std(rest.residual):
-            unfinished = "The rest of the field has a better model."
+        if np.std(assumed - rest.residual) > NOTABLE_CHANGE * np.std(rest.residual):
+            unfinished = "The rest of the field has a new model."
         elif errors > NOTABLE_ERRORS * sky.errors:
             unfinished = f"Errors that no gain explains are {errors:.1f} times the noise, and must not pass for sky."
             return Imaged(image, fit, replace(sky, fit=None, errors=round(errors, 1)), unfinished)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from selfcal._words import counted
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.correction import Calibration
 from selfcal.gains.terms import Cells, Chain
-from selfcal.joint.task import MOST_ROUNDS, NOTABLE_FALL, Imaged, JointModel, JointTask
+from selfcal.joint.task import MOST_ROUNDS, Imaged, JointModel, JointTask
 from selfcal.joint.terms import KINDS
 from selfcal.loop.acceptance import Decision, decide
 from selfcal.loop.choice import Chooser
@@ -52,7 +53,7 @@ class JointRounds:
             earlier, latest, again = latest, self.advance(latest.sky, gains), ""
             self._record(latest, reason)
             alike = earlier.sky.errors == latest.sky.errors and earlier.sky.fit
-            if alike and np.std(earlier.image.residual) < NOTABLE_FALL * np.std(latest.image.residual):
+            if alike and np.std(earlier.image.residual) < POLICY.notable_fall * np.std(latest.image.residual):
                 break
         return latest
 
@@ -94,5 +95,6 @@ class JointRounds:
         return self._modeller.calibration(table)
 
     def _record(self, latest: Round, reason: str) -> None:
-        chain = Chain(latest.gains.chain.terms[-1:])
+        chain, moved = Chain(latest.gains.chain.terms[-1:]), latest.fit.moved
+        reason += f" The arc solver took {counted(moved, 'interval')} to a better minimum." * bool(moved)
         self.records.append(record(len(self.records) + 1, chain, True, reason, Closure(), latest.image))

@@ -92,7 +92,7 @@ class JointRoute:
         if not shows_a_source(image) or len(outcome.state.records) >= self._options.rounds:
             return False
         hiding = self._modeller.small_array and image.model._parts.share_in_components > POLICY.simple_sky
-        wanted = (hiding or outcome.assessment.noise_ratio > POLICY.near_noise) and not self._obstacle
+        wanted = hiding or outcome.assessment.noise_ratio > POLICY.near_noise
         return wanted and self._choose_region(image.model, dynamic_range(image), only_extended=False)
 
     def outcome(self, rounds: Rounds, state: State, plain: Outcome | None = None) -> Outcome | None:

@@ -134,6 +134,8 @@ class Policy:
     """N gains fit N^2 / 2 baselines, so they absorb this over N of the power of a model's errors."""
 
     # Resolved skies
+    notable_fall: float = 1.03
+    """A round of the joint fit that lowers the residual image by less than this factor is the last."""
     own_image_share: float = 0.3
     """Data whose own image explains this share of what a point does with the best phases may be coherent..."""
     coherent_phases: float = 1.0

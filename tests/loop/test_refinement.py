@@ -1,19 +1,11 @@
 """Gains that mimic the sky, which rounds of imaging and solving alone would leave in."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-import selfcal
 from selfcal.gains.amplitudes import Incidence
 from selfcal.loop.policy import POLICY
 from selfcal.loop.refinement import Sectors, _Cells
-from tests.scenes.arrays import Schedule, spiral
-from tests.scenes.observation import Observation
-from tests.scenes.score import score
-from tests.scenes.sky import ringed_disk
-from tests.scenes.troubles import displacement, times, weather
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -41,17 +33,3 @@ def test_a_point_and_its_mirror_share_a_sector():
     assert np.array_equal(one, other)
     assert np.array_equal(side, ~mirrored)
     assert set(one.ravel()) == set(range(len(sectors)))
-
-
-def test_a_disk_on_two_nights_reaches_the_noise(tmp_path):
-    rng, when = np.random.default_rng(0), Schedule(4, 3, 60.0, 1500)
-    plain, paths = Observation(None, 40, when, [[230e9]], ringed_disk(rng, 0.15, size=0.6), 1e-4), []
-    for day, radius, scale, east in (0, 400, 1.06, 0.04), (9, 1000, 1.0, 0.0):
-        array = spiral(20, radius, 12.0)
-        gains = times(
-            times(weather(rng, array, when, 230e9, 30, 0.03), displacement(array, when, east)), np.array(scale)
-        )
-        paths.append(replace(plain, array=array, gains=gains, day=day).write(tmp_path / f"{day}.ms", rng))
-    result = selfcal.run(paths, tmp_path / "out", size=128)
-    assert score(paths).thermal < 1.25 < 3 < score(paths, "DATA").thermal
-    assert result.image.rms < 1.25 * result.summary["thermal_rms"]

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from astropy.io import fits
 from casacore import tables
 from ducc0.wgridder import ms2dirty
+from scipy import fft, optimize
 
 from tests.scenes.sky import LIGHT
 
@@ -24,7 +26,7 @@ def score(paths, column="CORRECTED_DATA"):
     data, sky, uv, weight, whole, field = (
         np.concatenate(each) for each in zip(*(_read(path, column) for path in paths), strict=True)
     )
-    match, pixel = _dirty(uv, data * sky.conj(), weight)
+    match, pixel = dirty(uv, data * sky.conj(), weight)
     shift = (_PIXELS // 2 - np.array(np.unravel_index(match.argmax(), match.shape))) * pixel
     power, slope = weight * np.abs(sky) ** 2, 2 * np.pi * uv
     for _ in range(12):
@@ -33,8 +35,37 @@ def score(paths, column="CORRECTED_DATA"):
         shift += np.linalg.solve(slope.T @ (slope * power[:, None]), slope.T @ product.imag) / flux
     error = data * np.exp(-1j * slope @ shift) / flux - sky
     pointings = [own for own in (field == each for each in np.unique(field)) if weight[own].any()]
-    squares = [np.mean(_dirty(uv[own], error[own], weight[own])[0] ** 2) * whole[own].sum() for own in pointings]
+    squares = [np.mean(dirty(uv[own], error[own], weight[own])[0] ** 2) * whole[own].sum() for own in pointings]
     return Score(float(np.sqrt(np.mean(squares))), float(flux), float(weight.sum() / whole.sum()))
+
+
+def image_error(path, picture, reference):
+    """Give the rms of a restored image less a picture in its beam, over the rms of that, in the picture's own square.
+
+    One shift and one scale are fitted. The noise counts, and so does flux that no baseline sees.
+    """
+    image, header = fits.getdata(path, header=True)
+    step, angle = 3600 * abs(header["CDELT2"]), np.radians(header["BPA"])
+    size = 2 * int(1.5 * picture.width / step)
+    start = size // 2 + image.shape[-1] // 2
+    image = np.pad(np.nan_to_num(image.squeeze().astype(float)), size)[start : start + size, start : start + size].T
+    k, count = fft.fftfreq(size, step), len(picture.flux)
+    waves = np.exp(-2j * np.pi * np.outer(k, (np.arange(count) - count // 2) * picture.pixel))
+    turned = (k[None] - 1j * k[:, None]) * np.exp(-1j * angle)  # east is towards the first column
+    beam = np.exp(-3.5597 * 3600**2 * ((header["BMAJ"] * turned.real) ** 2 + (header["BMIN"] * turned.imag) ** 2))
+    wanted = waves.conj() @ (picture.flux * (header["CRVAL3"] / reference) ** picture.index) @ waves.T * beam
+    match = fft.ifft2(fft.fft2(image) * wanted.conj()).real
+    best = np.array(np.unravel_index(match.argmax(), match.shape), float)
+    square = np.ix_(*(np.abs(np.arange(size) - centre) * step <= picture.width / 2 for centre in best))
+
+    def error(shift):
+        sky = fft.ifft2(wanted * np.exp(-2j * np.pi * step * (k[:, None] * shift[0] + k * shift[1]))).real[square]
+        sky *= np.sum(sky * image[square]) / np.sum(sky**2)
+        return np.linalg.norm(image[square] - sky) / np.linalg.norm(sky)
+
+    return optimize.minimize(
+        error, best, method="Nelder-Mead", options={"initial_simplex": best + np.eye(3, 2) / 2}
+    ).fun
 
 
 def _read(path, column):
@@ -46,12 +77,12 @@ def _read(path, column):
         stokes = np.where(good, table.getcol(column), 0).sum(axis=2) / np.maximum(good.sum(axis=2), 1)
         uv = table.getcol("UVW")[:, None, :2] * frequency[table.getcol("DATA_DESC_ID"), :, None] / LIGHT
         field = np.repeat(table.getcol("FIELD_ID"), stokes.shape[1])
-    unit = truth["sigma"] ** -2.0
-    weights = unit * good.sum(axis=2).ravel(), np.full(stokes.size, 2 * unit)
+    unit = np.broadcast_to(truth["sigma"] ** -2.0, stokes.shape).ravel()
+    weights = unit * good.sum(axis=2).ravel(), 2 * unit
     return stokes.ravel(), truth["sky"].ravel(), uv.reshape(-1, 2), *weights, field
 
 
-def _dirty(uv, values, weight):
+def dirty(uv, values, weight):
     pixel = 0.3 / np.hypot(*uv.T).max()
     grid = {"npix_x": _PIXELS, "npix_y": _PIXELS, "pixsize_x": pixel, "pixsize_y": pixel, "epsilon": 1e-7}
     weighted = (values * weight).astype(complex)[:, None]

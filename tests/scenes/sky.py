@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from ducc0.wgridder import dirty2ms
 from scipy.special import j0, j1
 
 LIGHT, ARCSECOND = 299_792_458.0, np.pi / 648_000
@@ -61,3 +62,31 @@ def radio_field(rng, brightest, reach, count=40):
         fwhm, index = rng.choice([0, 0, 40.0]) * (rank > 1), rng.normal(-0.7, 0.2)
         sources.append(Source(brightest / rank**1.3, place.real, place.imag, fwhm, index=index))
     return sources
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Any image as a source: Jy and a spectral index for each pixel, [east, north]. Angles are in arcseconds."""
+
+    flux: np.ndarray
+    index: np.ndarray
+    pixel: float
+    east: float = 0.0
+    north: float = 0.0
+    wobble = 0.0
+
+    @property
+    def width(self):
+        return len(self.flux) * self.pixel
+
+    def visibilities(self, uvw, frequency, reference, *_):
+        """Give (row, channel). The picture is an apparent sky, which no beam dims."""
+        side, place = self.pixel * ARCSECOND, np.array([self.east, self.north]) * ARCSECOND
+        depth = np.sqrt(1 - place @ place)
+        turns = np.outer(uvw @ [*place, depth - 1], frequency / LIGHT)
+        about_it = (uvw - uvw[:, 2:] * [*place / depth, 0]) * [-1, -1, 1]
+        curved = np.pi * np.abs(uvw[:, 2]).max() * frequency.max() / LIGHT * (self.width * ARCSECOND) ** 2 > 1e-5
+        grid = {"pixsize_x": side, "pixsize_y": side, "epsilon": 1e-7, "do_wstacking": bool(curved)}
+        planes = ((each, self.flux * (each / reference) ** self.index) for each in frequency)
+        parts = [dirty2ms(uvw=about_it, freq=np.array([each]), dirty=plane, **grid) for each, plane in planes]
+        return np.hstack(parts) * np.exp(2j * np.pi * turns)
