@@ -69,14 +69,14 @@ class JointGains:
         if "phase" not in self._kinds:
             return
         change = better_minima(self._data, self._data.weight * self.calibrated * model.conj() / noise**2)
-        if (moved := change.any(axis=1, keepdims=True)).any():
+        if (moved := np.count_nonzero(change, axis=1)[:, None] > 0).any():
             phasor = np.exp(1j * (self.terms[0].values + change))
             values = np.angle(phasor * phasor.sum(axis=1, keepdims=True).conj())
             self._start, terms = (
                 (replace(phase, values=np.where(moved, values, phase.values)), *rest)
                 for phase, *rest in (self._start, self.terms)
             )
-            self.moved |= moved[:, 0]
+            self.moved |= moved.ravel()
             self.move(terms)
 
     def move(self, terms: Terms) -> None:

@@ -161,7 +161,7 @@ class Chooser:
 
 
 class _Ladder:
-    """Trials of pairs of a sharing, which is a chain, and a length, which is a term whose interval its last takes."""
+    """Grid search over the solution interval and the combination of polarisations and windows."""
 
     def __init__(self, score: Scorer, sharings: list[Chain]) -> None:
         self._score, self._sharings = score, sharings

@@ -15,7 +15,6 @@ from selfcal.joint.task import without_bowls
 from selfcal.loop.external import UserImager, ask
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
-from selfcal.loop.refinement import RefinedModel
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.imager import Imager
 
@@ -46,15 +45,15 @@ class Modeller:
         return self.imager.assess()
 
     @cached_property
-    def gentle(self) -> tuple[Image, int]:
+    def shallow(self) -> tuple[Image, int]:
         """The same with its brightest parts deconvolved, and its level."""
         return self.model(None, None, 0, rough=not self.small_array)
 
     @cached_property
     def of_input(self) -> Image:
         """The same, roughly deconvolved. On incoherent data this is slow and means nothing."""
-        gentle = self.gentle[0]
-        return self._deepen(gentle, None, self.imager.settings.threshold, threshold_sigma=self._sigma(gentle, True))
+        shallow = self.shallow[0]
+        return self._deepen(shallow, None, self.imager.settings.threshold, threshold_sigma=self._sigma(shallow, True))
 
     @cached_property
     def uncalibrated(self) -> Image:
@@ -72,11 +71,11 @@ class Modeller:
 
     def begun(self) -> None:
         """Drop what only the choice of a start needs."""
-        vars(self).pop("gentle", None)
+        vars(self).pop("shallow", None)
 
     def forget(self) -> None:
         """Drop the images that would be deconvolved further: the data are no longer the same."""
-        for name in ("dirty", "gentle", "uncalibrated"):
+        for name in ("dirty", "shallow", "uncalibrated"):
             vars(self).pop(name, None)
 
     def model(
@@ -121,12 +120,12 @@ class Modeller:
         """Deconvolve as deep as the imaging options ask, from the `image` of these gains and this model if any."""
         return self._deepen(image or self._opening(gains, last), gains, self.imager.settings.threshold)
 
-    def has_slipped(self, image: Image, earlier: float) -> bool:
+    def dynamic_range_fell(self, image: Image, earlier: float) -> bool:
         """Whether a deep image falls short of the dynamic range that the one before it had, with poorer gains."""
         own = not self.small_array and self._external is None and self.imager.settings.method == "auto"
         return own and not self._options.depths and dynamic_range(image) < POLICY.slipped * earlier
 
-    def past_holes(self, image: Image, *, rough: bool = False) -> Image:
+    def continue_multiscale(self, image: Image, *, rough: bool = False) -> Image:
         """Deconvolve further, taking the holes about the emission for the bowl of its missing flux, not artefacts."""
         return self.imager.deepen(image, method="multiscale", threshold_sigma=self._sigma(image, rough))
 
@@ -157,4 +156,4 @@ def shows_a_source(image: Image) -> bool:
 
 
 def count_parameters(model: object) -> int:
-    return model.parameters if isinstance(model, ImageModel | RefinedModel) else 0
+    return model.parameters if isinstance(model, ImageModel) else 0

@@ -87,18 +87,6 @@ class Policy:
     amplitude_prior: float = 0.3
     """The expected scatter of the logarithm of an amplitude. It holds those near 1 that the data hardly measure."""
 
-    # Refining a model in sectors of the uv plane
-    most_sectors: int = 96
-    """The patterns that gains and sky share are smooth in the uv plane. Finer sectors find no more of them."""
-    fewest_sectors: int = 12
-    """Fewer could not follow even those."""
-    rings_per_angle: float = 2.7
-    """Visibilities change faster with the length of a baseline than with its direction."""
-    baselines_per_sector: float = 4.0
-    """A sector must be crossed by baselines of several antennas, or its factor and their gains are the same thing."""
-    sector_snr: float = 20.0
-    """A factor that is measured less well than this would add more noise to the gains than it takes errors out."""
-
     # The uv cut
     uv_cuts: tuple[float, ...] = (0.1, 0.25, 0.5)
     """The shares of the baselines that may be left out. The longer half judges them."""

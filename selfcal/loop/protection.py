@@ -8,7 +8,7 @@ from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.start import POINT, Start
 from selfcal.loop.summed import SummedData
-from selfcal.loop.variability import spare_the_source
+from selfcal.loop.variability import preserve_variability
 from selfcal.synthesis import Image
 
 
@@ -18,7 +18,7 @@ def protect(
     """Keep the source's own changes out of a solution of some data, and measure how far it moves the sky."""
     remarks = Remarks()
     if options.normalise:
-        solution, remarks = spare_the_source(solution, options.variability)
+        solution, remarks = preserve_variability(solution, options.variability)
     if start.name != POINT:
         remarks += remark_on_position(offsets(data, solution), antennas, image.beam.minor, placed=not start.given)
     return solution, remarks

@@ -37,8 +37,8 @@ class State:
         The rounds so far, as in summary.json.
     model : ImageModel, optional
         What the next round solves against; None for the start model.
-    chain, solved_against, guide, misfit
-        Of the last accepted round. `solved_against` None is the start model; it was refined with the chain `guide`.
+    chain, solved_against, misfit
+        Of the last accepted round. `solved_against` None is the start model.
     level, full_depth, dynamic_range
         The depth of the next model, whether the last went as deep as its noise allows, and its peak over its rms.
     shortest : float
@@ -54,7 +54,6 @@ class State:
     model: ImageModel | None = field(default=None, repr=False)
     chain: Chain = field(default_factory=Chain)
     solved_against: ImageModel | None = field(default=None, repr=False)
-    guide: Chain = field(default_factory=Chain)
     misfit: Misfit | None = None
     level: int = 0
     full_depth: bool = False
@@ -101,17 +100,16 @@ class Rounds:
     def final_image(self, state: State) -> Image:
         """Deconvolve with the last gains as deep as the imaging options ask."""
         after, self._image = self._modeller.finish(self.gains, state.model, self._image), None
-        slipped = state.model and self._modeller.has_slipped(after, state.dynamic_range)
-        return self._modeller.past_holes(after) if slipped else after
+        slipped = state.model and self._modeller.dynamic_range_fell(after, state.dynamic_range)
+        return self._modeller.continue_multiscale(after) if slipped else after
 
     def _next(self, state: State, shortest: float = 0.0) -> CrossValidation:
         """Sum the data against the model of the next round."""
-        guide = state.chain if state.model else None  # the user's model is taken as it is
-        return self._trials.against(state.model or self.start.model, shortest, guide)
+        return self._trials.against(state.model or self.start.model, shortest)
 
     def _last(self, state: State, shortest: float) -> CrossValidation:
         """Sum the data against the model of the last accepted round."""
-        return self._trials.against(state.solved_against or self.start.model, shortest, state.guide)
+        return self._trials.against(state.solved_against or self.start.model, shortest)
 
     def advance(self, state: State) -> State:
         self._image = None
@@ -123,10 +121,7 @@ class Rounds:
         if decision.accepted:
             after = replace(state, chain=chain, solved_against=state.model, misfit=decision.misfit, shortest=shortest)
             stage = "amplitude" if chain.find("amplitude") else state.stage
-            after = replace(after, guide=state.chain if state.model else Chain(), stage=stage)
-            if state.model and state.chain and chain.mode != state.chain.mode:
-                after = self._solved_again(replace(after, guide=chain))  # the model's amplitudes may now be refined too
-            closure = closure_of(self.data, self.solution)
+            after, closure = replace(after, stage=stage), closure_of(self.data, self.solution)
         del trials
         image = None
         if not self._has_settled(after, state, decision, closure):  # or else the final image comes next
@@ -272,8 +267,8 @@ class Rounds:
             last = self.start.model.of_sources()  # they are fitted again, but its components would keep the errors
         level = state.level + (0 if decision.accepted or self._options.depths else _failures(state))
         image, level = self._modeller.model(self.gains, last, level, rough=self._rough(state))
-        if state.model and state.full_depth and self._modeller.has_slipped(image, state.dynamic_range):
-            image = self._modeller.past_holes(image, rough=self._rough(state))
+        if state.model and state.full_depth and self._modeller.dynamic_range_fell(image, state.dynamic_range):
+            image = self._modeller.continue_multiscale(image, rough=self._rough(state))
         return self._with_model(state, image, level), image
 
     def _with_model(self, state: State, image: Image, level: int) -> State:
@@ -310,13 +305,13 @@ class Rounds:
         return replace(state, stop=over)
 
     def _above_errors(self, state: State) -> State:
-        """A small array's deep model can hold its amplitude errors so well that they never show. Make a gentler one."""
-        gentle = self._with_model(state, *self._modeller.model_above_errors(self.gains, state.dynamic_range))
+        """A small array's deep model can hold its amplitude errors so well that they never show. Make it anew."""
+        shallow = self._with_model(state, *self._modeller.model_above_errors(self.gains, state.dynamic_range))
         misfit = None
         if state.chain:
-            trials = self._next(gentle, state.shortest)
-            misfit = decide(trials, state.chain, count_parameters(gentle.model), None).misfit
-        return replace(gentle, misfit=misfit, dynamic_range=state.dynamic_range)
+            trials = self._next(shallow, state.shortest)
+            misfit = decide(trials, state.chain, count_parameters(shallow.model), None).misfit
+        return replace(shallow, misfit=misfit, dynamic_range=state.dynamic_range)
 
 
 def absorbed_power(antennas: int, solved_at: float, now: float) -> float:

@@ -132,11 +132,11 @@ def _beyond_any_point(modeller: Modeller, trials: Trials, point: ImageModel) -> 
 
 def _own_image(modeller: Modeller, best: Callable[[ImageModel], Score]) -> tuple[Start, Score]:
     """A deep image of ill-calibrated data holds their errors, and a shallow one of good data lacks real structure."""
-    (gentle, level), deep = modeller.gentle, modeller.of_input
-    reason, of_gentle = COHERENT, best(gentle.model)
-    if deep.model is not gentle.model and (of_deep := best(deep.model)).misfit < of_gentle.misfit:
+    (shallow, level), deep = modeller.shallow, modeller.of_input
+    reason, of_shallow = COHERENT, best(shallow.model)
+    if deep.model is not shallow.model and (of_deep := best(deep.model)).misfit < of_shallow.misfit:
         return _deep(deep), of_deep
-    return Start(gentle.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep)), of_gentle
+    return Start(shallow.model, "own image, brightest parts", reason, level + 1, dynamic_range(deep)), of_shallow
 
 
 def _deep(image: Image) -> Start:

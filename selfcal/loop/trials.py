@@ -5,15 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from selfcal._heap import release
 from selfcal.gains.terms import Cells, Chain
-from selfcal.loop.baselines import baseline_vectors
 from selfcal.loop.choice import Chooser
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
-from selfcal.loop.refinement import refine
 from selfcal.loop.summed import SummedData, time_ranges
 from selfcal.loop.uvcut import beyond
 from selfcal.loop.validation import CrossValidation, Score
@@ -28,7 +24,6 @@ class _Summed:
     """`by_cut` holds the cross-validation without the baselines under some metres."""
 
     model: SkyModel | None
-    guide: Chain
     data: SummedData
     by_cut: dict[float, CrossValidation]
 
@@ -44,19 +39,15 @@ class Trials:
         self.chooser = Chooser(cells, options, time_ranges(cells, limit)[1])
         self._known: list[_Summed] = []
         self._is_small = math.prod(cells.shape) * len(cells.graph.antenna1) < POLICY.small_cells
-        self._uvw: np.ndarray | None = None
 
-    def against(self, model: SkyModel | None, shortest: float = 0.0, guide: Chain | None = None) -> CrossValidation:
-        """Sum the data against a model, on the baselines of at least some metres.
-
-        The model is first refined, jointly with the gains of `guide`.
-        """
-        guide = guide or Chain()
-        latest = next((each for each in self._known if each.model is model and each.guide == guide), None)
+    def against(self, model: SkyModel | None, shortest: float = 0.0) -> CrossValidation:
+        """Sum the data against a model, on the baselines of at least some metres."""
+        latest = next((each for each in self._known if each.model is model), None)
         if latest is None:
-            self._known = [each for each in self._known if self._is_small and not each.guide][-_START_MODELS:]
+            self._known = self._known[-_START_MODELS:] if self._is_small else []
             self._release()
-            self._known.append(latest := _Summed(model, guide, self._summed(model, guide), {}))
+            data = SummedData(self._workspace, self.cells, model, self._options.solver, self._limit)
+            self._known.append(latest := _Summed(model, data, {}))
         if shortest not in latest.by_cut:
             latest.by_cut[shortest] = CrossValidation(beyond(latest.data, shortest))
         return latest.by_cut[shortest]
@@ -74,16 +65,3 @@ class Trials:
         return trials.score(
             self.chooser.choose(trials, replace(self._options.step(amplitudes=False), free=False), Chain())
         )
-
-    def vectors(self, data: SummedData) -> np.ndarray:
-        """Give the baselines of the sums in metres, (interval, baseline, 3)."""
-        if self._uvw is None:
-            self._uvw = baseline_vectors(data, data.sums.intervals)
-        return self._uvw
-
-    def _summed(self, model: SkyModel | None, guide: Chain) -> SummedData:
-        data = SummedData(self._workspace, self.cells, model, self._options.solver, self._limit)
-        if guide and (refined := refine(data, guide, self.vectors(data))):
-            del data
-            return SummedData(self._workspace, self.cells, refined, self._options.solver, self._limit)
-        return data

@@ -21,7 +21,7 @@ _MAD_TO_SIGMA = 1.4826
 _CLIP = 3.0
 
 
-def spare_the_source(solution: ChainSolution, variability: str) -> tuple[ChainSolution, Remarks]:
+def preserve_variability(solution: ChainSolution, variability: str) -> tuple[ChainSolution, Remarks]:
     """Take out of normalised amplitudes what the source may have caused. `variability` is auto, keep or absorb."""
     found = [each for each in solution.solutions if each.term.kind in ("amplitude", "both")]
     if not found or not isinstance(amplitudes := found[-1], GainSolution):

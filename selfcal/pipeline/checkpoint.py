@@ -26,7 +26,7 @@ from selfcal.workspace.screen import Screen
 
 log = logging.getLogger("selfcal")
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _SCREEN = "screen_"
 _MODELS = ("model", "solved_against")
 _PLAIN = ("level", "full_depth", "dynamic_range", "shortest", "stage", "stop")
@@ -62,7 +62,6 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "key": self._key,
             "chain": state.chain.plain(),
-            "guide": state.guide.plain(),
             "misfit": state.misfit and asdict(state.misfit),
             "psf_error": self._imager.psf_error,  # it decides the major cycles, and so the last digits of a model
         }
@@ -95,7 +94,6 @@ class Checkpoint:
             records=tuple(facts["records"]),
             searches=tuple(map(tuple, facts["searches"])),
             chain=Chain.from_plain(facts["chain"]),
-            guide=Chain.from_plain(facts["guide"]),
             misfit=facts["misfit"] and Misfit(**facts["misfit"]),
             **{name: facts[name] for name in _PLAIN},
             **{name: self._model(arrays, name) for name in _MODELS if f"{name}.slope" in arrays},  # type: ignore[arg-type]

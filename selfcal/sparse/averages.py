@@ -143,7 +143,7 @@ class Averager:
         gains = len(np.union1d(*(each * len(data.time) + data.interval for each in (data.antenna1, data.antenna2))))
         return 2 * (len(data) - gains) + len(data.time) >= FEWEST_DEGREES
 
-    def unrest(self) -> list[float]:
+    def gain_variance_ratio(self) -> list[float]:
         """Compare the stations' changes within the intervals, of amplitude and of phase, with those that do not close.
 
         Each is a ratio of variances, near 1 for data that have been self-calibrated.

@@ -9,7 +9,7 @@ import numpy as np
 
 from selfcal.sparse import growth
 from selfcal.sparse.joint import Fit, Linear
-from selfcal.sparse.sky import Lattice
+from selfcal.sparse.sky import MaxEntImage
 
 MOST_ROUNDS = 30
 EARLY_ROUNDS = 4
@@ -55,7 +55,7 @@ def smooth(fit: Fit, unsmear: Callable[[Fit], Fit], first: int = 0) -> Fit:
     for number in range(first, SMOOTH_ROUNDS):
         fit = fit.improved(STEPS, 1.0)
         linear, sky, last = Linear(fit), fit.sky, fit.floor
-        assert isinstance(sky, Lattice)
+        assert isinstance(sky, MaxEntImage)
         wanted = linear.measured() * (REPEATS if number >= COOLING_ROUNDS else 1)
         sky = replace(sky, weight=sky.weight * float(np.clip(wanted / max(sky.prior()[0], 1e-9), 0.5, 2)))
         if number < COOLING_ROUNDS:

@@ -100,7 +100,7 @@ def student_weights(squares: np.ndarray) -> np.ndarray:
     return (STUDENT_DEGREES + 2) / (STUDENT_DEGREES + squares)
 
 
-def surprise(squares: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def deviance(squares: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Give minus twice the logarithm of the likelihood of each complex residual, less a constant."""
     return (STUDENT_DEGREES + 2) * np.log1p(squares / STUDENT_DEGREES) + 2 * np.log(variance)
 

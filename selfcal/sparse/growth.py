@@ -27,7 +27,7 @@ MOST_COMPONENTS = 100
 def candidates(fit: Fit, reach: float) -> Gaussians:
     """Find the peaks of the residual image at each of a ladder of scales."""
     sky, data = fit.sky.gaussians, fit.data
-    pull = fit.trust / fit.variance * (data.vis - fit.product * fit.model) * fit.product.conj()
+    pull = fit.robust_weight / fit.variance * (data.vis - fit.product * fit.model) * fit.product.conj()
     centre = sky.centroid
     found: list[Gaussians] = []
     for width in NARROWEST * 2.0 ** np.arange(np.log2(max(reach / 3 / NARROWEST, 2))):
@@ -41,7 +41,7 @@ def candidates(fit: Fit, reach: float) -> Gaussians:
         image = ((east * (pull * taper)[seen, None].astype(np.complex64)).T @ north).real
         peaks = np.argwhere((image == ndimage.maximum_filter(image, 3)) & (image > 0))
         place = centre + axis[peaks]
-        norm = fit.trust / fit.variance @ np.abs(fit.product * taper) ** 2
+        norm = fit.robust_weight / fit.variance @ np.abs(fit.product * taper) ** 2
         score = 2 * image[tuple(peaks.T)] ** 2 / norm - remoteness(sky, place, width)
         best = np.argsort(-score)[:PEAKS]
         found.append(Gaussians.round(1.0, place[best, 0], place[best, 1], width))
@@ -57,7 +57,9 @@ def remoteness(sky: Gaussians, place: np.ndarray, width: np.ndarray | float) -> 
 def grown(fit: Fit, linear: Linear, reach: float, most: int) -> Fit:
     """Add up to `most` components by forward selection."""
     sky, new = fit.sky.gaussians, candidates(fit, reach)
-    normal, slope = linear.novelty(new.terms(fit.data.uv), (sky + new.shifted(np.zeros(2), 1e-30)).compact[len(sky) :])
+    normal, slope = linear.candidate_normal_equations(
+        new.terms(fit.data.uv), (sky + new.shifted(np.zeros(2), 1e-30)).compact[len(sky) :]
+    )
     price, chosen, flux = WORTH + remoteness(sky, new.position, new.width), [], []
     least = 1e-6 * np.abs(normal.diagonal()) + sky.flux.sum() ** -2
     for _ in range(min(most, MOST_COMPONENTS - len(sky))):
@@ -72,7 +74,7 @@ def grown(fit: Fit, linear: Linear, reach: float, most: int) -> Fit:
     if not chosen:
         return fit
     new = new[np.array(chosen)]
-    power = fit.trust / fit.variance @ np.abs(fit.product[:, None] * new.terms(fit.data.uv)) ** 2
+    power = fit.robust_weight / fit.variance @ np.abs(fit.product[:, None] * new.terms(fit.data.uv)) ** 2
     first = np.minimum(np.array(flux) / 2, FIRST_SIGMA / np.sqrt(power))
     east, north = new.position.T
     return replace(fit, sky=sky + Gaussians.round(first, east, north, new.width))

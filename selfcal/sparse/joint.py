@@ -33,7 +33,7 @@ class Fit:
     ----------
     gain : (antenna, interval) complex
         The logarithm of each gain.
-    trust : (visibility,)
+    robust_weight : (visibility,)
         A factor on each weight: small for an outlier, and 0 for what is held back.
     flux : float, optional
         The total that the sky must have.
@@ -48,7 +48,7 @@ class Fit:
     gain: np.ndarray
     prior: AmplitudePrior
     floor: Floor
-    trust: np.ndarray
+    robust_weight: np.ndarray
     outer: np.ndarray
     flux: float | None = None
     outer_flux: float = 0.3
@@ -94,7 +94,7 @@ class Fit:
         data, (antennas, intervals) = self.data, self.gain.shape
         pairs, baseline = np.unique(data.antenna1 * antennas + data.antenna2, return_inverse=True)
         coherence = np.zeros((intervals, len(pairs)), complex)
-        weight = self.trust / self.variance * np.abs(self.product)
+        weight = self.robust_weight / self.variance * np.abs(self.product)
         coherence[data.interval, baseline] = weight * data.vis * self.model.conj()
         found = solve_batch(*np.divmod(pairs, antennas), coherence, antennas, rivals=False, loops_only=False)
         return replace(self, gain=self.gain.real + 1j * found.phases.T)
@@ -124,14 +124,14 @@ class Fit:
     def reweighted(self, *, prior: bool, linear: Linear | None = None) -> Fit:
         """Estimate the floor, the outliers and, if asked, the amplitude prior again from what the fit leaves."""
         linear = linear or Linear(self)
-        used, degrees = self.trust > 0, np.maximum(2 - linear.leverage.sum(axis=0), 1e-3)
+        used, degrees = self.robust_weight > 0, np.maximum(2 - linear.leverage.sum(axis=0), 1e-3)
         fit = self
         for _ in range(2):
             squares = fit.squares * student_weights(2 * fit.squares / degrees)
             fit = replace(fit, floor=fit.floor.updated(self.data, squares * used, degrees * used))
         if prior and not self.prior.known:
             fit = replace(fit, prior=self.prior.updated(self.data.time, self.gain.real, linear.amplitude_covariance))
-        return replace(fit, trust=student_weights(2 * fit.squares / degrees) * used)
+        return replace(fit, robust_weight=student_weights(2 * fit.squares / degrees) * used)
 
 
 class _Block:
@@ -163,13 +163,13 @@ class Linear:
         priors = linalg.block_diag(*self._precision), np.eye(fit.gain.size) * (1e12 if fit.phased else _FREE_PHASE)
         self._blocks = [_Block(fit, np.abs(predicted) / error, *each) for each in zip((1, -1), priors, strict=True)]
         for block in self._blocks:
-            block.invert(fit.trust)
+            block.invert(fit.robust_weight)
         self._design = self._turned(np.column_stack([fit.sky.derivatives(fit.data.uv), fit.outer_flux * fit.outer]))
-        self._weighted = self._design * fit.trust[:, None]
+        self._weighted = self._design * fit.robust_weight[:, None]
         self._coupling = self._whitened(self._weighted)
         self._hold = (FLUX_TOLERANCE * fit.flux) ** -2 if fit.flux else 0.0
         self._total = np.append(fit.sky.total()[1], 0)
-        rooted = (self._design * np.sqrt(fit.trust)[:, None]).reshape(2 * len(error), -1)
+        rooted = (self._design * np.sqrt(fit.robust_weight)[:, None]).reshape(2 * len(error), -1)
         self.normal = rooted.T @ rooted - sum(each.T @ each for each in self._coupling)
         self.normal += self._hold * np.outer(self._total, self._total)
         self.normal[np.diag_indices_from(self.normal)] += np.append(fit.sky.prior()[2], 0)
@@ -177,7 +177,7 @@ class Linear:
 
     def cost(self, fit: Fit) -> float:
         logarithm = fit.gain.real
-        total = fit.trust @ fit.squares + np.einsum(
+        total = fit.robust_weight @ fit.squares + np.einsum(
             "as,ast,at->", logarithm, self._precision, logarithm, optimize=False
         )
         return float(total + self._hold * fit.missing**2 + fit.sky.prior()[0])
@@ -221,7 +221,7 @@ class Linear:
     @property
     def leverage(self) -> np.ndarray:
         """How much of each residual, along and across the prediction, the fit has absorbed."""
-        return np.minimum(self.spread * self.fit.trust, 1 - 1e-6)
+        return np.minimum(self.spread * self.fit.robust_weight, 1 - 1e-6)
 
     @property
     def residual(self) -> np.ndarray:
@@ -248,10 +248,10 @@ class Linear:
         both = np.hstack([root.T, root.T @ (self._coupling[0] @ self.inverse_root.T)]).reshape(*self.fit.gain.shape, -1)
         return both @ both.transpose(0, 2, 1)
 
-    def novelty(self, terms: np.ndarray, compact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def candidate_normal_equations(self, terms: np.ndarray, compact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the normal equations for the fluxes of new components, once the gains and the sky have adapted."""
         design, (of_sky, pulls) = self._turned(terms), self._slopes(self.fit)
-        weighted = design * self.fit.trust[:, None]
+        weighted = design * self.fit.robust_weight[:, None]
         own, rows = self._whitened(weighted), ((0, 1), (0, 1))
         shared = np.tensordot(self._design, weighted, rows) + self._hold * np.outer(self._total, compact)
         shared = self.inverse_root @ (
@@ -265,7 +265,7 @@ class Linear:
     def _slopes(self, fit: Fit) -> tuple[np.ndarray, list[np.ndarray]]:
         """Give the right-hand sides: the sky's with the gains eliminated, and the whitened ones of the gains."""
         residual = self._residual(fit)
-        pulls = self._whitened(residual * fit.trust)
+        pulls = self._whitened(residual * fit.robust_weight)
         pulls[0] -= self._blocks[0].root @ (self._precision @ fit.gain.real[..., None]).ravel()
         slope = np.tensordot(residual, self._weighted, 2) - np.append(fit.sky.prior()[1], 0)
         slope -= sum(pull @ coupling for pull, coupling in zip(pulls, self._coupling, strict=True))

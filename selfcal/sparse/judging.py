@@ -89,8 +89,8 @@ class Judgement:
 
 def judge(search: Search) -> Judgement:
     """Run the starts, and choose among them."""
-    standing = search.as_they_stand()
-    grown = sorted(search.grown(standing), key=lambda each: each.surprise().sum())
+    standing = search.fit_without_gains()
+    grown = sorted(search.grown(standing), key=lambda each: each.deviance().sum())
     best, smooth, bounded = grown[0], [], search.extent / 2 <= LARGEST_LATTICE
     if bounded:
         smooth = list(search.smooth(search.extent / 2))
@@ -111,7 +111,7 @@ def judge(search: Search) -> Judgement:
 
 def _typical(candidates: list[Candidate]) -> Candidate | None:
     """Of those that predict equally well, give the one most like the others, or the first of two."""
-    best = min(candidates, key=lambda each: each.surprise().sum(), default=None)
+    best = min(candidates, key=lambda each: each.deviance().sum(), default=None)
     good = [each for each in candidates if best and error_ratio(each, best) < AS_GOOD]
     likeness = np.zeros((len(good), len(good)))
     for one, other in combinations(range(len(good)), 2):
@@ -122,7 +122,7 @@ def _typical(candidates: list[Candidate]) -> Candidate | None:
 def error_ratio(one: Candidate, other: Candidate, *, lenient: bool = True) -> float:
     """Give the typical error of one's predictions over the other's. `lenient` forgives a lattice its error floor."""
     floor = SMOOTH_FLOOR if lenient and one.smooth != other.smooth else 0.0
-    return math.exp(float(np.mean(one.surprise(floor) - other.surprise(floor))) / 4)
+    return math.exp(float(np.mean(one.deviance(floor) - other.deviance(floor))) / 4)
 
 
 def difference(one: Fit, other: Fit) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 
 from selfcal.sparse import descent
 from selfcal.sparse.averages import Averager, Averages
-from selfcal.sparse.errors import LEAST_FLOOR, LEAST_SCATTER, AmplitudePrior, Floor, surprise
+from selfcal.sparse.errors import LEAST_FLOOR, LEAST_SCATTER, AmplitudePrior, Floor, deviance
 from selfcal.sparse.joint import Fit, Linear
-from selfcal.sparse.sky import FWHM, Gaussians, Lattice, Sky
+from selfcal.sparse.sky import FWHM, Gaussians, MaxEntImage, Sky
 
 USUAL_SCATTER = 0.1
 """Of the amplitudes of stations that are calibrated from their system temperatures."""
@@ -39,7 +39,7 @@ SHAPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class Priors:
     """What is known beforehand, in radians and Jy. None leaves it to the data. Emission is sought within `reach`."""
 
     reach: float
@@ -70,12 +70,12 @@ class Candidate:
 
     @property
     def smooth(self) -> bool:
-        return isinstance(self.fit.sky, Lattice)
+        return isinstance(self.fit.sky, MaxEntImage)
 
-    def surprise(self, floor: float = 0.0) -> np.ndarray:
+    def deviance(self, floor: float = 0.0) -> np.ndarray:
         """Score each prediction, lower for better, as if no visibility were known to better than a share."""
         variances = np.maximum(self.variances, (floor * np.abs(self.fit.data.vis)) ** 2)
-        return surprise((self.errors**2 / variances).sum(axis=0), np.sqrt(variances.prod(axis=0)))
+        return deviance((self.errors**2 / variances).sum(axis=0), np.sqrt(variances.prod(axis=0)))
 
 
 class Search:
@@ -95,7 +95,7 @@ class Search:
         Baselines shorter than this, in those units, also see the fits' outer flux.
     """
 
-    def __init__(self, averager: Averager, known: Knowledge) -> None:
+    def __init__(self, averager: Averager, known: Priors) -> None:
         self._averager, self._known, data = averager, known, averager.averages
         self.longest = float(data.length.max())
         self.extent = known.extent * self.longest if known.extent else math.inf
@@ -109,13 +109,13 @@ class Search:
         block = np.unique(block, return_inverse=True)[1][data.interval]
         self.held = (data.antenna1 + 3 * data.antenna2 + 7 * block) % FOLDS == 0
 
-    def as_they_stand(self) -> Fit | None:
+    def fit_without_gains(self) -> Fit | None:
         """Fit a sky to the data with no gains at all, if they are coherent."""
         if self._averager.coherence < COHERENT:
             return None
         fit = replace(self._first(self._gaussian(0.3)), phased=True)
         fit = replace(fit, prior=AmplitudePrior.of(LEAST_SCATTER, self.data.antennas, known=True))
-        return descent.grow(replace(fit, trust=np.ones(len(self.data))), self.reach, self._unsmear)
+        return descent.grow(replace(fit, robust_weight=np.ones(len(self.data))), self.reach, self._unsmear)
 
     def grown(self, standing: Fit | None) -> Iterator[Candidate]:
         """Yield skies of free Gaussians."""
@@ -130,7 +130,7 @@ class Search:
     def smooth(self, radius: float, shapes: Iterable[str] = SHAPES) -> Iterator[Candidate]:
         """Yield skies of maximum entropy within a disc."""
         for name in shapes:
-            fit = self._first(Lattice.within(radius, self._flux or 1.2, SHAPES[name]))
+            fit = self._first(MaxEntImage.within(radius, self._flux or 1.2, SHAPES[name]))
             if self._known.floor is None:
                 fit = replace(fit, floor=replace(fit.floor, limits=(SMOOTH_FLOOR, 1.0)))
             yield self._finish(name, fit)
@@ -159,7 +159,7 @@ class Search:
 
     def _finish(self, name: str, fit: Fit) -> Candidate:
         def descend(fit: Fit, *, again: bool) -> Fit:
-            if isinstance(fit.sky, Lattice):
+            if isinstance(fit.sky, MaxEntImage):
                 return descent.smooth(fit, self._unsmear, again * (descent.SMOOTH_ROUNDS - 3))
             return descent.grow(fit, self.reach, self._unsmear, again * 2 * descent.EARLY_ROUNDS)
 
@@ -168,7 +168,7 @@ class Search:
             return np.array([errors * np.sqrt(fit.variance), variances * fit.variance])
 
         without = descend(fit, again=False)
-        whole = descend(replace(without, trust=np.where(self.held, 0.3, without.trust)), again=True)
+        whole = descend(replace(without, robust_weight=np.where(self.held, 0.3, without.robust_weight)), again=True)
         return Candidate(name, whole, *np.where(self.held, unseen(without), unseen(whole)))
 
 

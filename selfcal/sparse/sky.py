@@ -180,7 +180,7 @@ class Gaussians:
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class MaxEntImage:
     """Equal round Gaussians at fixed places, which maximum entropy keeps near `default` where the data say nothing.
 
     The parameters are the square roots of the fluxes, in which the entropy is nearly quadratic. `default` sums to 1,
@@ -194,7 +194,7 @@ class Lattice:
     known: dict[bytes, np.ndarray]
 
     @classmethod
-    def within(cls, radius: float, flux: float, start: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Lattice:
+    def within(cls, radius: float, flux: float, start: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> MaxEntImage:
         """Fill a disc. `start` gives the first image at east and north, in units of the radius."""
         spacing = max(LATTICE_SPACING, radius * math.sqrt(math.pi / MOST_ATOMS))
         spacing = min(spacing, radius / 4)
@@ -205,7 +205,7 @@ class Lattice:
         root = np.sqrt(flux * (0.98 * first / first.sum() + 0.02 * default))
         return cls(root, default, Gaussians.round(1.0, east, north, 0.6 * spacing), FIRST_ENTROPY_WEIGHT, {})
 
-    def refocused(self) -> Lattice:
+    def refocused(self) -> MaxEntImage:
         """Take the image at the array's resolution as the default, so that what is empty stays empty."""
         place = self.atoms.position
         blurred = np.exp(-((place[:, None] - place) ** 2).sum(axis=2) / (2 * DEFAULT_BLUR**2)) @ self.root**2
@@ -239,7 +239,7 @@ class Lattice:
     def stiffness(self) -> np.ndarray:
         return 4 / (self.root**2 + 1e-3 * np.mean(self.root**2))
 
-    def moved(self, step: np.ndarray) -> Lattice:
+    def moved(self, step: np.ndarray) -> MaxEntImage:
         root = np.where(step > 0, self.root + step, self.root / (1 - np.minimum(step, 0) / self.root))
         return replace(self, root=np.maximum(root, 1e-4 * np.sqrt(self.default * (root @ root))))
 

@@ -180,3 +180,37 @@ def test_phases_that_wind_round_a_ring_of_antennas_need_the_arc_solver(tmp_path,
     selfcal.run(path, tmp_path / "out", autoflag="none")
     print(found := score([path]).thermal)
     assert found < 1.2 if arc else found > 3
+
+
+def test_a_flare_of_a_resolved_source_stays_in_the_data(tmp_path):
+    curve = 1 + np.exp(-(((np.arange(24) - 14) / 2) ** 2))
+
+    def flare(data, rows, _):
+        data *= curve[rows.step, None, None]
+
+    result = selfcal.run(path := disk(tmp_path / "a.ms", faults=(flare,)), tmp_path / "out")
+    data, sky = get(path, "CORRECTED_DATA").reshape(24, -1, 2), np.load(f"{path}.truth.npz")["sky"].reshape(24, -1, 1)
+    seen = (data * sky.conj()).real.sum(axis=(1, 2)) / (np.abs(sky) ** 2).sum(axis=(1, 2))
+    np.testing.assert_allclose(seen / np.median(seen), curve, rtol=0.09)  # the mean of 14 gains is off by 2.7% rms
+    assert "positive Gaussians" in choices(result)["Joint fit"]["value"]
+
+
+@study
+def test_a_source_beside_a_resolved_one_is_still_peeled(tmp_path):
+    rng, array, when = np.random.default_rng(0), spiral(24, 700, 12.0), Schedule(16, 2, 60.0, 1500)
+    changes = {"array": array, "schedule": when, "gains": weather(rng, array, when, 230e9, 30, 0.04), "rms": 1e-5}
+    path = disk(tmp_path / "a.ms", sky=[*DISK.sky, Source(0.02, 9.0, -7.0, wobble=0.3)], **changes)
+    result = selfcal.run(path, tmp_path / "out")
+    assert len(result.summary["peeled"]) == 1
+    assert result.image.rms < 2 * result.summary["thermal_rms"]
+
+
+@study
+def test_workers_give_the_fit_of_one_process(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    paths = [disk(tmp_path / name) for name in ("one.ms", "two.ms")]
+    alone = selfcal.run(paths[0], tmp_path / "one")
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
+        shared = selfcal.run(paths[1], tmp_path / "two", scheduler=cluster.scheduler_address)
+    assert np.std(alone.image.restored - shared.image.restored) < 0.5 * alone.image.rms
+    assert score(paths[1:]).thermal < 1.15

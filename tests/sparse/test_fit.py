@@ -14,7 +14,7 @@ from selfcal.sparse.closures import closure_fit, closure_phases, triangles
 from selfcal.sparse.errors import AmplitudePrior, Floor
 from selfcal.sparse.joint import Fit, Linear
 from selfcal.sparse.likeness import RESOLUTION, aligned, picture
-from selfcal.sparse.sky import Gaussians, Lattice
+from selfcal.sparse.sky import Gaussians, MaxEntImage
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 ANTENNAS, INTERVALS, NOISE = 7, 12, 0.003
@@ -43,7 +43,7 @@ def observed(seed=0, scatter=0.1, floor=0.0):
     return Fit(data, SKY, gain, AmplitudePrior.of(0.1, ANTENNAS), Floor(1e-4, 1e-5), ones, ones < 0)
 
 
-@pytest.mark.parametrize("sky", [SKY, Lattice.within(1.0, 1.0, lambda east, _: 2 + east)], ids=["free", "lattice"])
+@pytest.mark.parametrize("sky", [SKY, MaxEntImage.within(1.0, 1.0, lambda east, _: 2 + east)], ids=["free", "lattice"])
 def test_derivatives_are_those_of_the_visibilities_and_the_prior(sky):
     uv, size = observed().data.uv, len(sky.stiffness())
     step = 1e-3 * np.random.default_rng(0).normal(size=size) / np.sqrt(sky.stiffness())
@@ -78,7 +78,7 @@ def test_leaving_one_out_to_first_order_agrees_with_fitting_again():
     fit = observed().improved(20, 1e-6)
     quick = Linear(fit).unseen()
     for index in (3, 100, 200):
-        without = replace(fit, trust=1.0 * (np.arange(len(fit.data)) != index)).improved(20, 1e-6)
+        without = replace(fit, robust_weight=1.0 * (np.arange(len(fit.data)) != index)).improved(20, 1e-6)
         np.testing.assert_allclose(
             np.array(quick)[..., index], np.array(Linear(without).unseen())[..., index], 0.03, 0.02
         )

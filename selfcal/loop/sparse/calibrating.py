@@ -36,7 +36,7 @@ from selfcal.sparse.errors import LEAST_SCATTER
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.judging import Judgement, difference, judge
 from selfcal.sparse.likeness import best_shift, brightest
-from selfcal.sparse.search import Knowledge, Search
+from selfcal.sparse.search import Priors, Search
 from selfcal.synthesis import Image
 
 log = logging.getLogger("selfcal")
@@ -53,7 +53,7 @@ def calibrate_jointly(target: Target, plan: Plan) -> Outcome | None:
         return None
     imager, of_grid = zoomed(target.imager, plan.imaging, options.extent_radians)
     scatter = LEAST_SCATTER if options.mode == "phase" else options.amplitude_prior
-    known = Knowledge(imager.grid.width / 2, options.extent_radians, options.flux_jansky, scatter, options.error_floor)
+    known = Priors(imager.grid.width / 2, options.extent_radians, options.flux_jansky, scatter, options.error_floor)
     log.info("The array is sparse, so the sky and the gains are fitted together, from several starts.")
     with threadpool_limits(1):  # the matrices are too small to share, and one thread gives the same bits every time
         search = Search(averager, known)
@@ -88,7 +88,7 @@ def _overruled(judgement: Judgement, averager: Averager, plan: Plan) -> float:
         return 0.0
     if judgement.chosen.smooth:  # the fit without gains is of Gaussians, which have just been found wanting
         return 0.0
-    data, (of_amplitudes, of_phases) = standing.data, averager.unrest()
+    data, (of_amplitudes, of_phases) = standing.data, averager.gain_variance_ratio()
     misfit, change = data.share(data.vis - standing.model), data.share(difference(standing, chosen))
     amplitudes = of_amplitudes < POLICY.calm_input or np.median(chosen.scatter) < POLICY.overruling
     calibrated = misfit < POLICY.explained_input and of_phases < POLICY.calm_input and amplitudes

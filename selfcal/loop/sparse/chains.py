@@ -20,7 +20,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.summed import SummedData
 from selfcal.loop.validation import CrossValidation
-from selfcal.loop.variability import spare_the_source
+from selfcal.loop.variability import preserve_variability
 
 _WINDOWS = frozenset({"spw"})
 
@@ -59,9 +59,9 @@ def spared(solution: ChainSolution, options: LoopOptions) -> tuple[ChainSolution
     terms, remarks = list(solution.solutions), Remarks()
     if not (found := [index for index, each in enumerate(terms) if each.term.kind == "amplitude"]):
         return solution, remarks
-    for index in found * options.normalise:
+    for index in found if options.normalise else ():
         alone = replace(solution, solutions=(terms[index],))
-        alone, said = spare_the_source(alone, options.variability if options.flux is None else "absorb")
+        alone, said = preserve_variability(alone, options.variability if options.flux is None else "absorb")
         terms[index] = alone.solutions[0]
         remarks += Remarks() if remarks.warnings else said
     why = ASKED if options.amplitude_solint else "for minutes at a time, and then the small changes in between"

@@ -16,7 +16,7 @@ from selfcal.sparse.closures import ClosureFit, closure_fit
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.judging import Judgement
 from selfcal.sparse.search import Search
-from selfcal.sparse.sky import Lattice
+from selfcal.sparse.sky import MaxEntImage
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Findings:
 
     @property
     def smooth(self) -> bool:
-        return isinstance(self.fit.sky, Lattice)
+        return isinstance(self.fit.sky, MaxEntImage)
 
     @cached_property
     def closures(self) -> ClosureFit:
