@@ -16,6 +16,7 @@ from selfcal.joint.terms import GainTerm
 from selfcal.loop.closure import closure_of
 from selfcal.loop.joint_rounds import JointRounds, Round
 from selfcal.loop.modelling import Modeller, dynamic_range, shows_a_source
+from selfcal.loop.no_gains import equally_good_input
 from selfcal.loop.policy import POLICY
 from selfcal.loop.protection import protect
 from selfcal.loop.records import undone
@@ -26,7 +27,7 @@ from selfcal.loop.steering import steering
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.trials import Trials
 from selfcal.loop.verdict import with_verdict
-from selfcal.synthesis import ImageModel
+from selfcal.synthesis import Image, ImageModel
 
 log = logging.getLogger("selfcal")
 
@@ -116,18 +117,24 @@ class JointRoute:
         last = joint.repeat(first)
         trials, chain, decision = joint.solve(joint.summed(last.image, calibrated=False))
         state, remarks = replace(state, records=tuple(joint.records), shortest=0.0), _on_the_sky(last)
+        judged, after, why = trials.solve(chain), last.image, decision.reason
         if not (decision.accepted or self._options.accept == "always"):
-            image, gains = self._modeller.without_gains(target.budget.spare), trials.data.table(nothing)
-            state = replace(state, records=undone(state.records, f"Undone. {decision.reason}"), stop="no round helps")
+            image: Image | None = self._modeller.without_gains(target.budget.spare)
+        else:
+            image = equally_good_input(target, self._options, trials.data, judged, after)
+            why = "A sky that is fitted without gains needs none."
+        if image:
+            state = replace(state, records=undone(state.records, f"Undone. {why}"), stop="no round helps")
+            gains = trials.data.table(nothing)
             return Outcome(target, start, state, image, image, nothing, gains, trials.data, remarks, fit=last.fit)
 
-        judged, after = trials.solve(chain), last.image
         solution, protected = protect(judged, trials.data, start, after, target.antennas, self._options)
         if self._options.leaves_the_gains_free:
             solution = replace(solution, solutions=(*solution.solutions, Remainder(judged, last.gains)))
             remarks += _on_the_gains(last)
         else:
-            after = target.imager.image_of(joint.calibration(judged), after.model, target.imager.options.least_terms)
+            own = target.imager.image_of(joint.calibration(judged), after.model, target.imager.options.least_terms)
+            after = replace(own, mask=after.mask, converged=after.converged, _least_rms=after._least_rms)
         closure = {"closure_ratio": closure_of(trials.data, judged).ratio}
         records, stop = (*state.records[:-1], state.records[-1] | closure), "the joint fit has settled"
         state = replace(state, records=records, model=after.model, chain=chain, misfit=None, stop=stop)

@@ -14,6 +14,7 @@ from selfcal.gains.correction import Calibration
 from selfcal.gains.terms import Cells
 from selfcal.loop.acceptance import decide
 from selfcal.loop.closure import closure_of
+from selfcal.loop.no_gains import equally_good_input
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.records import record
@@ -130,11 +131,14 @@ class _Ending:
         if not decide(trials, chain, 0, None).accepted and placed and chain.mode == "phase":
             return self.left_alone(Remarks())
 
-        solution = with_fast_amplitudes(data, trials.solve(chain), options)
+        solved = trials.solve(chain)
+        solution = with_fast_amplitudes(data, solved, options)
         findings = replace(findings, jansky=findings.jansky * (flux_ratio(data, solution) if normalise else 1))
         model = self._model(findings)
         calibration = Calibration([solution.table(metadata)], metadata, flag_failed=options.failed == "flag")
         after, before = imager.assess(calibration, model), self._before(placed=placed)
+        if placed and not asked(self.plan) and equally_good_input(self.target, options, data, solved, after):
+            return self.left_alone(Remarks())
         reason = f"Fitted with the sky. Unseen data are predicted to {judgement.noise_ratio:.3g} times the noise."
         facts = record(1, solution.chain, True, reason, closure_of(data, solution), after)
         state = State((facts,), model=model, stop="the joint fit has converged")

@@ -1,0 +1,38 @@
+"""The input as a candidate: small gains may only make up for the errors of a sky that was fitted with them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from selfcal.gains.chain import ChainSolution
+from selfcal.joint.task import JointTask
+from selfcal.loop.acceptance import decide
+from selfcal.loop.modelling import dynamic_range
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.policy import POLICY
+from selfcal.loop.summed import SummedData
+from selfcal.loop.target import Target
+from selfcal.loop.validation import CrossValidation
+from selfcal.synthesis import Image
+
+
+def equally_good_input(
+    target: Target, options: LoopOptions, data: SummedData, solution: ChainSolution, image: Image
+) -> Image | None:
+    """Give the image of a sky that is fitted without gains, if it is at the noise and gains add nothing to it.
+
+    `solution` was solved from `data`, and gave `image`.
+    """
+    if options.mode != "auto" or options.accept == "always" or not options.leaves_the_gains_free:
+        return None
+    products, power = solution.evaluate(data.sums.intervals).products(data.cells.graph), data.sums.model_power
+    if np.sum(power * np.abs(products - 1) ** 2 * (products != 0)) > POLICY.small_gains**2 * power.sum():
+        return None
+    task = JointTask(target.imager, image.beam, target.budget.spare)
+    sky = task.begin(image.model, 1 / dynamic_range(image), only_extended=False)
+    if sky is None or not task.can_fit(sky.region):
+        return None
+    fitted = task.fit_sky(sky, None)
+    own = SummedData(data.workspace, data.cells, fitted.image.model, options.solver, data.limit)
+    helps = fitted.sky.errors > 1 or decide(CrossValidation(own), solution.chain, 0, None).accepted
+    return None if helps else fitted.image
