@@ -171,6 +171,11 @@ def local_maxima(image: np.ndarray, least: float) -> np.ndarray:
     return np.stack([y, x], axis=1)[np.argsort(-image[y, x], kind="stable")]
 
 
+def vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Place the top of the parabola through three values, from the middle one."""
+    return np.clip((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-20), -1, 1)
+
+
 def _tolerance(rms: float, peak: float, residual: np.ndarray) -> float:
     return MISFIT_SIGMA * rms + MISFIT_SHARE * peak + UNCLEANED_SHARE * float(np.abs(residual).max())
 

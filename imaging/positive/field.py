@@ -117,7 +117,8 @@ def _envelope(patch: Patch, sky: Gaussians, noise: float, step: float) -> tuple[
     level = np.sqrt(ndimage.gaussian_filter(brightness**2, 0.7 * beam))
     support = patch.search.support(sky, noise, step, shape) | (level == level.max())
     soft = ndimage.gaussian_filter(support.astype(float), 2 * beam / FWHM_PER_SIGMA, mode="constant")
-    envelope = ((level / level.max()) ** CONTRAST + FLOOR) * soft
+    inside = patch.room((np.moveaxis(np.indices(shape), 0, -1) - shape // 2) * step) > 0
+    envelope = ((level / level.max()) ** CONTRAST + FLOOR) * soft * (inside | (level == level.max()))
     window = ndimage.find_objects((soft > 0.02 * soft.max()).astype(np.int8))[0]
     size = [2 * fft.next_fast_len(int(0.55 * (each.stop - each.start)) + 1, real=True) for each in window]
     part = envelope[window]

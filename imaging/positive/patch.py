@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -78,6 +79,8 @@ class Patch:
         The data, which tell how bright the sky is.
     noise : float
         Their rms in a real component at unit weight, roughly.
+    room : callable, optional
+        For a mask: gives the radians from some positions, (..., 2), to its edge, and 0 outside it.
 
     Attributes
     ----------
@@ -96,8 +99,11 @@ class Patch:
         half: np.ndarray,
         vis: np.ndarray,
         noise: float,
+        *,
+        room: Callable[[np.ndarray], np.ndarray] | None = None,
         threads: int = 1,
     ) -> None:
+        self.room = room or (lambda position: np.full(position.shape[:-1], np.inf))
         self.weight, self.half, of_bands = weight, half, np.bincount(band, weight, len(frequency))
         self.coordinate = np.log(frequency) - np.average(np.log(frequency), weights=of_bands)
         signal = np.sqrt(max(weight @ np.abs(vis) ** 2 / noise**2 - 2 * len(vis), 0))
@@ -130,6 +136,7 @@ class Patch:
     def peaks(self, sky: Gaussians, residual: np.ndarray, noise: float) -> Peaks:
         """Look for components that would pay their charge, under some `noise` at unit weight."""
         found = self.search.maxima(sky, residual / noise)
+        found = found[self.room(found.position) > self.transform.widths[found.scale]]
         excess, new = max(1.0, float(found.flux.max(initial=0)) / CHANCE_SIGMA), found.with_flux(0 * found.flux)
         merit = found.flux / excess / self._charge(sky, new, noise, excess)
         count = max(FEWEST_NEW, min(int(GROWTH * len(sky)), MOST_COMPONENTS - len(sky)))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from imaging.convolution import FWHM_PER_SIGMA
+from imaging.finding import vertex
 from imaging.jit.threads import in_order
 from imaging.positive.transform import Gaussians, Transform, gridder, taper
 
@@ -60,8 +61,8 @@ class Search:
             x, y = np.nonzero(((height >= ndimage.maximum_filter(height, 3)) & (height > 0))[1:-1, 1:-1])
             x, y = x + 1, y + 1
             peak = height[x, y]
-            east = x + _vertex(height[x - 1, y], peak, height[x + 1, y])
-            north = y + _vertex(height[x, y - 1], peak, height[x, y + 1])
+            east = x + vertex(height[x - 1, y], peak, height[x + 1, y])
+            north = y + vertex(height[x, y - 1], peak, height[x, y + 1])
             position = (np.column_stack([east, north]) - np.array(height.shape) // 2) * step
             own = Gaussians(position, np.full(len(x), scale), spectra[:, x, y].T.astype(float), peak.astype(float))
             return own[(np.abs(position) < self._half).all(axis=1)]
@@ -93,8 +94,3 @@ class Search:
         shape = 2 * (self._half / step + 2).astype(int)
         image = self.brightness(sky, step, shape, AROUND * self._resolution) * self.norms[0] / AROUND**2
         return image[tuple((np.rint(position / step).astype(int) + shape // 2).T)]
-
-
-def _vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Place the top of the parabola through three values, from the middle one."""
-    return (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-20)

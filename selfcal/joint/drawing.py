@@ -20,8 +20,11 @@ from selfcal.synthesis.parts import Parts
 FIELD_RADIUS = 14  # of the field's pixels: so wide a sinc carries its finest fringe, of 2.5 pixels, to 1e-4
 
 
-def drawn(fit: Fit, patch: Patch, data: Averages, blank: ImageModel) -> ImageModel:
-    """Draw the patch into pixels. Components that would spill over the image's edge stay sources."""
+def drawn(fit: Fit, patch: Patch, data: Averages, blank: ImageModel, mask: np.ndarray | None) -> ImageModel:
+    """Draw the patch into pixels. Components that would spill over the image's edge stay sources.
+
+    What spills over the edge of a mask is cut off.
+    """
     grid, sky, offset = blank.grid, fit.components, data.axes.frequency / blank.reference_frequency - 1
     basis = SpectralBasis(offset, np.bincount(data.band, data.weight), MOST_IMAGE_TERMS)
     terms = min(len(basis), patch.terms + (patch.terms > 1))  # powers of the offset need one more than of its logarithm
@@ -48,6 +51,8 @@ def drawn(fit: Fit, patch: Patch, data: Averages, blank: ImageModel) -> ImageMod
             for axis, middle, size in zip(axes, data.centre + field.centre, images.shape[1:], strict=True)
         )
         _add(planes, up, across, lambda up, across: up @ images.swapaxes(1, 2) @ across.T)
+    if mask is not None:
+        planes *= mask
     return blank._of(Parts(CleanComponents.of_planes(planes), sources[~within]))
 
 

@@ -28,7 +28,7 @@ MOST_STEPS = 30
 SETTLED = 10.0  # the chi-square that a step must gain
 TRUSTED = 2.0  # with residuals under this many times the noise, the gains show their own scatter
 LEARNING = 3  # steps from one measure of that to the next
-FIELD_STEPS = (25, 35, 40)  # of conjugate gradients, in each Gauss-Newton step
+FIELD_STEPS = (40, 70, 100)  # of conjugate gradients, in each Gauss-Newton step
 
 
 @dataclass(frozen=True, eq=False)

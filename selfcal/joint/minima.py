@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from selfcal.joint.averages import Averages
 from selfcal.phase.batch import solve_batch
@@ -32,7 +33,8 @@ def better_minima(data: Averages, product: np.ndarray) -> np.ndarray:
     laplacian = np.zeros((times, antennas, antennas))
     laplacian[:, first, second] = laplacian[:, second, first] = -np.abs(coherence)
     laplacian[:, np.arange(antennas), np.arange(antennas)] = 1 - laplacian.sum(axis=2)
-    nearest, incidence = np.zeros((times, antennas)), np.eye(antennas)[first] - np.eye(antennas)[second]
+    nearest, identity = np.zeros((times, antennas)), sparse.eye_array(antennas, format="csr")
+    incidence = identity[first] - identity[second]
     for _ in range(DESCENTS):
         nearest += np.linalg.solve(laplacian, (np.abs(coherence) * residual(nearest) @ incidence)[..., None])[..., 0]
     stuck = cost(nearest)

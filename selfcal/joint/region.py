@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,19 @@ class Region:
     def holds(self, position: np.ndarray) -> np.ndarray:
         """Mark the positions, (any, 2), that lie in it."""
         return (np.abs(position - self.centre) <= self.half).all(axis=-1)
+
+    def room_in(self, mask: np.ndarray, grid: imaging.Grid) -> Callable[[np.ndarray], np.ndarray]:
+        """Give the radians from any offsets from the centre to the edge of a mask, which are 0 outside it."""
+        from scipy import ndimage
+
+        distance = np.asarray(ndimage.distance_transform_edt(np.pad(mask, 1))) * grid.pixel
+
+        def room(offset: np.ndarray) -> np.ndarray:
+            pixel = np.rint((offset + self.centre) / grid.pixel * [-1, 1]).astype(int) + grid.size // 2 + 1
+            x, y = np.moveaxis(pixel.clip(0, grid.size + 1), -1, 0)
+            return distance[y, x]
+
+        return room
 
     def outside(self, model: ImageModel) -> ImageModel:
         """Give the part of a model that is centred outside."""

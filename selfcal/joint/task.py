@@ -158,15 +158,15 @@ class JointTask:
         return average(imager.workspace, averaging, field, sky.region.centre, calibration, sky.outside), averaging
 
     def _fitted(self, sky: JointModel, data: Averages, gains: JointGains) -> tuple[JointModel, ImageModel, Fit]:
-        blank, samples = self._imager.blank, (data.uvw, data.band, data.axes.frequency, data.weight)
+        blank, mask, threads = self._imager.blank, self._imager.mask, self._imager.workspace.threads
+        samples = data.uvw, data.band, data.axes.frequency, data.weight
+        room = None if mask is None else sky.region.room_in(mask, blank.grid)
         with threadpool_limits(1, "blas"):  # one thread gives the same bits every time
-            patch = Patch(
-                *samples, sky.region.half, data.vis - data.outside, data.noise, self._imager.workspace.threads
-            )
+            patch = Patch(*samples, sky.region.half, data.vis - data.outside, data.noise, room=room, threads=threads)
             components = patch.adopted(sky.fit.components) if sky.fit else Gaussians.none(patch.terms)
             neighbours = Neighbours(data, self._beam, blank.reference_frequency)
             fit = JointFit(data, patch, gains, neighbours, components, sky.outside.sources, sky.errors).run()
-            inside, fit = drawn(fit, patch, data, blank), replace(fit, field=None)
+            inside, fit = drawn(fit, patch, data, blank, mask), replace(fit, field=None)
         outside = sky.outside._of(replace(sky.outside.scaled(fit.scale)._parts, sources=fit.sources))
         return replace(sky, outside=outside, fit=fit), inside, fit
 

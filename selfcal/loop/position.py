@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import imaging
+from imaging.finding import vertex
 from imaging.grid import format_angle
 from selfcal.gains.chain import ChainSolution
 from selfcal.loop.baselines import baseline_vectors
@@ -106,13 +107,7 @@ def _peak(uvw: np.ndarray, frequency: np.ndarray, values: np.ndarray) -> Offset:
     summits = match[match == maximum_filter(match, 5)]
     y, x = np.clip(np.unravel_index(match.argmax(), match.shape), 1, _PIXELS - 2)
     east, north = (
-        _PIXELS // 2 - x - _vertex(match[y, x - 1 : x + 2]),
-        y - _PIXELS // 2 + _vertex(match[y - 1 : y + 2, x]),
+        _PIXELS // 2 - x - float(vertex(*match[y, x - 1 : x + 2])),
+        y - _PIXELS // 2 + float(vertex(*match[y - 1 : y + 2, x])),
     )
     return Offset(east * grid.pixel, north * grid.pixel, float(match.max()), float(np.sort(np.append(summits, 0))[-2]))
-
-
-def _vertex(three: np.ndarray) -> float:
-    """Place the top of the parabola through three values, from the middle one."""
-    curvature = three[0] - 2 * three[1] + three[2]
-    return float((three[0] - three[2]) / (2 * curvature)) if curvature < 0 else 0.0

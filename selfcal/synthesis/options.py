@@ -24,7 +24,7 @@ from selfcal.options.images import Imaging
 
 MOST_IMAGE_TERMS = 5  # single precision cannot tell more powers of the frequency apart
 _OF_CLEAN = (
-    *("mask", "deconvolver", "threshold", "threshold_sigma", "mask_sigma", "positivity", "iterations"),
+    *("deconvolver", "threshold", "threshold_sigma", "mask_sigma", "positivity", "iterations"),
     *("slope", "terms", "fit_sources", "outliers"),
 )
 SIGMA_INSIDE_A_MASK = 3.0  # a user's mask has few pixels, so fewer noise peaks to guard against

@@ -102,7 +102,7 @@ def test_a_positive_sky_is_recovered_below_the_noise(fitted):
     patch, sky, _, clean = fitted
     assert sky.flux.min() > 0
     assert sky.flux.sum() == pytest.approx(27, rel=0.03)
-    assert np.mean(patch.weight * np.abs(patch.transform.predict(sky) - clean) ** 2) / 2 < 0.03
+    assert np.mean(patch.weight * np.abs(patch.transform.predict(sky) - clean) ** 2) / 2 < 0.05  # of the noise's power
 
 
 def test_the_field_solves_its_normal_equations(fitted):

@@ -26,6 +26,7 @@ def is_sparse(target: Target, plan: Plan) -> bool:
     if (
         other := steering(plan, "rounds", "accept")
         or "--model" * bool(plan.start)
+        or "--mask" * (plan.imaging.mask is not None)
         or "a mosaic" * (len(selected_fields(target.imager.workspace)) > 1)
     ):
         if asked(plan):
