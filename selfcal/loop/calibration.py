@@ -65,7 +65,7 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     state = _repeat(rounds, rounds.begin(checkpoint.load()), checkpoint.save, until=joint.sees_extended_emission)
     if state.stop or not (outcome := joint.outcome(rounds, state)):
         state = _repeat(rounds, state, checkpoint.save)
-        if (other := rounds.start.other) and _may_be_stuck(state, options) and not joint.can_start_anew:
+        if (other := rounds.start.other) and _may_be_stuck(state, options):
             log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
             second = Rounds(modeller, trials, options, other)
             if _beats(ended := _repeat(second, second.begin(None), lambda _: None), state):

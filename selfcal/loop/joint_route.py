@@ -47,7 +47,7 @@ class JointRoute:
         self._target, self._options, self._modeller, self._trials = target, plan.loop, modeller, trials
         self._start, self.remarks = rounds.start, Remarks()
         self._sky: JointModel | None = None
-        self._is_made = False
+        self._is_made = self._waits = False
         self._task = JointTask(target.imager, modeller.dirty.beam, target.budget.spare)
         self._joint = JointRounds(self._task, modeller, trials.cells, plan.loop, target.cells)
         option = steering(plan, "normalise")
@@ -72,18 +72,22 @@ class JointRoute:
     def starts_from_input(self) -> bool:
         return self._input_share > POLICY.own_image_share
 
-    @property
-    def can_start_anew(self) -> bool:
-        return not self._is_made and self.starts_from_input
-
     def sees_extended_emission(self, state: State) -> bool:
         """Look at the model that the next round would solve against, or before the first at the input's image."""
         if state.chain and state.model and len(state.records) < self._options.rounds:
-            return self._choose_region(state.model, state.dynamic_range, only_extended=True)
-        if state.records or self._input_share < 1:
+            model, depth = state.model, state.dynamic_range
+        elif not state.records and self._input_share >= 1:
+            model, depth = self._modeller.of_input.model, dynamic_range(self._modeller.of_input)
+        else:
             return False
-        own = self._modeller.of_input
-        return self._choose_region(own.model, dynamic_range(own), only_extended=True)
+        return not self._waits and self._choose_region(model, depth, only_extended=True) and not self._is_compact(model)
+
+    def _is_compact(self, model: ImageModel) -> bool:
+        """Whether a point does nearly as well. On few antennas steady errors can pass for emission about it."""
+        if self._modeller.small_array:
+            point, own = (self._trials.best_phases(each) for each in (self._target.imager.point(1.0), model))
+            self._waits = point.power - point.misfit > POLICY.compact_share * (own.power - own.misfit)
+        return self._waits
 
     def could_improve(self, outcome: Outcome) -> bool:
         """Whether finished rounds have stayed above the noise, or may have hidden errors in their model."""
@@ -100,7 +104,9 @@ class JointRoute:
         """Go on from a state, once. None if the sky does not explain the data, or a `plain` outcome is as good."""
         self._is_made = True
         outcome = with_verdict(self._fitted(rounds, state))
-        better = not plain or (outcome.improved and outcome.assessment.noise_ratio < plain.assessment.noise_ratio)
+        ratio = outcome.assessment.noise_ratio
+        differs = not plain or outcome.improved or plain.improved or ratio < POLICY.near_noise
+        better = differs and (not plain or ratio < plain.assessment.noise_ratio)
         if outcome.assessment.quality == "failed" or not better:
             why = "a positive sky and gains explain the data no better than plain rounds do"
             log.info("The joint fit is dropped: %s.", why)
@@ -119,7 +125,7 @@ class JointRoute:
         state, remarks = replace(state, records=tuple(joint.records), shortest=0.0), _on_the_sky(last)
         judged, after, why = trials.solve(chain), last.image, decision.reason
         if not (decision.accepted or self._options.accept == "always"):
-            image: Image | None = self._modeller.without_gains(target.budget.spare)
+            image: Image | None = self._image_of_input(last)
         else:
             image = equally_good_input(target, self._options, trials.data, judged, after)
             why = "A sky that is fitted without gains needs none."
@@ -142,6 +148,12 @@ class JointRoute:
         return Outcome(
             target, start, state, before, after, solution, gains, trials.data, protected + remarks, fit=last.fit
         )
+
+    def _image_of_input(self, last: Round) -> Image:
+        """Give the image that `image` would make, unless that stalls above a noise that the fit has reached."""
+        image = self._modeller.without_gains(self._target.budget.spare)
+        stalled = last.sky.errors == 1 and image.rms > POLICY.near_noise * last.image.rms
+        return self._task.fit_sky(last.sky, None).image if stalled else image
 
     def _choose_region(self, model: ImageModel, peak_over_rms: float, *, only_extended: bool) -> bool:
         if self.remarks.choices:

@@ -126,6 +126,8 @@ class Policy:
     """A round of the joint fit that lowers the residual image by less than this factor is the last."""
     small_gains: float = 0.02
     """A sky that is fitted with its gains can need gains of up to this size on data that have none."""
+    compact_share: float = 0.85
+    """If a point explains this share of what an image does, a small array's rounds try both their starts first."""
     own_image_share: float = 0.3
     """Data whose own image explains this share of what a point does with the best phases may be coherent..."""
     coherent_phases: float = 1.0

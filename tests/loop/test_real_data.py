@@ -82,7 +82,6 @@ def test_the_rounds_rebuild_a_vlba_image_too(data_dir, tmp_path):
 
 
 @study
-@missed("the two fields' phases differ by 0.75 of their scatter")
 def test_fields_of_a_mosaic_find_the_same_atmosphere(real, tmp_path):
     """Fields 7 and 11 are solved apart, on different skies. Field 0 has no source."""
     result = selfcal.run(real("alma_antennae_mosaic.ms"), tmp_path / "out", field="0,7,11", mosaic=False)
