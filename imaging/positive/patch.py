@@ -23,7 +23,6 @@ TERM_SIGMA = 10.0  # a spectral term is fitted if it could then show at this sig
 SHORTEST = 0.02  # of the samples: their amplitude stands for the whole flux
 CHANCE_SIGMA = 5.0  # the noise is taken to be so high that no peak of the residual exceeds this
 FEWEST_NEW, GROWTH = 100, 0.5  # components that a step admits: a number, and a share of those in the model
-MOST_COMPONENTS = 700  # beyond these the model grows by the fewest. A step costs their square
 
 # The prior is a charge on each component's flux, in units of its noise: see `Patch._charge`.
 CHARGE = 0.1  # for a point. Positivity does the work, so this is low
@@ -133,13 +132,16 @@ class Patch:
         sky = sky[sky.scale < len(self.transform.widths)]
         return replace(sky, spectrum=with_terms(sky.spectrum, self.terms)[:, : self.terms])
 
-    def peaks(self, sky: Gaussians, residual: np.ndarray, noise: float) -> Peaks:
-        """Look for components that would pay their charge, under some `noise` at unit weight."""
+    def peaks(self, sky: Gaussians, residual: np.ndarray, noise: float, wanted: int = 700) -> Peaks:
+        """Look for components that would pay their charge, under some `noise` at unit weight.
+
+        Beyond the number `wanted` the sky grows slowly, since a step costs the square of its size.
+        """
         found = self.search.maxima(sky, residual / noise)
         found = found[self.room(found.position) > self.transform.widths[found.scale]]
         excess, new = max(1.0, float(found.flux.max(initial=0)) / CHANCE_SIGMA), found.with_flux(0 * found.flux)
         merit = found.flux / excess / self._charge(sky, new, noise, excess)
-        count = max(FEWEST_NEW, min(int(GROWTH * len(sky)), MOST_COMPONENTS - len(sky)))
+        count = max(FEWEST_NEW, min(int(GROWTH * len(sky)), wanted - len(sky)))
         best = np.argsort(-merit, kind="stable")[: min(count, np.count_nonzero(merit > 1))]
         return Peaks(new[best], noise, excess)
 

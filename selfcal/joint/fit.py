@@ -24,6 +24,8 @@ from selfcal.joint.terms import Terms
 log = logging.getLogger("selfcal")
 
 LAST_COMPONENTS = 1000  # with more, the field takes over
+FEW_BASELINES = 120  # only positivity tells the gains of so few from the sky, so they get twice as many components
+SLOW_SHARE = 0.7  # of the most components: from there on they are added slowly
 MOST_STEPS = 30
 SETTLED = 10.0  # the chi-square that a step must gain
 TRUSTED = 2.0  # with residuals under this many times the noise, the gains show their own scatter
@@ -97,7 +99,9 @@ class JointFit:
     def _fit_components(self) -> float:
         """Give the factor by which the peaks that they leave exceed those of the noise."""
         patch, gains = self._patch, self._gains
-        peaks, system = patch.peaks(self._sky, self._residual, self._noise()), gains.linearised(self._model)
+        most = LAST_COMPONENTS * (1 + (len(self._data.pairs[0]) < FEW_BASELINES))
+        wanted = int(SLOW_SHARE * most)
+        peaks, system = patch.peaks(self._sky, self._residual, self._noise(), wanted), gains.linearised(self._model)
         for step in range(MOST_STEPS):
             restraint, nuisance = gains.restraint(peaks.noise, peaks.excess), None
             if len(self._sky) and gains.free:
@@ -111,9 +115,9 @@ class JointFit:
             gains.solve(system.restrained(gains.terms, restraint), self._model)
             self._rescale(gains.normalise())
             self._fit_neighbours(peaks.noise * peaks.excess)
-            peaks = patch.peaks(self._sky, self._residual, self._noise())
+            peaks = patch.peaks(self._sky, self._residual, self._noise(), wanted)
             log.debug("%d components leave peaks of %.1f times the noise's.", len(self._sky), peaks.excess)
-            if len(self._sky) > LAST_COMPONENTS or (step and gained * peaks.excess**4 < SETTLED):
+            if len(self._sky) > most or (step and gained * peaks.excess**4 < SETTLED):
                 break
             if step % LEARNING == LEARNING - 1 and peaks.excess < TRUSTED:
                 gains.learn(self._model, peaks.noise * peaks.excess)

@@ -54,14 +54,18 @@ class Design:
         places = dict(zip(self.kinds, self._places, strict=True))
         return tuple(each.moved(change[places[each.kind]]) if each.kind in places else each for each in terms)
 
-    def precision(self, terms: Terms, time: np.ndarray) -> sparse.csr_array:
-        """Give the inverse covariance of the priors."""
+    def precision(self, terms: Terms, time: np.ndarray, excess: float = 1.0) -> sparse.csr_array:
+        """Give the inverse covariance of the priors.
+
+        A sky that leaves an `excess` has false detail. That would draw the amplitudes of distant antennas towards zero,
+        if they could pass for jumps.
+        """
         parts = []
         for term, places in zip(self._own(terms), self._places, strict=True):
             if term.is_steady:
                 parts.append((np.full(places.shape, term.prior.scatter**-2), places, places))
             else:
-                diagonal, below = term.prior.precision(time, term.values)
+                diagonal, below = term.prior.precision(time, term.values, 1.0 if self.is_phase else excess)
                 parts += [
                     (diagonal, places, places),
                     (below, places[1:], places[:-1]),
@@ -102,7 +106,8 @@ class Linearised:
         """Add the priors, and factorise."""
         factors, priors = [], []
         for design, normal in zip(self.designs, self._normal, strict=True):
-            precision = design.precision(terms, self.data.axes.time) * (restraint.noise * restraint.excess) ** 2
+            precision = design.precision(terms, self.data.axes.time, restraint.excess)
+            precision *= (restraint.noise * restraint.excess) ** 2
             factors.append(BorderedCholesky(normal + precision, design.border))
             priors.append((precision, design.vector(restraint.start) * (1 - restraint.excess**-2)))
         return GainSystem(self, factors, priors)

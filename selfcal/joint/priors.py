@@ -24,12 +24,15 @@ class Prior:
     def __bool__(self) -> bool:
         return self.scatter > 0
 
-    def precision(self, time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the tridiagonal inverse covariance of (time, series) values: its diagonal, and what lies below that."""
+    def precision(self, time: np.ndarray, values: np.ndarray, doubt: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Give the tridiagonal inverse covariance of (time, series) values: its diagonal, and what lies below that.
+
+        A jump must be `doubt` times larger to count as one.
+        """
         kept = np.append(0, np.exp(-np.diff(time) / self.memory))[:, None]
         variance = self.scatter**2 * np.maximum(1 - kept**2, 1e-6)
         step = values - kept * np.roll(values, 1, axis=0)
-        weight = 1 / np.maximum(variance, (step / OUTLIER) ** 2)
+        weight = 1 / np.maximum(variance, (step / (OUTLIER * doubt)) ** 2)
         return weight + np.roll(kept**2 * weight, -1, axis=0), -(kept * weight)[1:]
 
 

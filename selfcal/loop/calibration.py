@@ -57,13 +57,17 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     log.info("Starting from %s: %s.", rounds.start.name, rounds.start.reason)
     modeller.begun()
     checkpoint = begin()
-    joint = JointRoute(target, plan, modeller, trials, rounds)
+    joint = JointRoute(target, plan, modeller, trials, rounds.start)
 
     def conclude(state: State, options: LoopOptions) -> Outcome:
         return with_verdict(_conclude(target, modeller, rounds, state, options))
 
+    def fitted(state: State, plain: Outcome | None = None) -> Outcome | None:
+        rounds.make_room()
+        return joint.outcome(rounds.start, rounds.solution, state, plain)
+
     state = _repeat(rounds, rounds.begin(checkpoint.load()), checkpoint.save, until=joint.sees_extended_emission)
-    if state.stop or not (outcome := joint.outcome(rounds, state)):
+    if state.stop or not (outcome := fitted(state)):
         state = _repeat(rounds, state, checkpoint.save)
         if (other := rounds.start.other) and _may_be_stuck(state, options):
             log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
@@ -75,7 +79,7 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
         outcome = conclude(state, options)
     outcome = peel(outcome, plan, modeller, trials, rounds, conclude)
     if joint.could_improve(outcome):
-        outcome = joint.outcome(rounds, state, outcome) or outcome
+        outcome = fitted(state, outcome) or outcome
     return _widened(replace(outcome, remarks=outcome.remarks + joint.remarks), plan)
 
 

@@ -11,7 +11,7 @@ from imaging.grid import format_angle
 from selfcal._words import counted
 from selfcal.gains.chain import ChainSolution
 from selfcal.joint.solution import Remainder
-from selfcal.joint.task import JointModel, JointTask
+from selfcal.joint.task import Imaged, JointModel, JointTask
 from selfcal.joint.terms import GainTerm
 from selfcal.loop.closure import closure_of
 from selfcal.loop.joint_rounds import JointRounds, Round
@@ -21,7 +21,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.protection import protect
 from selfcal.loop.records import undone
 from selfcal.loop.remarks import Remarks
-from selfcal.loop.rounds import Rounds, State
+from selfcal.loop.rounds import State
 from selfcal.loop.start import COHERENT, OWN_IMAGE, Start
 from selfcal.loop.steering import steering
 from selfcal.loop.target import Outcome, Plan, Target
@@ -43,9 +43,9 @@ class JointRoute:
         They say why a resolved sky got no joint fit, if so.
     """
 
-    def __init__(self, target: Target, plan: Plan, modeller: Modeller, trials: Trials, rounds: Rounds) -> None:
+    def __init__(self, target: Target, plan: Plan, modeller: Modeller, trials: Trials, start: Start) -> None:
         self._target, self._options, self._modeller, self._trials = target, plan.loop, modeller, trials
-        self._start, self.remarks = rounds.start, Remarks()
+        self._start, self.remarks = start, Remarks()
         self._sky: JointModel | None = None
         self._is_made = self._waits = False
         self._task = JointTask(target.imager, modeller.dirty.beam, target.budget.spare)
@@ -100,10 +100,10 @@ class JointRoute:
         wanted = hiding or outcome.assessment.noise_ratio > POLICY.near_noise
         return wanted and self._choose_region(image.model, dynamic_range(image), only_extended=False)
 
-    def outcome(self, rounds: Rounds, state: State, plain: Outcome | None = None) -> Outcome | None:
+    def outcome(self, start: Start, gains: ChainSolution, state: State, plain: Outcome | None = None) -> Outcome | None:
         """Go on from a state, once. None if the sky does not explain the data, or a `plain` outcome is as good."""
         self._is_made = True
-        outcome = with_verdict(self._fitted(rounds, state))
+        outcome = with_verdict(self._fitted(start, gains, state))
         ratio = outcome.assessment.noise_ratio
         differs = not plain or outcome.improved or plain.improved or ratio < POLICY.near_noise
         better = differs and (not plain or ratio < plain.assessment.noise_ratio)
@@ -114,15 +114,15 @@ class JointRoute:
             return None
         return outcome
 
-    def _fitted(self, rounds: Rounds, state: State) -> Outcome:
+    def _fitted(self, start: Start, gains: ChainSolution, state: State) -> Outcome:
         """Fit, and then let the arc solver judge the input data against the final sky. Its verdicts are delivered."""
         joint, target, nothing = self._joint, self._target, ChainSolution(self._trials.cells)
         log.info("The sky is resolved, so it is fitted together with the gains.")
-        first, start = self._first_round(rounds, state)
+        first, start = self._first_round(start, gains, state)
         joint.records = list(state.records)
         last = joint.repeat(first)
         trials, chain, decision = joint.solve(joint.summed(last.image, calibrated=False))
-        state, remarks = replace(state, records=tuple(joint.records), shortest=0.0), _on_the_sky(last)
+        state, remarks = replace(state, records=tuple(joint.records), shortest=0.0), on_the_sky(last)
         judged, after, why = trials.solve(chain), last.image, decision.reason
         if not (decision.accepted or self._options.accept == "always"):
             image: Image | None = self._image_of_input(last)
@@ -131,8 +131,8 @@ class JointRoute:
             why = "A sky that is fitted without gains needs none."
         if image:
             state = replace(state, records=undone(state.records, f"Undone. {why}"), stop="no round helps")
-            gains = trials.data.table(nothing)
-            return Outcome(target, start, state, image, image, nothing, gains, trials.data, remarks, fit=last.fit)
+            table = trials.data.table(nothing)
+            return Outcome(target, start, state, image, image, nothing, table, trials.data, remarks, fit=last.fit)
 
         solution, protected = protect(judged, trials.data, start, after, target.antennas, self._options)
         if self._options.leaves_the_gains_free:
@@ -144,9 +144,9 @@ class JointRoute:
         closure = {"closure_ratio": closure_of(trials.data, judged).ratio}
         records, stop = (*state.records[:-1], state.records[-1] | closure), "the joint fit has settled"
         state = replace(state, records=records, model=after.model, chain=chain, misfit=None, stop=stop)
-        before, gains = self._modeller.before(after), trials.data.table(solution)
+        before, table = self._modeller.before(after), trials.data.table(solution)
         return Outcome(
-            target, start, state, before, after, solution, gains, trials.data, protected + remarks, fit=last.fit
+            target, start, state, before, after, solution, table, trials.data, protected + remarks, fit=last.fit
         )
 
     def _image_of_input(self, last: Round) -> Image:
@@ -167,23 +167,22 @@ class JointRoute:
         self._sky = sky
         return True
 
-    def _first_round(self, rounds: Rounds, state: State) -> tuple[Round, Start]:
+    def _first_round(self, start: Start, gains: ChainSolution, state: State) -> tuple[Round, Start]:
         """Start from the input if it proves coherent: that keeps its position, and no gains have bent to a poor sky."""
         joint, nothing, latest = self._joint, ChainSolution(self._trials.cells), self._sky
         assert latest
         from_input = self.starts_from_input
-        rounds.make_room()
         if from_input:
             own = self._modeller.of_input
-            if state.chain and not rounds.start.level:  # the rounds have moved the sky
+            if gains.solutions and not start.level:  # the rounds have moved the sky
                 self._choose_region(own.model, dynamic_range(own), only_extended=False)
             first = joint.advance(self._sky or latest, nothing)
-            if first.fit.terms[0].prior.scatter < POLICY.coherent_phases or not state.chain:
-                return first, replace(rounds.start, name=OWN_IMAGE, reason=COHERENT)
-        return joint.advance(latest, rounds.solution if state.chain else nothing), rounds.start
+            if first.fit.terms[0].prior.scatter < POLICY.coherent_phases or not gains.solutions:
+                return first, replace(start, name=OWN_IMAGE, reason=COHERENT)
+        return joint.advance(latest, gains), start
 
 
-def _on_the_sky(last: Round) -> Remarks:
+def on_the_sky(last: Imaged) -> Remarks:
     across, up = map(format_angle, 2 * last.sky.region.half)
     value = f"{counted(len(last.fit.components), 'positive Gaussian')} and a field, in {across} by {up}"
     return Remarks(

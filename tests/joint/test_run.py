@@ -37,6 +37,7 @@ def choices(result):
         pytest.param(22, False, 0.03, id="SMA"),
         pytest.param(25, False, 0.06, id="ATCA"),
         pytest.param(26, False, 0.03, id="VLBA"),
+        pytest.param(422, False, 0.006, id="VLBA, with more detail than a few Gaussians hold"),
         pytest.param(14, False, 0.04, id="ALMA"),
         pytest.param(13, True, 0.03, id="SMA with a core, neighbours and faults"),
         pytest.param(10, False, 0.04, id="VLA, a ring that looks incoherent", marks=study),
@@ -48,6 +49,15 @@ def test_a_real_sky_reaches_the_noise(data_dir, tmp_path, seed, mixed, image):
     result = selfcal.run(drawn.path, tmp_path / "out", threads=1)
     assert score([drawn.path]).thermal < 1.15 < 1.5 < score([drawn.path], "DATA").thermal
     assert image_error(result.out / "image.fits", drawn.picture, drawn.reference) < image
+
+
+@study
+def test_distant_antennas_that_resolve_the_source_keep_their_amplitudes(data_dir, tmp_path):
+    """The false detail of a poor sky once drew them down to a quarter, and they were flagged as dead."""
+    path = draw(tmp_path / "a.ms", 318, data_dir).path
+    selfcal.run(path, tmp_path / "out")
+    thermal, flux, kept = score([path])
+    assert (thermal < 1.3, flux, kept) == (True, pytest.approx(1, abs=0.05), 1)
 
 
 @pytest.mark.parametrize("seed", [40, pytest.param(7, marks=study), pytest.param(8, marks=study)])

@@ -60,8 +60,8 @@ def test_calibrated_alma_data_are_left_alone(real, tmp_path):
         pytest.param("vlba_J1033+6051.uvfits", 256, "0.1mas", marks=study),
         pytest.param("mojave.uvfits", None, None, marks=study),
         pytest.param("vlba_J1033+6051.uvfits", None, None, marks=study),
-        pytest.param("3C279APR13.UVP", None, None, marks=[study, missed("the rms is 1.33 times the original's")]),
-        pytest.param("3C273DEC16.UVP", None, None, marks=[study, missed("the correlation is 0.976")]),
+        pytest.param("3C279APR13.UVP", None, None, marks=study),
+        pytest.param("3C273DEC16.UVP", None, None, marks=[study, missed("the correlation is 0.97")]),
     ],
 )
 def test_a_vlba_image_is_rebuilt_from_random_phases(data_dir, tmp_path, name, size, scale):

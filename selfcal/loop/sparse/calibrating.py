@@ -14,6 +14,7 @@ from selfcal.gains.correction import Calibration
 from selfcal.gains.terms import Cells
 from selfcal.loop.acceptance import decide
 from selfcal.loop.closure import closure_of
+from selfcal.loop.joint_route import on_the_sky
 from selfcal.loop.no_gains import equally_good_input
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
@@ -21,6 +22,7 @@ from selfcal.loop.records import record
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import State
 from selfcal.loop.sparse.chains import choose_chain, flux_ratio, spared, with_fast_amplitudes
+from selfcal.loop.sparse.detail import with_detail
 from selfcal.loop.sparse.findings import Findings
 from selfcal.loop.sparse.images import finished, zoomed
 from selfcal.loop.sparse.model import GaussianModel, as_model
@@ -76,7 +78,7 @@ def calibrate_jointly(target: Target, plan: Plan) -> Outcome | None:
         outcome = solved
     assert outcome.findings
     verdict = judged(assess(workspace, outcome.after), outcome.findings, options)
-    after, of_image = finished(imager, outcome.after, outcome.findings)
+    after, of_image = (outcome.after, Remarks()) if outcome.fit else finished(imager, outcome.after, outcome.findings)
     remarks = of_grid + outcome.findings.remarks(options) + outcome.remarks + of_image
     before = outcome.before if outcome.improved else after
     return replace(outcome, before=before, after=after, remarks=remarks, assessment=verdict)
@@ -135,10 +137,16 @@ class _Ending:
         solution = with_fast_amplitudes(data, solved, options)
         findings = replace(findings, jansky=findings.jansky * (flux_ratio(data, solution) if normalise else 1))
         model = self._model(findings)
-        calibration = Calibration([solution.table(metadata)], metadata, flag_failed=options.failed == "flag")
-        after, before = imager.assess(calibration, model), self._before(placed=placed)
+        after, before = imager.assess(self._calibration(solution), model), self._before(placed=placed)
         if placed and not asked(self.plan) and equally_good_input(self.target, options, data, solved, after):
             return self.left_alone(Remarks())
+        if detailed := with_detail(self.target, self.plan, findings, after, solution):
+            data = SummedData(imager.workspace, self.cells, detailed.image.model, solver, self.target.cells)
+            trials = CrossValidation(data)
+            chain = choose_chain(trials, options, amplitudes=chain.mode != "phase")
+            solution = with_fast_amplitudes(data, trials.solve(chain), options)
+            sky = detailed.image.model.scaled(flux_ratio(data, solution))
+            after = replace(imager.assess(self._calibration(solution), sky), _least_rms=detailed.image.rms)
         reason = f"Fitted with the sky. Unseen data are predicted to {judgement.noise_ratio:.3g} times the noise."
         facts = record(1, solution.chain, True, reason, closure_of(data, solution), after)
         state = State((facts,), model=model, stop="the joint fit has converged")
@@ -150,8 +158,13 @@ class _Ending:
         else:
             text = "The input phases do not place the source, so the image has no absolute position."
             remarks += Remarks(warnings=(text,))
-        gains = solution.table(metadata)
-        return Outcome(self.target, start, state, before, after, solution, gains, data, remarks, findings=findings)
+        remarks += on_the_sky(detailed) if detailed else Remarks()
+        outcome = Outcome(self.target, start, state, before, after, solution, solution.table(metadata), data, remarks)
+        return replace(outcome, findings=findings, fit=detailed.fit if detailed else None)
+
+    def _calibration(self, solution: ChainSolution) -> Calibration:
+        metadata = self.target.imager.workspace.metadata
+        return Calibration([solution.table(metadata)], metadata, flag_failed=self.plan.loop.failed == "flag")
 
     def _before(self, *, placed: bool) -> Image:
         imager = self.target.imager

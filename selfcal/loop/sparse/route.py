@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import logging
+
 from selfcal.errors import DataError, UsageError
 from selfcal.loop.policy import POLICY
 from selfcal.loop.steering import steering
 from selfcal.loop.target import Plan, Target
 from selfcal.synthesis.fields import selected_fields
+
+log = logging.getLogger("selfcal")
 
 
 def asked(plan: Plan) -> str:
@@ -33,6 +37,8 @@ def is_sparse(target: Target, plan: Plan) -> bool:
             raise UsageError(
                 f"{asked(plan)} is for the joint fit of sky and gains, and {other} rules that out. Drop one of them."
             )
+        if target.imager.is_vlbi:
+            log.info("There is no search from several starts, since %s asks for the rounds.", other)
         return False
     if not 4 <= target.antennas <= POLICY.sparse_antennas:
         if asked(plan):
