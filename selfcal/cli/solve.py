@@ -24,9 +24,12 @@ def command(
     gains = solve(data, out=out, **given)
     facts = ("data_column", "median_snr", "data_at_stake", "samples")
     summary = gains.summary() | {name: gains.settings[name] for name in facts} | {"table": out}
+    others = {"unproven": summary["unproven"], "with no closure phase to judge them by": summary["unsolved"]}
     text = (
         f"Wrote {out}: {summary['solutions']} solutions, {summary['certified']} proven optimal, "
-        f"{summary['ambiguous']} with a close rival; {summary['flagged_fraction']:.1%} of the gains are flagged."
+        f"{summary['ambiguous']} with a close rival"
+        + "".join(f", {count} {words}" for words, count in others.items() if count)
+        + f"; {summary['flagged_fraction']:.1%} of the gains are flagged."
     )
     if any(part.slopes for part in gains.solutions):
         summary["wraps"] = gains.settings.get("wraps")

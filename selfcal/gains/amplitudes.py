@@ -13,6 +13,8 @@ _UNDETERMINED = 1e7
 """An amplitude whose variance is this many times what its own baselines suggest is not fixed by the data."""
 _WILD = 4.0
 """An amplitude this many times above or below the median, as a dead antenna's is, does not set the flux scale."""
+_STRAY = 6.0, 0.22
+"""An antenna strays if its logarithm is this many times as far from the median as is usual, and at least this far."""
 
 
 class Incidence:
@@ -81,15 +83,26 @@ def solve_amplitudes(
     return amplitude, np.where((inflation < _UNDETERMINED) & (logarithm > floor + 10), inflation / root**2, np.inf)
 
 
-def normalised(gain: np.ndarray, good: np.ndarray, bands: Bands) -> np.ndarray:
-    """Scale gains, (interval, band, hand, antenna), to a mean amplitude of 1 in each window and hand."""
+def normalised(gain: np.ndarray, good: np.ndarray, bands: Bands, *, with_strays: bool = False) -> np.ndarray:
+    """Scale gains, (interval, band, hand, antenna), so that the `shared_amplitude` of each window and hand is 1."""
     gain = gain.copy()
     for own in {(each[0], each[-1] + 1) for each in bands.of_window.values()}:
         for hand in range(gain.shape[2]):
             cells = np.s_[:, own[0] : own[1], hand]
-            if len(size := np.abs(gain[cells][good[cells]])) and (middle := np.sort(size)[len(size) // 2]) > 0:
-                gain[cells] /= size[(size > middle / _WILD) & (size < middle * _WILD)].mean()
+            gain[cells] /= shared_amplitude(np.abs(gain[cells]), good[cells], with_strays=with_strays)
     return gain
+
+
+def shared_amplitude(size: np.ndarray, good: np.ndarray, *, with_strays: bool = False) -> float:
+    """Give the mean of the `good` amplitudes, (..., antenna), without wild ones and by default stray antennas."""
+    if not good.any() or not (middle := np.quantile(size[good], 0.5, method="higher")) > 0:
+        return 1.0
+    sane, others = good & (size > middle / _WILD) & (size < middle * _WILD), tuple(range(size.ndim - 1))
+    count, total = sane.sum(axis=others), np.sum(size, axis=others, where=sane)
+    count, total = count[count > 0], total[count > 0]
+    away = np.abs((level := np.log(total / count)) - np.median(level))
+    kept = with_strays | (away <= max(_STRAY[0] * np.median(away), _STRAY[1]))
+    return float(total[kept].sum() / count[kept].sum())
 
 
 @kernel

@@ -118,7 +118,7 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
     if refining:
         whole = replace(whole, gain=np.clip(whole.gain.real, *AMPLITUDE_RANGE) * np.sqrt(scale) + 0j)
     if options.normalise and term.kind != "phase":
-        whole = replace(whole, gain=normalised(whole.gain, ~whole.flag, layout.bands))
+        whole = replace(whole, gain=normalised(whole.gain, ~whole.flag, layout.bands, with_strays=options.plain_mean))
     after_rates = any("rate" in each.term.kind for each in problem.earlier)  # which already lead from one to the next
     stepwise = term.solint.time == "int" or (after_rates and not refining)
     return GainSolution(term, problem.cells, whole, refining, lost, stepwise)

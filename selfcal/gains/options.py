@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,6 +28,9 @@ _CASA_MODES = {"p": "phase", "a": "amplitude", "ap": "both"}
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(Solving):
     """How to turn sums into gains."""
+
+    plain_mean: ClassVar[bool] = True
+    """Whether `normalise` counts the antennas that stray from the others."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -139,6 +139,7 @@ class Gains:
             "certified": sum(int(part.quality.certified.sum()) for part in self.solutions if part.quality),
             "ambiguous": int((verdicts == Verdict.AMBIGUOUS).sum()),
             "unproven": int((verdicts == Verdict.UNPROVEN).sum()),
+            "unsolved": int((verdicts == Verdict.NONE).sum()),
             "flagged_fraction": float(flags.mean()),
         }
 

@@ -23,6 +23,7 @@ SMEARING = (0.0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25)  # turns across a
 FEWEST_BANDS = 4  # across all the windows: fewer would hide a spectrum or a delay
 MOST_BANDS = 32  # unless the smearing needs more
 MOST_GROUPS = 16
+FEW_BASELINES = 120  # only positivity tells the gains of fewer from the sky
 SAMPLES_PER_GAIN = 10  # a gain costs the fit as much as this many samples
 
 
@@ -112,6 +113,10 @@ class Averages:
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The baselines that have data, as ``antenna1 * antennas + antenna2``, and which of them each sample is on."""
         return np.unique(self.antenna1 * self.axes.antennas + self.antenna2, return_inverse=True)
+
+    @property
+    def has_few_baselines(self) -> bool:
+        return len(self.pairs[0]) < FEW_BASELINES
 
     @cached_property
     def noise(self) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 
 from imaging.components import CleanComponents
 from imaging.convolution import FWHM_PER_SIGMA
+from imaging.grid import Grid
+from imaging.positive.field import Field
 from imaging.positive.patch import Patch
 from imaging.sources import DRAWN_SIGMAS, SAMPLED_SIGMA, SINC_RADIUS, Sources, windowed_sinc
 from imaging.spectra import SpectralBasis
@@ -45,15 +47,22 @@ def drawn(fit: Fit, patch: Patch, data: Averages, blank: ImageModel, mask: np.nd
     )
     _add(planes, up, across, lambda up, across: (up * flux[within].T[:, None]) @ across.T)
     if (field := fit.field) is not None:
-        images = np.tensordot(taylor(field.spectra), field.images(fit.white), (0, 0)) * (grid.pixel / field.step) ** 2
-        across, up = (
-            windowed_sinc((axis - middle) / field.step - (np.arange(size) - size // 2), FIELD_RADIUS)
-            for axis, middle, size in zip(axes, data.centre + field.centre, images.shape[1:], strict=True)
-        )
-        _add(planes, up, across, lambda up, across: up @ images.swapaxes(1, 2) @ across.T)
+        add_field(planes, field, fit.white, taylor(field.spectra), data.centre, grid)
     if mask is not None:
         planes *= mask
     return blank._of(Parts(CleanComponents.of_planes(planes), sources[~within]))
+
+
+def add_field(
+    planes: np.ndarray, field: Field, white: np.ndarray, spectra: np.ndarray, centre: np.ndarray, grid: Grid
+) -> None:
+    """Add the field of a patch at some `centre`, in Jy/pixel. `spectra` has the share of each term in each plane."""
+    images = np.tensordot(spectra, field.images(white), (0, 0)) * (grid.pixel / field.step) ** 2
+    across, up = (
+        windowed_sinc((axis.reshape(-1, 1) - middle) / field.step - (np.arange(size) - size // 2), FIELD_RADIUS)
+        for axis, middle, size in zip(grid.directions(), centre + field.centre, images.shape[1:], strict=True)
+    )
+    _add(planes, up, across, lambda up, across: up @ images.swapaxes(1, 2) @ across.T)
 
 
 def _profiles(offset: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -23,8 +23,7 @@ from selfcal.joint.terms import Terms
 
 log = logging.getLogger("selfcal")
 
-LAST_COMPONENTS = 1000  # with more, the field takes over
-FEW_BASELINES = 120  # only positivity tells the gains of so few from the sky, so they get twice as many components
+LAST_COMPONENTS = 1000  # with more, the field takes over. Few baselines get twice as many
 SLOW_SHARE = 0.7  # of the most components: from there on they are added slowly
 MOST_STEPS = 30
 SETTLED = 10.0  # the chi-square that a step must gain
@@ -47,6 +46,8 @@ class Fit:
         The factor for the rest of the sky outside the patch.
     crowded : bool
         Whether the components alone left peaks far over those of the noise.
+    noise, depth : float
+        The rms of the residual at unit weight, and the freedom of the field, as `Field` takes them.
     moved : int
         The intervals that the arc solver took to a better minimum.
     """
@@ -58,6 +59,8 @@ class Fit:
     scale: float
     terms: Terms
     crowded: bool
+    noise: float
+    depth: float
     moved: int
 
 
@@ -92,14 +95,16 @@ class JointFit:
 
     def run(self) -> Fit:
         excess = self._fit_components()
-        field, white = self._fit_field(excess) if len(self._sky) else (None, np.zeros(0))
-        facts = excess > TRUSTED, int(self._gains.moved.sum())
+        # Few baselines need positivity, so their field stays near the noise. What the components missed frees it.
+        depth = len(self._data.pairs[0]) * excess**4
+        field, white = self._fit_field(depth) if len(self._sky) else (None, np.zeros(0))
+        facts = excess > TRUSTED, self._noise(), depth, int(self._gains.moved.sum())
         return Fit(self._sky, field, white, self._sources, self._scale, self._gains.terms, *facts)
 
     def _fit_components(self) -> float:
         """Give the factor by which the peaks that they leave exceed those of the noise."""
         patch, gains = self._patch, self._gains
-        most = LAST_COMPONENTS * (1 + (len(self._data.pairs[0]) < FEW_BASELINES))
+        most = LAST_COMPONENTS * (1 + self._data.has_few_baselines)
         wanted = int(SLOW_SHARE * most)
         peaks, system = patch.peaks(self._sky, self._residual, self._noise(), wanted), gains.linearised(self._model)
         for step in range(MOST_STEPS):
@@ -124,10 +129,9 @@ class JointFit:
                 system = gains.linearised(self._model)
         return peaks.excess
 
-    def _fit_field(self, excess: float) -> tuple[Field, np.ndarray]:
+    def _fit_field(self, depth: float) -> tuple[Field, np.ndarray]:
         gains, noise, of_components, scale = self._gains, self._noise(), self._inside, self._scale
-        # Few baselines need positivity, so their field stays near the noise. What the components missed frees it.
-        field = Field(self._patch, self._sky, of_components, noise, depth=len(self._data.pairs[0]) * excess**4)
+        field = Field(self._patch, self._sky, of_components, noise, depth)
         white = field.nothing()
         for number, steps in enumerate(FIELD_STEPS):
             if number:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from selfcal.gains.amplitudes import shared_amplitude
 from selfcal.joint.averages import Averages
 from selfcal.joint.linearised import Design, GainSystem, Linearised, Restraint
 from selfcal.joint.minima import better_minima
@@ -89,7 +90,7 @@ class JointGains:
             return 1.0
         present = np.zeros(amplitude.values.shape, bool)
         present[data.time, data.antenna1] = present[data.time, data.antenna2] = True
-        mean = float(np.exp(amplitude.values[present]).mean())
+        mean = shared_amplitude(np.exp(amplitude.values), present)
         self.terms = (*phases, replace(amplitude, values=amplitude.values - np.log(mean)), steady)
         self.calibrated = self.calibrated * np.float32(mean**2)
         return mean**2

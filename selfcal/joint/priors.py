@@ -35,6 +35,13 @@ class Prior:
         weight = 1 / np.maximum(variance, (step / (OUTLIER * doubt)) ** 2)
         return weight + np.roll(kept**2 * weight, -1, axis=0), -(kept * weight)[1:]
 
+    def draw(self, rng: np.random.Generator, time: np.ndarray, series: int) -> np.ndarray:
+        """Give (time, series) values. Those at a time of NaN are independent."""
+        values = rng.normal(0, self.scatter, (len(time), series))
+        for now, kept in enumerate(np.nan_to_num(np.exp(-np.diff(time) / self.memory)), 1):
+            values[now] = kept * values[now - 1] + np.sqrt(1 - kept**2) * values[now]
+        return values
+
 
 def most_likely(time: np.ndarray, measured: np.ndarray, information: np.ndarray) -> Prior:
     """Give the prior that best explains (time, series) measurements of some inverse variances, or none."""

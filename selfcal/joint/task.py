@@ -16,6 +16,7 @@ from selfcal.gains.chain import ChainSolution
 from selfcal.gains.correction import Calibration
 from selfcal.joint.averages import Averages, Averaging, average, choose_averaging
 from selfcal.joint.drawing import drawn
+from selfcal.joint.errors import Uncertainty, sample_errors
 from selfcal.joint.fit import Fit, JointFit
 from selfcal.joint.gains import JointGains
 from selfcal.joint.neighbours import Neighbours
@@ -55,10 +56,11 @@ class JointModel:
 
 @dataclass(frozen=True, eq=False)
 class Imaged:
-    """The image of a fit, and the sky for the next. `unfinished` says why that could do better, if it could."""
+    """The image of a `fitted` sky, and the `sky` for the next. `unfinished` says why that could do better, if so."""
 
     image: Image
     fit: Fit
+    fitted: JointModel
     sky: JointModel
     unfinished: str
 
@@ -120,7 +122,7 @@ class JointTask:
 
     def image(self, sky: JointModel, inside: ImageModel, calibration: Calibration | None) -> Imaged:
         """Deconvolve the rest of the field, less the model `inside` the region, and see what another fit would need."""
-        imager, fit, unfinished = self._imager, sky.fit, ""
+        imager, fit, fitted, unfinished = self._imager, sky.fit, sky, ""
         assert fit
         without = adding(calibration, [inside.scaled(-1)], imager.field)
         assumed = imager.residual(without, sky.outside)
@@ -133,14 +135,23 @@ class JointTask:
             unfinished = "The rest of the field has a new model."
         elif errors > NOTABLE_ERRORS * sky.errors:
             unfinished = f"Errors that no gain explains are {errors:.1f} times the noise, and must not pass for sky."
-            return Imaged(image, fit, replace(sky, fit=None, errors=round(errors, 1)), unfinished)
+            return Imaged(image, fit, fitted, replace(sky, fit=None, errors=round(errors, 1)), unfinished)
         elif wider := self._widened(sky.region, image):
             moved = replace(fit.components, position=fit.components.position + sky.region.centre - wider.centre)
             sky = replace(
                 sky, region=wider, fit=replace(fit, components=moved[wider.holds(moved.position + wider.centre)])
             )
             unfinished = "The emission reaches further than the first image showed."
-        return Imaged(image, fit, replace(sky, outside=sky.region.outside(rest.model)), unfinished)
+        return Imaged(image, fit, fitted, replace(sky, outside=sky.region.outside(rest.model)), unfinished)
+
+    def uncertainty(self, sky: JointModel, image: Image, *, with_gains: bool) -> Uncertainty | None:
+        """Give the errors of the fit behind an image. Without gains, they are those of its model alone."""
+        if sky.fit is None or not len(sky.fit.components):
+            return None
+        data, _ = self._averaged(replace(sky, outside=image.model), image._calibration)
+        fit = sky.fit if with_gains else replace(sky.fit, terms=no_terms(data.axes))
+        with threadpool_limits(1, "blas"):
+            return sample_errors(data, self._patch(sky.region, data, data.vis), fit, image.grid)
 
     def _widened(self, region: Region, image: Image) -> Region | None:
         """Give a larger region, if the emission has turned out to reach the edge of this one."""
@@ -158,17 +169,20 @@ class JointTask:
         return average(imager.workspace, averaging, field, sky.region.centre, calibration, sky.outside), averaging
 
     def _fitted(self, sky: JointModel, data: Averages, gains: JointGains) -> tuple[JointModel, ImageModel, Fit]:
-        blank, mask, threads = self._imager.blank, self._imager.mask, self._imager.workspace.threads
-        samples = data.uvw, data.band, data.axes.frequency, data.weight
-        room = None if mask is None else sky.region.room_in(mask, blank.grid)
+        blank, mask = self._imager.blank, self._imager.mask
         with threadpool_limits(1, "blas"):  # one thread gives the same bits every time
-            patch = Patch(*samples, sky.region.half, data.vis - data.outside, data.noise, room=room, threads=threads)
+            patch = self._patch(sky.region, data, data.vis - data.outside)
             components = patch.adopted(sky.fit.components) if sky.fit else Gaussians.none(patch.terms)
             neighbours = Neighbours(data, self._beam, blank.reference_frequency)
             fit = JointFit(data, patch, gains, neighbours, components, sky.outside.sources, sky.errors).run()
             inside, fit = drawn(fit, patch, data, blank, mask), replace(fit, field=None)
         outside = sky.outside._of(replace(sky.outside.scaled(fit.scale)._parts, sources=fit.sources))
         return replace(sky, outside=outside, fit=fit), inside, fit
+
+    def _patch(self, region: Region, data: Averages, vis: np.ndarray) -> Patch:
+        imager, samples = self._imager, (data.uvw, data.band, data.axes.frequency, data.weight)
+        room = None if imager.mask is None else region.room_in(imager.mask, imager.grid)
+        return Patch(*samples, region.half, vis, data.noise, room=room, threads=imager.workspace.threads)
 
     def _averaging(self, region: Region) -> Averaging | None:
         return choose_averaging(self._imager.workspace, region.half.max() * self._imager.longest, *self._samples)

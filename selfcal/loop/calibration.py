@@ -11,6 +11,7 @@ from imaging.grid import format_angle
 from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution
 from selfcal.loop.joint_route import JointRoute
+from selfcal.loop.line_rounds import on_the_line
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.peeling.rounds import peel
@@ -24,6 +25,7 @@ from selfcal.loop.start import choose_start
 from selfcal.loop.summed import finest_cells
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.trials import Trials
+from selfcal.loop.variable_rounds import with_variable_source
 from selfcal.loop.verdict import with_verdict
 from selfcal.synthesis.imager import Imager
 
@@ -38,8 +40,27 @@ class Checkpoints(Protocol):
     def save(self, state: State) -> None: ...
 
 
+class _Forgetful:
+    """Keeps nothing, for rounds on data that a resumed run would not read alike."""
+
+    def load(self) -> None: ...
+
+    def save(self, state: State) -> None: ...
+
+
 def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> Outcome:
     """Run the loop, from a checkpoint if there is one. `begin` is called once nothing can be refused any more."""
+
+    def again(target: Target, plan: Plan) -> Outcome:
+        return _of_steady_sky(target, plan, _Forgetful)
+
+    outcome = _of_steady_sky(target, plan, begin)
+    outcome = with_variable_source(outcome, plan, again)
+    outcome = on_the_line(outcome, plan, again)
+    return outcome if outcome.findings else _widened(outcome, plan)
+
+
+def _of_steady_sky(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> Outcome:
     if is_sparse(target, plan):
         from selfcal.loop.sparse.calibrating import calibrate_jointly
 
@@ -60,7 +81,7 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     joint = JointRoute(target, plan, modeller, trials, rounds.start)
 
     def conclude(state: State, options: LoopOptions) -> Outcome:
-        return with_verdict(_conclude(target, modeller, rounds, state, options))
+        return with_verdict(_conclude(target, modeller, rounds, state, options), options)
 
     def fitted(state: State, plain: Outcome | None = None) -> Outcome | None:
         rounds.make_room()
@@ -72,7 +93,7 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
         if (other := rounds.start.other) and _may_be_stuck(state, options):
             log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
             second = Rounds(modeller, trials, options, other)
-            if _beats(ended := _repeat(second, second.begin(None), lambda _: None), state):
+            if _beats(ended := _repeat(second, second.begin(None), _Forgetful().save), state):
                 rounds, state = second, ended
             log.info("Keeping the result of the start from %s.", rounds.start.name)
         log.info("Stopping: %s.", state.stop)
@@ -80,7 +101,12 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     outcome = peel(outcome, plan, modeller, trials, rounds, conclude)
     if joint.could_improve(outcome):
         outcome = fitted(state, outcome) or outcome
-    return _widened(replace(outcome, remarks=outcome.remarks + joint.remarks), plan)
+    if _has_failed_good_data(outcome, options):
+        state = replace(
+            outcome.state, records=undone(outcome.state.records, "Undone: the model does not explain the data.")
+        )
+        outcome = with_verdict(_without_gains(target, modeller, rounds, state), options)
+    return replace(outcome, remarks=outcome.remarks + joint.remarks)
 
 
 def _repeat(
@@ -122,7 +148,19 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
             gains = rounds.gains if solution is rounds.solution else rounds.data.table(solution)
             return Outcome(target, rounds.start, state, before, after, solution, gains, rounds.data, remarks)
         why = f"Undone: the final image has a dynamic range of {now:.0f}, and the input's {was:.0f}."
-        state = replace(state, records=undone(state.records, why), stop="no round helps")
+        state = replace(state, records=undone(state.records, why))
+    return _without_gains(target, modeller, rounds, state)
+
+
+def _has_failed_good_data(outcome: Outcome, options: LoopOptions) -> bool:
+    """Whether the loop's own model has failed on data that showed a sure source as they were."""
+    chosen = options.accept == "always" or outcome.start.given or outcome.peeled
+    failed = outcome.improved and outcome.assessment.quality == "failed"
+    return failed and not chosen and dynamic_range(outcome.before) >= POLICY.certain_peak
+
+
+def _without_gains(target: Target, modeller: Modeller, rounds: Rounds, state: State) -> Outcome:
+    state = replace(state, stop="no round helps") if state.chain else state
     nothing, image = ChainSolution(rounds.solution.cells), modeller.without_gains(target.budget.spare)
     gains = nothing.table(target.imager.workspace.metadata)
     return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.data)
@@ -142,7 +180,8 @@ def _widened(outcome: Outcome, plan: Plan) -> Outcome:
     wide.options, wide.field_of_view = imager.options, imager.field_of_view  # the choice of size was not the user's
     wide.gridding_passes += imager.gridding_passes
     before = outcome.before if outcome.improved else after
-    return with_verdict(replace(outcome, target=replace(outcome.target, imager=wide), before=before, after=after))
+    outcome = replace(outcome, target=replace(outcome.target, imager=wide), before=before, after=after)
+    return with_verdict(outcome, plan.loop)
 
 
 def _on_the_cut(state: State, options: LoopOptions) -> Remarks:

@@ -13,6 +13,7 @@ from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.options import LoopOptions, Step
 from selfcal.loop.policy import POLICY
 from selfcal.loop.slopes import Candidate, SlopeSearch, Space
+from selfcal.loop.summed import SummedData, time_ranges
 from selfcal.loop.validation import CrossValidation, Score
 
 Scorer = Callable[[Chain], Score]
@@ -158,6 +159,16 @@ class Chooser:
             if self._count(term) < self._count(ladder[-1]):
                 ladder.append(term)
         return ladder
+
+
+def best_chain(data: SummedData, options: LoopOptions) -> tuple[CrossValidation, Chain]:
+    """Choose the phases, and amplitudes if they help, that best predict the sums against a finished sky."""
+    trials, chooser = CrossValidation(data), Chooser(data.cells, options, time_ranges(data.cells, data.limit)[1])
+    chain = chooser.choose(trials, options.step(amplitudes=False), Chain())
+    if options.mode != "phase":
+        both = chooser.choose(trials, options.step(amplitudes=True), chain)
+        chain = both if options.asks_for_amplitudes or trials.lead(both, chain) >= POLICY.advantage_sigma else chain
+    return trials, chain
 
 
 class _Ladder:

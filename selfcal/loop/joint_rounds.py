@@ -14,13 +14,13 @@ from selfcal.gains.terms import Cells, Chain
 from selfcal.joint.task import MOST_ROUNDS, Imaged, JointModel, JointTask
 from selfcal.joint.terms import KINDS
 from selfcal.loop.acceptance import Decision, decide
-from selfcal.loop.choice import Chooser
+from selfcal.loop.choice import best_chain
 from selfcal.loop.closure import Closure
 from selfcal.loop.modelling import Modeller
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.records import record
-from selfcal.loop.summed import SummedData, time_ranges
+from selfcal.loop.summed import SummedData
 from selfcal.loop.validation import CrossValidation
 from selfcal.residuals.screening import rescreen
 from selfcal.synthesis import Image
@@ -68,12 +68,7 @@ class JointRounds:
 
     def solve(self, data: SummedData) -> tuple[CrossValidation, Chain, Decision]:
         """Choose the chain that best predicts some sums, and judge it against leaving them as they are."""
-        options, trials = self._options, CrossValidation(data)
-        chooser = Chooser(data.cells, options, time_ranges(data.cells, data.limit)[1])
-        chain = chooser.choose(trials, options.step(amplitudes=False), Chain())
-        if options.mode != "phase":
-            both = chooser.choose(trials, options.step(amplitudes=True), chain)
-            chain = both if options.asks_for_amplitudes or trials.lead(both, chain) >= POLICY.advantage_sigma else chain
+        trials, chain = best_chain(data, self._options)
         return trials, chain, decide(trials, chain, 0, None)
 
     def summed(self, image: Image, *, calibrated: bool) -> SummedData:

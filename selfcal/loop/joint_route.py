@@ -103,7 +103,7 @@ class JointRoute:
     def outcome(self, start: Start, gains: ChainSolution, state: State, plain: Outcome | None = None) -> Outcome | None:
         """Go on from a state, once. None if the sky does not explain the data, or a `plain` outcome is as good."""
         self._is_made = True
-        outcome = with_verdict(self._fitted(start, gains, state))
+        outcome = with_verdict(self._fitted(start, gains, state), self._options)
         ratio = outcome.assessment.noise_ratio
         differs = not plain or outcome.improved or plain.improved or ratio < POLICY.near_noise
         better = differs and (not plain or ratio < plain.assessment.noise_ratio)
@@ -132,7 +132,8 @@ class JointRoute:
         if image:
             state = replace(state, records=undone(state.records, f"Undone. {why}"), stop="no round helps")
             table = trials.data.table(nothing)
-            return Outcome(target, start, state, image, image, nothing, table, trials.data, remarks, fit=last.fit)
+            outcome = Outcome(target, start, state, image, image, nothing, table, trials.data, remarks)
+            return replace(outcome, uncertainty=self._task.uncertainty(last.fitted, image, with_gains=False))
 
         solution, protected = protect(judged, trials.data, start, after, target.antennas, self._options)
         if self._options.leaves_the_gains_free:
@@ -145,9 +146,8 @@ class JointRoute:
         records, stop = (*state.records[:-1], state.records[-1] | closure), "the joint fit has settled"
         state = replace(state, records=records, model=after.model, chain=chain, misfit=None, stop=stop)
         before, table = self._modeller.before(after), trials.data.table(solution)
-        return Outcome(
-            target, start, state, before, after, solution, table, trials.data, protected + remarks, fit=last.fit
-        )
+        outcome = Outcome(target, start, state, before, after, solution, table, trials.data, protected + remarks)
+        return replace(outcome, uncertainty=self._task.uncertainty(last.fitted, last.image, with_gains=True))
 
     def _image_of_input(self, last: Round) -> Image:
         """Give the image that `image` would make, unless that stalls above a noise that the fit has reached."""

@@ -148,11 +148,19 @@ class Modeller:
 
 
 def dynamic_range(image: Image) -> float:
-    return image.peak / max(image.rms, 1e-30)
+    """Give the peak over the rms, or the depth of a source that is negative."""
+    return (-image._extremes[0] if is_negative(image) else image.peak) / max(image.rms, 1e-30)
+
+
+def is_negative(image: Image) -> bool:
+    """Whether the strongest source is, as absorption is once its continuum has been taken out."""
+    return -image._extremes[0] > max(POLICY.negative_source * image.peak, POLICY.significant_peak * image.rms)
 
 
 def shows_a_source(image: Image) -> bool:
-    return image.model.flux > 0 and dynamic_range(image) >= POLICY.significant_peak
+    return (image.model.flux < 0 if is_negative(image) else image.model.flux > 0) and dynamic_range(
+        image
+    ) >= POLICY.significant_peak
 
 
 def count_parameters(model: object) -> int:

@@ -38,6 +38,10 @@ class Step:
     free: bool = True
 
 
+class _Solver(SolveOptions):
+    plain_mean = False  # one bad station must not set every flux
+
+
 @dataclass(frozen=True, kw_only=True)
 class LoopOptions(Looping):
     """None, or "auto", leaves a decision to the loop."""
@@ -112,7 +116,7 @@ class LoopOptions(Looping):
         """How each term is solved."""
         shared = {name: getattr(self, name) for name in declared(Solver)}
         shared["amplitude_prior"] = POLICY.amplitude_prior if self.amplitude_prior is None else self.amplitude_prior
-        return SolveOptions(threshold=self.baseline_threshold, **shared)
+        return _Solver(threshold=self.baseline_threshold, **shared)
 
     @cached_property
     def combined(self) -> frozenset[str] | None:

@@ -16,6 +16,10 @@ class Policy:
     """A few antennas with any constant phases can make a peak under this, so only a higher one is surely the sky's."""
     certain_peak: float = 30.0
     """An image with this peak over its rms, which also predicts better than a point, needs no other start tried."""
+    negative_source: float = 1.5
+    """No sidelobe or artefact of a positive sky is this many times as deep as the peak is high."""
+    distant_beams: float = 30.0
+    """Phase errors scatter a source's flux over fewer beams, so two sure peaks this far apart are both the sky's."""
     incoherent: float = 0.2
     """Data whose dirty peak is under this share of the flux of a calibrated point have no image worth trying."""
     coherent: float = 0.6
@@ -230,6 +234,12 @@ class Policy:
     """An amplitude that the antennas share is real if it is this many times what independent antennas would give."""
     flare: float = 1.25
     """Weather and pointing dim a source. They do not make it this many times brighter than its median."""
+    variable_candidates: int = 3
+    """The brightest so many sources are tested for a light curve of their own, at three passes over the data each."""
+    variable_share: float = 0.25
+    """One is followed if it explains this share of the misfit above the noise. A poor model of it explains little."""
+    variable_turns: int = 3
+    """Of gains, image and light curve. Each was bent to suit the others, and a turn takes most of that out."""
     notable_flux: float = 0.05
     """A smaller change of flux is within any absolute calibration."""
     notable_shift: float = 0.2

@@ -13,12 +13,13 @@ from selfcal._paths import public
 from selfcal._words import ASKED
 from selfcal.errors import UsageError
 from selfcal.gains.options import SolveOptions
-from selfcal.loop.modelling import Modeller, dynamic_range, shows_a_source
+from selfcal.loop.modelling import Modeller, dynamic_range, is_negative, shows_a_source
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import is_sure
 from selfcal.loop.trials import Trials
 from selfcal.loop.validation import Score
+from selfcal.residuals.limits import SOURCES, bright_places
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.tasks.models.naming import GivenModel, read_given
@@ -82,11 +83,18 @@ def _first_mode(start: Start, options: LoopOptions) -> str:
 def choose_start(modeller: Modeller, trials: Trials) -> Start:
     """Choose from the data alone."""
     point, best = modeller.imager.point(1.0), cache(trials.best_phases)
+    if is_negative(modeller.dirty) and modeller.imager.options.positivity != "strict":
+        modeller.imager.allow_negative_sources()
+        return replace(_deep(modeller.of_input), reason="the strongest source is negative, as absorption is")
     if _beyond_any_point(modeller, trials, point):
         return _deep(modeller.of_input)
+    if _has_a_brighter_outlier(modeller):
+        return replace(_deep(modeller.of_input), reason="the data show their brightest source beyond the image")
     of_point = best(point)
     share = modeller.dirty.peak / of_point.scale if of_point.scale else 1.0
     coherence = f"the dirty image peaks at {share:.0%} of the flux that a point has once calibrated"
+    if share < POLICY.coherent and _shows_a_field(modeller, trials):
+        return _deep(modeller.of_input)
     if share < POLICY.incoherent:
         return Start(point, POINT, f"the data are incoherent: {coherence}")
     if not shows_a_source(modeller.of_input):
@@ -106,6 +114,28 @@ def choose_start(modeller: Modeller, trials: Trials) -> Start:
         return Start(point, POINT, reason, other=replace(own, reason="the start from a point stuck"))
     reason = "the start from the data's own image stuck"
     return replace(own, other=_at_the_peak(modeller, reason) if placed else Start(point, POINT, reason))
+
+
+def _has_a_brighter_outlier(modeller: Modeller) -> bool:
+    """A start from a point would move that source to the centre, and take the target's place."""
+    dirty = modeller.dirty
+    if modeller.imager.brightest_outlier() <= (least := max(dirty.peak, POLICY.significant_peak * dirty.rms)):
+        return False
+    sources = modeller.of_input.model.sources  # which are fitted to all the baselines, and not to the short ones alone
+    return bool(sources[~sources.inside(dirty.grid)].peaks(dirty.beam).max(initial=0) > least)
+
+
+def _shows_a_field(modeller: Modeller, trials: Trials) -> bool:
+    """Whether the input shows sure sources far apart, which no phases brighten much.
+
+    A point that is brighter still has then found something else, such as the Sun, and its phases would erase them.
+    """
+    places = bright_places(modeller.dirty, SOURCES)  # a deconvolved image would make speckles look sure
+    if not (places and np.ptp(places, axis=0).max() > POLICY.distant_beams * modeller.dirty.beam.major):
+        return False
+    trials.chooser.forget()
+    model = modeller.of_input.model
+    return trials.against(model).untouched.scale > POLICY.coherent * trials.best_phases(model).scale
 
 
 def _is_certain(modeller: Modeller) -> bool:

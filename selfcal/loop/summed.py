@@ -110,6 +110,13 @@ class SummedData:
         return part
 
 
+def flux_ratio(data: SummedData, solution: ChainSolution) -> float:
+    """Give the flux of the calibrated data over the model's, which normalising the gains has changed."""
+    products = solution.evaluate(data.sums.intervals).products(data.cells.graph)
+    power = float((np.abs(products) ** 2 * data.sums.model_power).sum())
+    return float((data.sums.coherence * products.conj()).real.sum()) / power if power else 1.0
+
+
 def finest_cells(workspace: Workspace, width: Solint, average: int, limit: int) -> Cells:
     """Lay out a cell for each integration and hand, by the user's width in frequency or the narrowest that fits."""
     if width != Solint("int"):

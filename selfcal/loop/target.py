@@ -25,7 +25,7 @@ from selfcal.synthesis.primary import BeamOptions
 from selfcal.workspace.census import Census
 
 if TYPE_CHECKING:
-    from selfcal.joint.fit import Fit
+    from selfcal.joint.errors import Uncertainty
     from selfcal.loop.sparse.findings import Findings
 
 
@@ -70,8 +70,8 @@ class Target:
 class Outcome:
     """The result for one target. If no round was kept, `solution` has no terms and `after` is `before`.
 
-    `data` is what the solution was solved from, or else the first round's. `fit` is the joint fit of a resolved sky,
-    and `findings` that of a sparse array.
+    `data` is what the solution was solved from, or else the first round's. `findings` are those of a
+    sparse array's search, and a sky that was fitted with its gains has an `uncertainty`.
     """
 
     target: Target
@@ -86,7 +86,7 @@ class Outcome:
     assessment: Assessment = UNASSESSED
     findings: Findings | None = None
     peeled: tuple[Direction, ...] = ()
-    fit: Fit | None = None
+    uncertainty: Uncertainty | None = None
 
     @property
     def improved(self) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from imaging.noise import SIGMA_PER_MAD
 from selfcal._words import ASKED
 from selfcal.gains.amplitudes import normalised
 from selfcal.gains.chain import ChainSolution
@@ -17,7 +18,6 @@ from selfcal.gains.solution import GainSolution
 from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import Remarks
 
-_MAD_TO_SIGMA = 1.4826
 _CLIP = 3.0
 
 
@@ -101,7 +101,7 @@ def _shared(values: np.ma.MaskedArray) -> tuple[np.ndarray, np.ndarray]:
     """Average over the antennas, less any stray ones. Give also the scatter that independent antennas would leave."""
     middle = np.ma.median(values, axis=-1, keepdims=True)
     away = np.ma.abs(values - middle)
-    typical = _MAD_TO_SIGMA * np.ma.median(away, axis=-1, keepdims=True)
+    typical = SIGMA_PER_MAD * np.ma.median(away, axis=-1, keepdims=True)
     kept = np.ma.masked_where(np.ma.filled(away > _CLIP * typical, True), values)
     mean = kept.mean(axis=-1, keepdims=True)
     scatter = max(float(np.ma.filled((values - mean).std(), 0)), np.finfo(np.float32).eps)

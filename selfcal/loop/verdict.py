@@ -1,35 +1,54 @@
-"""The verdict on an outcome: that on its residuals, with what only the loop knows."""
+"""The verdict on an outcome, and the errors of its image."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
+
+import imaging
 from selfcal._heap import release
+from selfcal.joint.errors import Uncertainty
+from selfcal.loop.options import LoopOptions
+from selfcal.loop.remedies import advised
 from selfcal.loop.target import Outcome
-from selfcal.residuals.assessment import assess
+from selfcal.residuals.assessment import Assessment, assess
 from selfcal.residuals.limits import Limit
+from selfcal.synthesis import Image
 
-_DETAIL = Limit(
-    "a complex source",
-    "It has more detail than the joint fit's positive components can hold, so the gains may keep errors of up to twice "
-    "the noise that the residuals do not show.",
-    "Trust features under ten times the noise only if they survive in each half of the data.",
-)
+RESIDUAL_BEAMS = 12.0  # the side of the square in which the residuals' power is measured: to a tenth
+SAMPLE_BEAMS = 6.0  # the same for a sample of the model's error
 
 
-def with_verdict(outcome: Outcome) -> Outcome:
+def with_verdict(outcome: Outcome, options: LoopOptions) -> Outcome:
     """Assess the final image. It takes one pass over the data."""
     workspace, after, shortest = outcome.target.imager.workspace, outcome.after, outcome.state.shortest
     outcome.data.set_aside()
     if workspace.is_spooled:
         after._response.shrink()
     release()
-    verdict = assess(workspace, after)
-    if outcome.fit:  # its prior decides how much noise the model holds, so a low residual is neither a fault nor a gain
-        verdict = verdict.cleared_of("overfitting")
-        verdict = verdict.limited_by(_DETAIL) if outcome.fit.crowded and outcome.improved else verdict
-    if outcome.improved and shortest and verdict.quality != "noise-limited":
+    expected = outcome.uncertainty.noise_ratio if outcome.uncertainty else None
+    verdict = assess(workspace, after, expected, partial(advised, options, len(outcome.state.records)))
+    if outcome.improved and shortest and options.shortest is None and verdict.quality != "noise-limited":
         seen = f"Baselines under {shortest:g} m see flux that the model lacks. They were not solved on, but are imaged."
         remedy = f"Leave them out of the image too with --uvrange '>{shortest:g}m', or give a larger --size."
         verdict = verdict.limited_by(Limit("short baselines", seen, remedy), first=True)
     return replace(outcome, assessment=verdict)
+
+
+def with_error_map(image: Image, verdict: Assessment, uncertainty: Uncertainty | None) -> Image:
+    """Give each pixel the noise that the verdict or the residuals about it show, and the errors of the model."""
+    from scipy.ndimage import uniform_filter
+
+    def power(plane: np.ndarray, beams: float) -> np.ndarray:
+        side = math.ceil(beams * math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel)
+        return uniform_filter(np.square(plane, dtype=float), side).clip(0)
+
+    least = np.fmax(verdict.noise_ratio * verdict.thermal_rms, image.rms)
+    variance = np.maximum(power(image.residual, RESIDUAL_BEAMS), least**2)
+    for sample in (samples := uncertainty.samples if uncertainty else ()):
+        whole = np.pad(sample, (image.grid.size - len(sample)) // 2)
+        variance += power(imaging.restore(image.grid, whole, image.beam), SAMPLE_BEAMS) / len(samples)
+    return replace(image, error=np.sqrt(variance).astype(np.float32))

@@ -64,6 +64,13 @@ class Folder:
         self._note["tables"] = [table.name for table in tables]
         self._check()
 
+    def copies(self, name: str, count: int) -> list[Path]:
+        """Give the paths for the copies of some UVFITS files, numbered if there are several."""
+        names = [name] if count == 1 else [f"{Path(name).stem}-{number + 1}.uvfits" for number in range(count)]
+        self._note["copies"] = [*self._note.get("copies", []), *names]
+        self._check()
+        return [self.path / each for each in names]
+
     def identify(self, checksum: int) -> None:
         """Refuse to replace the results of other visibilities, flags or weights."""
         self._note["checksum"] = checksum
@@ -104,6 +111,7 @@ class Folder:
         for folder in (".", *names("folders")):
             yield from ((self.path / folder / name, kind) for name, kind in RESULTS.items())
         yield from ((self.path / name, outputs.GAINS) for name in names("tables"))
+        yield from ((self.path / name, outputs.CALIBRATED) for name in names("copies"))
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import shutil
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,10 @@ from selfcal.loop.modelling import Modeller
 from selfcal.loop.peeling.direction import Subtraction
 from selfcal.loop.peeling.telling import write_peeled
 from selfcal.loop.remarks import Remarks
+from selfcal.loop.remedies import advised
 from selfcal.loop.sparse.model import GaussianModel
 from selfcal.loop.target import Outcome, Plan, Target
+from selfcal.loop.verdict import with_error_map
 from selfcal.pipeline.checkpoint import Checkpoint
 from selfcal.pipeline.folder import DIFMAP_MODEL, DIRECTIONS, GAINS, REPORT, Folder, write_summary
 from selfcal.pipeline.preparing import data_checksum, prepare
@@ -157,7 +160,8 @@ class Job:
         beam = beam_in_words(target.imager, self._plan.beams)
         log.info("Primary beam: %s (%s).", *beam)
         outcome = calibrate(target, self._plan, lambda: self._begin(target, fields))
-        after = with_primary_beam(outcome.after, target.imager, self._plan.beams)
+        after = with_error_map(outcome.after, outcome.assessment, outcome.uncertainty)
+        after = with_primary_beam(after, target.imager, self._plan.beams)
         before, remarks = replace(outcome.before, _sensitivity=after._sensitivity), Remarks((("Primary beam", *beam),))
         if fields.folders:
             remarks += _on_the_mosaic(outcome, fields)
@@ -202,14 +206,15 @@ class Job:
                 continue
             before = modeller.of_input if outcome.improved else after
             after = with_primary_beam(after, imager, plan.beams)
-            verdict, shared = assess(imager.workspace, after), set(map(str, outcome.assessment.limits))
+            verdict = assess(imager.workspace, after, advise=partial(advised, plan.loop, len(outcome.state.records)))
+            after, shared = with_error_map(after, verdict, None), set(map(str, outcome.assessment.limits))
             warnings = [*map(str, verdict.limits), *(each for each in of_mosaic["warnings"] if each not in shared)]
             own: dict[str, Any] = {"field": imager.field.name, "mosaic": fields.name, "warnings": warnings}
             own |= {"before": before.summary(), "after": after.summary(), **verdict.summary()}
             summary = of_mosaic | own | {"outcome": sentence(replace(outcome, before=before, after=after))}
             after.write(folder, overwrite=True)
-            with outputs.writing(folder / REPORT, outputs.REPORT, overwrite=True) as partial:
-                shutil.copyfile(fields.folder / REPORT, partial)
+            with outputs.writing(folder / REPORT, outputs.REPORT, overwrite=True) as copy:
+                shutil.copyfile(fields.folder / REPORT, copy)
             write_summary(folder, _HEAD | summary)
             self._fields[index] = summary | {"folder": folder.name}
 

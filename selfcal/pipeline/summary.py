@@ -46,7 +46,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
             dict(zip(("name", "value", "reason"), each, strict=True))
             for each in {each[0]: each for each in (*choices(outcome, plan), *outcome.remarks.choices)}.values()
         ],
-        **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven")},
+        **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven", "unsolved")},
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
         "screened_fraction": float(sum(outcome.target.imager.workspace.screen.shares.values())),
         "failed_fraction": lost,

@@ -78,7 +78,7 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     Parameters
     ----------
     data : path or paths
-        Measurement Sets, or a UVFITS file.
+        Measurement Sets, or UVFITS files.
     out : path
         The folder for the images, gains.tbl, summary.json and report.html.
     imager : callable, optional
@@ -110,9 +110,11 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     read_earlier = partial(earlier_calibration, earlier, flag_failed=flag_failed)
     with Workspace(paths, selection, earlier=read_earlier, screened=False, **reading) as workspace:
         workspace.leave_out_rows_without_uvw()
-        copy = None if is_measurement_set(paths[0]) else folder.path / CALIBRATED
-        outputs = plan_outputs(workspace, out=copy, out_column=loop.out_column, overwrite=overwrite or copy is not None)
-        without = _plan_peeled(workspace, folder, overwrite=overwrite) if loop.subtract_peeled else []
+        planned = partial(_plan_outputs, workspace, folder, overwrite=overwrite)
+        outputs = planned(CALIBRATED, loop.out_column)
+        without = (
+            planned(PEELED, PEELED_COLUMN if is_measurement_set(paths[0]) else None) if loop.subtract_peeled else []
+        )
         reference_antennas(workspace, loop.refant)
         if start and given:
             plan = replace(plan, start=checked_start(start, given, workspace, loop, beams))
@@ -135,10 +137,14 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     return Result(folder.path, summary, gains, job.image)
 
 
-def _plan_peeled(workspace: Workspace, folder: Folder, *, overwrite: bool) -> list[str]:
-    if is_measurement_set(workspace.sources[0].path):
-        return plan_outputs(workspace, out_column=PEELED_COLUMN, overwrite=overwrite)
-    return plan_outputs(workspace, out=folder.path / PEELED, overwrite=True)
+def _plan_outputs(workspace: Workspace, folder: Folder, name: str, column: str | None, *, overwrite: bool) -> list[str]:
+    """Name a column of each Measurement Set, or a copy of each UVFITS file, which the folder has cleared."""
+    files = sum(not is_measurement_set(source.path) for source in workspace.sources)
+    if 0 < files < len(workspace.sources):
+        raise UsageError("Some of the data are UVFITS and some Measurement Sets. Convert them to one format.")
+    return plan_outputs(
+        workspace, copies=folder.copies(name, files), out_column=column, overwrite=overwrite or files > 0
+    )
 
 
 def _in_public(applied: Applied) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from imaging.jit.threads import in_order, unshared
 from selfcal.residuals import doubts, sky
 from selfcal.residuals.bins import Bins
 from selfcal.residuals.faults import Faults, find_faults
-from selfcal.residuals.limits import Evidence, Limit, bright_places, diagnose
+from selfcal.residuals.limits import Advice, Evidence, Limit, bright_places, diagnose
 from selfcal.residuals.noise import SIGNIFICANT, Noise, estimate
 from selfcal.residuals.profiles import Profiles, averaged_power, profiles
 from selfcal.residuals.samples import Correction, Samples, of_residuals
@@ -37,6 +37,7 @@ RIVALS = "rival images"
 
 SURELY_AT_NOISE = 1.1  # the model of an extended source can hide 85% of the errors' power, and 2 must never pass
 AT_NOISE = 1.25  # up to this the excess may be chance or faint sources, if no cause is found for it
+EXPECTED_AT_NOISE = 1.15  # what a fit expects is one draw of its errors, whose power can be off severalfold
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
@@ -56,9 +57,11 @@ class Assessment:
     thermal_rms : float
         The noise that the image could reach with its weighting, in Jy/beam. NaN if no two samples are neighbours.
     noise_ratio : float
-        The rms of the residual image over that.
+        The rms of the image's errors over that: of its residuals, or what the fit expects if that is more.
     quality : str
         One of `QUALITIES`.
+    is_above_noise : bool
+        Whether the residuals are, as an image or along the baselines.
     """
 
     thermal_rms: float
@@ -66,6 +69,7 @@ class Assessment:
     quality: str
     limits: tuple[Limit, ...] = ()
     profiles: Profiles | None = None
+    is_above_noise: bool = False
 
     def limited_by(self, limit: Limit, *, quality: str = "limited", first: bool = False) -> Assessment:
         """Add a limit, in place of any with its cause, and lower the quality to this one if it is better."""
@@ -85,7 +89,7 @@ class Assessment:
 
     def __str__(self) -> str:
         times = f"{self.noise_ratio:.{2 if self.noise_ratio < 10 else 0}f}"
-        level = f"The residuals are {times} times the thermal noise"
+        level = f"The errors are {times} times the thermal noise"
         figures = f" {level} of {self.thermal_rms:.3g} Jy/beam." if math.isfinite(self.noise_ratio) else ""
         if self.quality == "failed":
             rivals = any(limit.cause == RIVALS for limit in self.limits)
@@ -109,8 +113,14 @@ def overall(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def assess(workspace: Workspace, image: Image) -> Assessment:
-    """Judge an image by the residuals of its calibration and model. It takes one pass over the data."""
+def assess(
+    workspace: Workspace, image: Image, expected: float | None = None, advise: Advice = lambda limit: limit
+) -> Assessment:
+    """Judge an image by the residuals of its calibration and model. It takes one pass over the data.
+
+    A fit that knows its errors gives the `expected` noise ratio, which its residuals cannot show. `advise` may change
+    the remedy of a limit, or rule its cause out.
+    """
     bins, places = Bins(workspace), bright_places(image, 1)
     windows = _windows(workspace, bins, image, places[0] if places else (0.0, 0.0))
     subsets: list[Table] = []
@@ -128,7 +138,9 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
 
     lost = math.sqrt(1 + statistics.lost_weight / statistics.given_weight)
     thermal, imaged = _compare(statistics, noise, image, images)
-    verdict = Assessment(thermal / lost, imaged * lost, QUALITIES[0], (), profiles(statistics, noise))
+    verdict = Assessment(
+        thermal / lost, max(imaged, expected or 0) * lost, QUALITIES[0], (), profiles(statistics, noise)
+    )
     averages, faults = math.sqrt(averaged_power(statistics.cells, noise).mean()), find_faults(statistics, noise)
     unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
@@ -136,14 +148,20 @@ def assess(workspace: Workspace, image: Image) -> Assessment:
     failed &= not (image._calibration is None and image.peak > SELF_EVIDENT * image.rms)
     above = failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE
     if above or imaged > SURELY_AT_NOISE:
-        limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged)
+        limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged, advise)
         if limits := limits or [_NO_MODEL if failed else _UNKNOWN] * above:
             verdict = replace(verdict, quality="failed" if failed else "limited", limits=tuple(limits))
+            verdict = replace(verdict, is_above_noise=True)
     for limit, factor in doubts.of_flags_and_weights(statistics, workspace.screen, lost):
         if limit.cause not in (each.cause for each in verdict.limits):
-            verdict = verdict.limited_by(limit, first=factor > imaged)
-    others = doubts.of_lines(statistics, workspace.screen), doubts.of_model(statistics, image, thermal, imaged)
-    return reduce(Assessment.limited_by, filter(None, others), verdict)
+            verdict = verdict.limited_by(advise(limit) or limit, first=factor > imaged)
+    if expected is None:
+        of_model = doubts.of_model(statistics, image, thermal, imaged)
+    else:
+        of_model = doubts.of_fit(expected) if expected > max(EXPECTED_AT_NOISE, imaged) else None
+    return reduce(
+        Assessment.limited_by, filter(None, (doubts.of_lines(statistics, workspace.screen), of_model)), verdict
+    )
 
 
 def noise_and_errors(workspace: Workspace, image: Image) -> tuple[float, float]:
@@ -157,11 +175,11 @@ def noise_and_errors(workspace: Workspace, image: Image) -> tuple[float, float]:
 _NO_MODEL = Limit(
     "phases",
     "The data hold a signal that the model does not explain, so the phases have not been made coherent.",
-    "Give a start with --model, or try another --solint.",
+    "Give a start with --model.",
 )
 _UNKNOWN = Limit(
     "unexplained residuals",
-    "The residuals are above the noise, but follow no antenna, channel or direction.",
+    "The residuals are above the noise, but no gain predicts them, and they follow no channel or direction.",
     "Look at residual.fits for faint sources, and at the report for bad data.",
 )
 

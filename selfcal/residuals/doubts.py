@@ -29,7 +29,7 @@ def of_flags_and_weights(statistics: Statistics, screen: Screen, lost: float) ->
     bad = sum(screen.shares.values())
     if lost > LOST:
         text = f"{1 - lost**-2:.0%} of the data have no gain and were flagged, which raises the noise {lost:.2f} times."
-        yield Limit("flagged data", text, "Try a longer --solint or a lower --minsnr, or --failed pass."), lost
+        yield Limit("flagged data", text, "--failed pass keeps them, uncorrected."), lost
     elif (factor := lost / math.sqrt(max(1 - bad, 1e-6))) > LOST:
         text = f"{bad:.0%} of the data were found bad and flagged: {'; '.join(screen.notes['flags'])}."
         yield Limit("flagged data", text, "If they are good, give --autoflag none."), factor
@@ -59,6 +59,15 @@ def of_lines(statistics: Statistics, screen: Screen) -> Limit | None:
         "continuum, so the noise of its gains will show in their images."
     )
     return Limit("bright lines", text, "Calibrate on a line instead: select its channels with --spw, and --lines none.")
+
+
+def of_fit(expected: float) -> Limit:
+    """Name the errors that a joint fit expects of its gains, over the noise."""
+    text = (
+        "It has so much detail for these baselines that it can imitate errors of the gains. Those are expected to be "
+        f"{expected:.2g} times the noise, and the residuals do not show them."
+    )
+    return Limit("a complex source", text, "error.fits includes them. Only more baselines would lower them.")
 
 
 def of_model(statistics: Statistics, image: Image, thermal_rms: float, noise_ratio: float) -> Limit | None:

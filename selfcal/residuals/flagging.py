@@ -111,16 +111,6 @@ class Flagger:
         return found
 
 
-def flag_channels(chunks: Iterable[Chunk], masks: dict[tuple[int, int], np.ndarray]) -> Flagged:
-    """Flag in every row the channels that are marked for its file and window."""
-    found = Flagged()
-    for chunk in chunks:
-        if (mask := masks.get((chunk.source, chunk.window))) is not None:
-            bits = np.tile(np.packbits(mask), (len(chunk.rows), 1))
-            found.flags[chunk.source, chunk.rows.setup].append(RowFlags(chunk.rows.number, bits))
-    return found
-
-
 def _cell_codes(table: Table, bins: Bins) -> np.ndarray:
     return ((table["group"] * len(bins.start) + table["range"]) * bins.antennas + table["low"]) * bins.antennas + table[
         "high"

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class Limit:
         return f"Limited by {self.cause}. {self.evidence} {self.remedy}"
 
 
+Advice = Callable[[Limit], Limit | None]
+
+
 @dataclass(frozen=True)
 class Candidate:
     """`variance` is what it adds to the image, over the thermal one, and `removed` the chi-square that it explains."""
@@ -65,9 +68,10 @@ class Evidence:
     workspace: Workspace
 
 
-def diagnose(evidence: Evidence, noise_ratio: float) -> list[Limit]:
+def diagnose(evidence: Evidence, noise_ratio: float, advise: Advice) -> list[Limit]:
     """Rank the causes: faults of the data that add much noise, then errors of the sky and gains, then lesser faults."""
     found = [*of_data(evidence.statistics, evidence.noise, evidence.faults, evidence.workspace), *_of_model(evidence)]
+    found = [replace(each, limit=limit) for each in found if (limit := advise(each.limit))]
     main = max(MAIN_SHARE * (noise_ratio**2 - 1), NOTABLE)
     ranked = sorted(found, key=lambda each: -each.removed)
     ordered = [
@@ -131,9 +135,7 @@ def of_data(statistics: Statistics, noise: Noise, faults: Faults, workspace: Wor
         where = channel_text({group % windows: mask for group, mask in lines.channels.items()}, workspace.average)
         text = f"Channels {where} depart from the continuum, as a spectral line or steady interference does."
         removed = sum(power / noise.continuum[group] for group, power in lines.power.items())
-        limit = Limit(
-            "spectral lines", text, f"Leave them out of the continuum with --lines auto or --lines '{where}'."
-        )
+        limit = Limit("spectral lines", text, f"Leave them out of the continuum with --lines '{where}'.")
         yield Candidate(limit, removed=SKY_FIRST * removed)
 
 
@@ -157,8 +159,7 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     )
     removed, scale, shift = errors.sets()
     text = f"The observations still differ by {scale:.1%} in flux and {format_angle(shift)} in position."
-    remedy = "Let selfcal align them, with amplitudes allowed, or run each alone."
-    yield candidate("sets that disagree", text, remedy, SKY_FIRST * removed)
+    yield candidate("sets that disagree", text, "Run each alone.", SKY_FIRST * removed)
     removed = errors.pointings()
     text = (
         f"The pointings differ in flux by {np.sqrt(removed / errors.model):.1%} rms, beyond what their beams explain."
@@ -188,13 +189,11 @@ def _of_missing_flux(evidence: Evidence, sky: SkyErrors) -> Iterator[Candidate]:
     if (peak := sky.beyond(width, primary)).removed:
         text = f"A source of {peak.flux:.2g} Jy lies outside the image, {_place(peak)}."
         needed = 2.2 * max(abs(peak.east), abs(peak.north)) / evidence.image.grid.pixel
-        limit = Limit(
-            "sources beyond the field", text, f"Allow --outliers, or a --size of {64 * int(needed // 64 + 1)}."
-        )
+        limit = Limit("sources beyond the field", text, f"Give a --size of {64 * int(needed // 64 + 1)}.")
         yield Candidate(limit, removed=SKY_FIRST * peak.removed)
     if (peak := sky.extended(width, np.sqrt(beam.major * beam.minor))).removed:
         text = f"The model lacks {peak.flux:.2g} Jy that is spread over about {format_angle(peak.width)}."
-        remedy = "Try --deconvolver multiscale and a --mask about it, or leave out short baselines with --uvrange."
+        remedy = "Give a larger --size, or leave out short baselines with --uvrange."
         yield Candidate(Limit("extended flux", text, remedy), removed=SKY_FIRST * peak.removed)
 
 

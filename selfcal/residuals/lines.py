@@ -31,12 +31,14 @@ MOST_LINES = 0.7  # a window with more than this share in lines has no continuum
 class Lines:
     """For each group with any, a mask of its channels, and the sum of their weights times their departure in power.
 
-    `flux` is that sum over all groups, but of the departure in amplitude.
+    `flux` is that sum over all groups, but of the departure in amplitude. `brightest` has the highest of the terms of
+    `power`, with its group and channel.
     """
 
     channels: dict[int, np.ndarray] = field(default_factory=dict)
     power: dict[int, float] = field(default_factory=dict)
     flux: float = 0.0
+    brightest: tuple[float, int, int] = (0.0, -1, -1)
 
 
 def find_lines(statistics: Statistics) -> Lines:
@@ -59,6 +61,8 @@ def find_lines(statistics: Statistics) -> Lines:
             weights, inside = statistics.weights[group], np.isfinite(part)
             if 0 < np.count_nonzero(inside & (weights > 0)) <= MOST_LINES * np.count_nonzero(weights):
                 found.channels[group], found.power[group] = inside, float(np.nansum(np.abs(part) * weights))
+                power = np.nan_to_num(part) * weights
+                found.brightest = max(found.brightest, (float(power.max()), group, int(power.argmax())))
                 found.flux += float(np.nansum(np.sqrt(np.abs(part)) * weights))
     return found
 
@@ -117,7 +121,8 @@ def _departures(frequency: np.ndarray, spectrum: np.ndarray, share: float, least
         emission, at_edge = excess[start:stop].sum() > 0, start == first or stop == last + 1
         # A band's edge rolls off, and it is where phase slopes leave their residuals.
         if core[start:stop].any() and (emission and not at_edge if least else emission or not at_edge):
-            margin = int(np.ceil(MARGIN * (stop - start)))
+            room = max(MOST_LINES * known.sum() - (stop - start), 0) // 2
+            margin = int(min(np.ceil(MARGIN * (stop - start)), room))
             inside = slice(max(start - margin, 0), stop + margin)
             result[inside] = excess[inside]
     return result
@@ -126,6 +131,8 @@ def _departures(frequency: np.ndarray, spectrum: np.ndarray, share: float, least
 def _continuum(frequency: np.ndarray, signal: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, float]:
     """Fit a smooth curve by least trimmed squares. Give it, and the scatter about it that the errors do not explain."""
     x = np.log(frequency / frequency.min()) / np.log(frequency.max() / frequency.min())
+    if floor := _under_a_wide_line(x, signal, float(np.median(error))):
+        return floor
     positive = (signal > SIGNIFICANT * np.median(error)).all()
     values = np.log(signal) if positive else signal
     count, slope = int(np.ceil(CONTINUUM_SHARE * len(x))), np.median(np.diff(values) / np.maximum(np.diff(x), 1e-9))
@@ -142,6 +149,21 @@ def _continuum(frequency: np.ndarray, signal: np.ndarray, error: np.ndarray) -> 
         bar = np.maximum(3 * max(scatter, float(np.median(error))), RIPPLE / 2 * np.abs(curve))
         curve = _polynomial(x, values, np.abs(signal - curve) <= bar, 2 + (len(x) >= 4 * FEWEST_CHANNELS))
     return np.exp(curve) if positive else curve, float(np.sqrt(max(scatter**2 - np.median(error) ** 2, 0)))
+
+
+def _under_a_wide_line(x: np.ndarray, signal: np.ndarray, error: float) -> tuple[np.ndarray, float] | None:
+    """Give the continuum and its scatter, if it shows only as a straight floor on both sides of most of the channels.
+
+    The edges of a band that rolls off are no straight floor.
+    """
+    floor, count = np.full(len(x), np.quantile(signal, (1 - MOST_LINES) / 2)), int(np.ceil((1 - MOST_LINES) * len(x)))
+    for _ in range(3):
+        floor = _polynomial(x, signal, np.argsort(np.abs(signal - floor))[:count], 1)
+    on = np.abs(signal - floor) <= np.maximum(3 * error, RIPPLE / 4 * np.abs(floor))
+    above = signal - floor > np.maximum(SIGNIFICANT * error, 2 * RIPPLE * np.abs(floor))
+    if above.mean() > 1 - CONTINUUM_SHARE and on.sum() >= max(count, FEWEST_CHANNELS) and on[[0, 1, -2, -1]].all():
+        return floor, float(np.sqrt(max(np.var((signal - floor)[on]) - error**2, 0)))
+    return None
 
 
 def _polynomial(x: np.ndarray, values: np.ndarray, used: np.ndarray, degree: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from selfcal.options.screening import Screening
 from selfcal.residuals.bins import Bins
 from selfcal.residuals.bursts import flag_bursts
 from selfcal.residuals.faults import Faults, find_faults
-from selfcal.residuals.flagging import CAUSES, Flagged, Flagger, flag_channels
+from selfcal.residuals.flagging import CAUSES, Flagged, Flagger
 from selfcal.residuals.lines import MOST_LINES, Lines, channel_text, find_lines
 from selfcal.residuals.noise import Noise, estimate
 from selfcal.residuals.samples import Correction, of_residuals
@@ -33,10 +33,7 @@ log = logging.getLogger("selfcal")
 WORTH_FLAGGING = 0.01  # of the noise's power: wild samples that hold less raise an image's rms by under 0.5%
 WORTH_REWEIGHTING = 1.05  # the weights stand unless they raise an image's noise by this factor
 MOST_FLAGGED = 0.3  # faults in more than this share of the data are no faults, but the nature of the data
-USELESS_NOISE = 4.0  # a channel so many times noisier adds nothing, and would spoil an image with the stated weights...
-MOST_NOISY = 0.1  # ...so it is flagged, unless more than this share of the channels are
 _NAMES = {
-    "channels": "noisy channels",
     "outliers": "wild samples",
     "antennas": "dead antennas",
     "baselines": "bad baselines",
@@ -108,10 +105,6 @@ def _screen(
     if (statistics := gather_statistics(workspace, correction, predictor)) is None:
         return False
     noise, lines, result = estimate(statistics), find_lines(statistics), workspace.screen
-    if "outliers" in causes and "channels" not in result.shares and (bad := _noisy_channels(noise, lines.channels)):
-        workspace.screen_with(_with_bad_channels(result, workspace, noise, bad))
-        _screen(workspace, options, correction, predictor)
-        return True
     faults = find_faults(statistics, noise)
     chosen = np.stack([faults.suspects(statistics, noise), faults.on_dead, faults.on_bad])
     chosen &= np.isin(CAUSES, causes)[:, None]
@@ -140,27 +133,6 @@ def _screen(
     if unequal and flagged:  # the wild samples had their part in that noise
         _screen(workspace, Screening(autoflag="none", lines="none"), correction, predictor)
     return changed
-
-
-def _noisy_channels(noise: Noise, lines: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Mark each group's channels that are better flagged than weighed down, if they are few."""
-    bad = {group: (each > USELESS_NOISE**2) & ~lines.get(group, np.False_) for group, each in noise.channels.items()}
-    few = np.concatenate([np.zeros(1, bool), *bad.values()]).mean() <= MOST_NOISY
-    return {group: mask for group, mask in bad.items() if few and mask.any()}
-
-
-def _with_bad_channels(old: Screen, workspace: Workspace, noise: Noise, bad: dict[int, np.ndarray]) -> Screen:
-    windows, found = len(workspace.metadata.windows), Flagged()
-    masks = {divmod(group, windows): _as_stored(mask, workspace, group % windows) for group, mask in bad.items()}
-    for part in workspace.map(flag_channels, masks):
-        found.add(part)
-    result = old.with_flags({key: RowFlags.joined(parts) for key, parts in found.flags.items()})
-    by_window = {window: mask for (_, window), mask in masks.items()}
-    share = float(sum(noise.weights[group][mask].sum() for group, mask in bad.items()))
-    share /= sum(float(each.sum()) for each in noise.weights.values())
-    text = f"channels {channel_text(by_window)} are over {USELESS_NOISE:g} times noisier than the rest"
-    log.info("Flagging %s of the data: %s.", _percent(share), text)
-    return _noted(replace(result, shares=old.shares | {"channels": share}), "flags", text)
 
 
 def _may_matter(statistics: Statistics, noise: Noise, chosen: np.ndarray) -> bool:
@@ -224,7 +196,9 @@ def _with_lines(old: Screen, workspace: Workspace, found: Lines, statistics: Sta
     log.info("Leaving channels %s out of the continuum. To calibrate on them, give --lines none.", channel_text(lines))
     text = "they depart from the continuum, as a spectral line or steady interference does; they are still corrected"
     flux = max(old.line_flux, found.flux / sum(weights.sum() for weights in statistics.weights.values()))
-    return replace(old, lines=lines, line_flux=float(flux), notes=old.notes | {"lines": [text]})
+    power, group, channel = found.brightest
+    peak = old.brightest_line or (group % len(workspace.metadata.windows), channel * workspace.average) * (power > 0)
+    return replace(old, lines=lines, line_flux=float(flux), brightest_line=peak, notes=old.notes | {"lines": [text]})
 
 
 def _with_clean_lines(old: Screen, workspace: Workspace, bins: Bins, noise: Noise) -> Screen:

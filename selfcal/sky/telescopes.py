@@ -191,6 +191,11 @@ def published(telescope: str, diameter: float, frequency: float, time: float | N
     return None
 
 
+def diameter(telescope: str) -> float:
+    """Give the metres across a telescope's usual dish, or 0 if it is unknown."""
+    return next((model.diameter for model in _MODELS if telescope.strip().upper() in model.telescopes), 0.0)
+
+
 def estimated(telescope: str, diameter: float, frequency: float) -> Pattern | None:
     """Guess a pattern from the diameter alone, or give None for what is no dish. Real widths differ by up to 25%."""
     if telescope.strip().upper().startswith(_ARRAYS_OF_DIPOLES):  # their beams change with elevation

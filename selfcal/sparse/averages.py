@@ -12,7 +12,7 @@ from selfcal.phase.batch import solve_batch
 ALIGNMENTS = 4
 """Each pass aligns the integrations with their mean. An antenna that the first of them lacks needs three."""
 FEWEST_DEGREES = 30
-"""With fewer degrees of freedom the scatter is a worse measure of the noise than the weights are."""
+"""With fewer degrees of freedom the scatter is a worse measure of the noise than the one that is given."""
 _TINY = 1e-300
 
 
@@ -92,20 +92,20 @@ class Averager:
     ----------
     averages : Averages
     noise : float
-        The variance of a real component at unit weight.
+        The variance of a real component at unit weight. That which is given serves if the averages cannot measure it.
     coherence : float
         The share of the power that averaging would have kept with the phases as they are.
     signal : float
         The median signal-to-noise ratio of an antenna in one of the solutions that the averages rest on.
     """
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: Samples, noise: float = 1.0) -> None:
         self._antennas = int(samples.antenna2.max()) + 1
         self._samples, self._weight = samples, samples.weight.sum(axis=1)
         total = samples.total(self._weight)
         self._present = total > 0
         self._total = np.maximum(total, _TINY)
-        self.noise = 1.0
+        self.noise = noise
         self._aligned, moved = self._align(samples.vis)
         reach = np.einsum("tsb,s->tb", samples.weight, samples.wavenumber)[..., None] * samples.uv
         interval, baseline = np.nonzero(self._present)

@@ -18,6 +18,8 @@ LEAST_SCATTER = 0.003
 """No amplitude is taken to be known better than this, so that the estimate can recover from it."""
 LEAST_FLOOR = 1e-4
 """Sums in single precision are good to about this share."""
+BASELINE_SCATTER = 0.02
+"""The most that is expected of a baseline's steady error. More could stand in for real structure."""
 STUDENT_DEGREES = 6.0
 """Of Student's t for the residuals: one bad scan on one baseline must not bend the sky."""
 
@@ -93,6 +95,53 @@ class Floor:
         return replace(
             self, share=float(np.clip(self.share * share, *self.limits)), flux=max(self.flux * float(flux), least)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineErrors:
+    """A steady factor on each baseline, as unlike bandpasses leave. It would otherwise be drawn as faint emission.
+
+    Attributes
+    ----------
+    member : (visibility, baseline) bool
+        It has no column if there are no such errors.
+    values : (2 * baseline,) float
+        The real parts of the factors' logarithms, and then the imaginary ones.
+    scatter : float
+        Of each part.
+    """
+
+    member: np.ndarray
+    values: np.ndarray
+    scatter: float
+
+    @classmethod
+    def of(cls, data: Averages, *, fitted: bool) -> BaselineErrors:
+        pair = data.antenna1 * data.antennas + data.antenna2
+        member = pair[:, None] == np.unique(pair)[: None if fitted else 0]
+        return cls(member, np.zeros(2 * member.shape[1]), BASELINE_SCATTER * fitted)
+
+    @property
+    def design(self) -> np.ndarray:
+        """Give the derivatives of each visibility's logarithm, (visibility, value)."""
+        return np.hstack([self.member, 1j * self.member])
+
+    @property
+    def logarithm(self) -> np.ndarray:
+        real, imaginary = self.values.reshape(2, -1)
+        return self.member @ real + 1j * (self.member @ imaginary)
+
+    @property
+    def precision(self) -> np.ndarray:
+        return np.ones(len(self.values)) / max(self.scatter, LEAST_FLOOR) ** 2
+
+    def updated(self, variances: np.ndarray) -> BaselineErrors:
+        """Give the scatter under which the data are likeliest, from the `variances` of the fitted values."""
+        if not self.scatter:
+            return self
+        measured = max(float(np.sum(1 - variances * self.precision)), 0.1)
+        scatter = np.clip(np.sqrt(self.values @ self.values / measured), LEAST_FLOOR, BASELINE_SCATTER)
+        return replace(self, scatter=float(scatter))
 
 
 def student_weights(squares: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from selfcal.phase.batch import solve_batch
 from selfcal.sparse.averages import Averages
-from selfcal.sparse.errors import AmplitudePrior, Floor, student_weights
+from selfcal.sparse.errors import AmplitudePrior, BaselineErrors, Floor, student_weights
 from selfcal.sparse.sky import Sky
 
 FLUX_TOLERANCE = 0.01
@@ -50,6 +50,7 @@ class Fit:
     floor: Floor
     robust_weight: np.ndarray
     outer: np.ndarray
+    baselines: BaselineErrors
     flux: float | None = None
     outer_flux: float = 0.3
     phased: bool = False
@@ -60,8 +61,8 @@ class Fit:
 
     @cached_property
     def product(self) -> np.ndarray:
-        data = self.data
-        return np.exp(self.gain[data.antenna1, data.interval] + self.gain[data.antenna2, data.interval].conj())
+        first, second = (self.gain[each, self.data.interval] for each in (self.data.antenna1, self.data.antenna2))
+        return np.exp(first + second.conj() + self.baselines.logarithm)
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -95,7 +96,7 @@ class Fit:
         pairs, baseline = np.unique(data.antenna1 * antennas + data.antenna2, return_inverse=True)
         coherence = np.zeros((intervals, len(pairs)), complex)
         weight = self.robust_weight / self.variance * np.abs(self.product)
-        coherence[data.interval, baseline] = weight * data.vis * self.model.conj()
+        coherence[data.interval, baseline] = weight * data.vis * (self.model * np.exp(self.baselines.logarithm)).conj()
         found = solve_batch(*np.divmod(pairs, antennas), coherence, antennas, rivals=False, loops_only=False)
         return replace(self, gain=self.gain.real + 1j * found.phases.T)
 
@@ -122,13 +123,15 @@ class Fit:
         return fit
 
     def reweighted(self, *, prior: bool, linear: Linear | None = None) -> Fit:
-        """Estimate the floor, the outliers and, if asked, the amplitude prior again from what the fit leaves."""
+        """Estimate the floor, the outliers and, if asked, the priors again from what the fit leaves."""
         linear = linear or Linear(self)
         used, degrees = self.robust_weight > 0, np.maximum(2 - linear.leverage.sum(axis=0), 1e-3)
         fit = self
         for _ in range(2):
             squares = fit.squares * student_weights(2 * fit.squares / degrees)
             fit = replace(fit, floor=fit.floor.updated(self.data, squares * used, degrees * used))
+        if prior:
+            fit = replace(fit, baselines=self.baselines.updated(linear.baseline_variances))
         if prior and not self.prior.known:
             fit = replace(fit, prior=self.prior.updated(self.data.time, self.gain.real, linear.amplitude_covariance))
         return replace(fit, robust_weight=student_weights(2 * fit.squares / degrees) * used)
@@ -164,22 +167,25 @@ class Linear:
         self._blocks = [_Block(fit, np.abs(predicted) / error, *each) for each in zip((1, -1), priors, strict=True)]
         for block in self._blocks:
             block.invert(fit.robust_weight)
-        self._design = self._turned(np.column_stack([fit.sky.derivatives(fit.data.uv), fit.outer_flux * fit.outer]))
+        of_sky, of_baselines = fit.sky.derivatives(fit.data.uv), fit.model[:, None] * fit.baselines.design
+        self._design = self._turned(np.column_stack([of_sky, fit.outer_flux * fit.outer, of_baselines]))
+        self._outer = of_sky.shape[1]  # its place among the parameters, between the sky's and the baselines'
         self._weighted = self._design * fit.robust_weight[:, None]
         self._coupling = self._whitened(self._weighted)
         self._hold = (FLUX_TOLERANCE * fit.flux) ** -2 if fit.flux else 0.0
-        self._total = np.append(fit.sky.total()[1], 0)
+        self._total = np.r_[fit.sky.total()[1], 0, 0 * fit.baselines.values]
         rooted = (self._design * np.sqrt(fit.robust_weight)[:, None]).reshape(2 * len(error), -1)
         self.normal = rooted.T @ rooted - sum(each.T @ each for each in self._coupling)
         self.normal += self._hold * np.outer(self._total, self._total)
-        self.normal[np.diag_indices_from(self.normal)] += np.append(fit.sky.prior()[2], 0)
-        self._stiffness = np.append(fit.sky.stiffness(), 1)
+        self.normal[np.diag_indices_from(self.normal)] += np.r_[fit.sky.prior()[2], 0, fit.baselines.precision]
+        self._stiffness = np.r_[fit.sky.stiffness(), 1, np.ones(len(fit.baselines.values))]
 
     def cost(self, fit: Fit) -> float:
         logarithm = fit.gain.real
         total = fit.robust_weight @ fit.squares + np.einsum(
             "as,ast,at->", logarithm, self._precision, logarithm, optimize=False
         )
+        total += fit.baselines.precision @ fit.baselines.values**2
         return float(total + self._hold * fit.missing**2 + fit.sky.prior()[0])
 
     def factor(self, damping: float) -> np.ndarray:
@@ -200,8 +206,9 @@ class Linear:
             for pull, coupling, block in zip(pulls, self._coupling, self._blocks, strict=True)
         )
         gain = fit.gain + np.clip(amplitude, -1, 1) + 1j * phase
-        outer = fit.outer_flux * np.exp(np.clip(step[-1], -2, 1))
-        return replace(fit, sky=fit.sky.moved(step[:-1]), gain=gain, outer_flux=outer)
+        outer = fit.outer_flux * np.exp(np.clip(step[self._outer], -2, 1))
+        baselines = replace(fit.baselines, values=fit.baselines.values + step[self._outer + 1 :])
+        return replace(fit, sky=fit.sky.moved(step[: self._outer]), gain=gain, outer_flux=outer, baselines=baselines)
 
     @cached_property
     def inverse_root(self) -> np.ndarray:
@@ -238,8 +245,12 @@ class Linear:
 
     def measured(self) -> float:
         """Count the sky's parameters that the data, not the prior, decide."""
-        curvature = self.fit.sky.prior()[2] + self._stiffness[:-1]
-        return len(curvature) - float((self.inverse_root[:, :-1] ** 2).sum(axis=0) @ curvature)
+        curvature = self.fit.sky.prior()[2] + self._stiffness[: self._outer]
+        return len(curvature) - float((self.inverse_root[:, : self._outer] ** 2).sum(axis=0) @ curvature)
+
+    @property
+    def baseline_variances(self) -> np.ndarray:
+        return (self.inverse_root[:, self._outer + 1 :] ** 2).sum(axis=0)
 
     @property
     def amplitude_covariance(self) -> np.ndarray:
@@ -267,7 +278,8 @@ class Linear:
         residual = self._residual(fit)
         pulls = self._whitened(residual * fit.robust_weight)
         pulls[0] -= self._blocks[0].root @ (self._precision @ fit.gain.real[..., None]).ravel()
-        slope = np.tensordot(residual, self._weighted, 2) - np.append(fit.sky.prior()[1], 0)
+        of_priors = np.r_[fit.sky.prior()[1], 0, fit.baselines.precision * fit.baselines.values]
+        slope = np.tensordot(residual, self._weighted, 2) - of_priors
         slope -= sum(pull @ coupling for pull, coupling in zip(pulls, self._coupling, strict=True))
         return slope + self._hold * fit.missing * self._total, pulls
 

@@ -23,6 +23,8 @@ GOOD_ENOUGH = 1.5
 """The smooth image assumes less than the Gaussians do, so it is kept unless its errors are this many times theirs."""
 HOPELESS = 2.5
 """A lattice whose errors are this many times the best is not tried in other sizes."""
+NOTABLE = 1.25
+"""Errors of this many times the noise are worth an explanation."""
 ALIKE = 0.9
 """Images that correlate less than this show different structures."""
 
@@ -76,12 +78,13 @@ class Judgement:
 
     @property
     def noise_ratio(self) -> float:
-        """The errors over the thermal noise: those of the predictions, and those that equally good starts reveal.
+        """The errors over the thermal noise: of the predictions, of the baselines, and between equally good starts.
 
         An error that the sky and the gains share leaves no residual, but is not the same from one start to the next.
         """
         fit = self.chosen.fit
         power = (self.chosen.errors**2 / self.chosen.variances).mean(axis=0) * fit.variance
+        power += np.abs(fit.baselines.logarithm * fit.data.vis) ** 2 / 2
         if others := [each.candidate.fit for each in self.rivals if each.as_good]:
             power += np.mean([np.abs(difference(fit, other)) ** 2 for other in others], axis=0) / 4
         return math.sqrt(np.mean((power / fit.data.variance)[~fit.outer]))
@@ -106,7 +109,18 @@ def judge(search: Search) -> Judgement:
             return _compared(typical, smooth, standing)
         if not among_grown.sound or error_ratio(typical, best, lenient=False) < GOOD_ENOUGH:
             return _compared(typical, [*grown, *smooth], standing)
-    return _compared(best, [*grown, *smooth], standing)
+    found = _compared(best, [*grown, *smooth], standing)
+    doubted = search.frees_amplitudes and found.sound and found.noise_ratio > NOTABLE
+    if doubted and _explains_more(plainer := search.with_baseline_errors(), best):
+        return _compared(plainer, [*grown, *smooth], standing)
+    return found
+
+
+def _explains_more(plainer: Candidate, best: Candidate) -> bool:
+    """Whether errors of the baselines are far above the noise, and predict better than emission in their place does."""
+    fit = plainer.fit
+    power = np.mean(np.abs(fit.baselines.logarithm * fit.data.vis) ** 2 / fit.data.variance) / 2
+    return power > NOTABLE**2 - 1 and error_ratio(plainer, best) < 1
 
 
 def _typical(candidates: list[Candidate]) -> Candidate | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from selfcal.sparse import descent
 from selfcal.sparse.averages import Averager, Averages
-from selfcal.sparse.errors import LEAST_FLOOR, LEAST_SCATTER, AmplitudePrior, Floor, deviance
+from selfcal.sparse.errors import LEAST_FLOOR, LEAST_SCATTER, AmplitudePrior, BaselineErrors, Floor, deviance
 from selfcal.sparse.joint import Fit, Linear
 from selfcal.sparse.sky import FWHM, Gaussians, MaxEntImage, Sky
 
@@ -109,6 +109,10 @@ class Search:
         block = np.unique(block, return_inverse=True)[1][data.interval]
         self.held = (data.antenna1 + 3 * data.antenna2 + 7 * block) % FOLDS == 0
 
+    @property
+    def frees_amplitudes(self) -> bool:
+        return self._known.amplitude_scatter != LEAST_SCATTER
+
     def fit_without_gains(self) -> Fit | None:
         """Fit a sky to the data with no gains at all, if they are coherent."""
         if self._averager.coherence < COHERENT:
@@ -126,6 +130,11 @@ class Search:
             yield self._finish("the data's own image, with their phases kept", replace(first, phased=True))
         for name, width in (("a point", 0.1), ("a Gaussian of one beam", 0.4), ("a Gaussian of three beams", 1.2)):
             yield self._finish(name, self._first(self._gaussian(width)))
+
+    def with_baseline_errors(self) -> Candidate:
+        """Give a sky of free Gaussians that holds only what steady errors of the baselines cannot explain."""
+        first = replace(self._first(self._gaussian(0.1)), baselines=BaselineErrors.of(self.data, fitted=True))
+        return self._finish("a point, with errors of the baselines", first)
 
     def smooth(self, radius: float, shapes: Iterable[str] = SHAPES) -> Iterator[Candidate]:
         """Yield skies of maximum entropy within a disc."""
@@ -148,8 +157,8 @@ class Search:
         prior = AmplitudePrior.of(scatter or USUAL_SCATTER, data.antennas, known=scatter is not None)
         limits = (LEAST_FLOOR, 1.0) if floor is None else (max(floor, LEAST_FLOOR),) * 2
         first = Floor(FIRST_FLOOR, FIRST_FLOOR * float(np.median(np.abs(data.vis))), limits)
-        gain = np.zeros((data.antennas, len(data.time)), complex)
-        return Fit(data, sky, gain, prior, first, 1.0 - self.held, self._outer, self._flux)
+        gain, exact = np.zeros((data.antennas, len(data.time)), complex), BaselineErrors.of(data, fitted=False)
+        return Fit(data, sky, gain, prior, first, 1.0 - self.held, self._outer, exact, self._flux)
 
     def _unsmear(self, fit: Fit) -> Fit:
         def predict(uv: np.ndarray) -> np.ndarray:

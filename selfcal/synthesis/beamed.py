@@ -17,7 +17,7 @@ from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.mosaic import Mosaic
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.pointings import COVERED, measure_spectra, offsets_from, pointing_offset
-from selfcal.synthesis.primary import BeamImage, BeamOptions, Dishes, Sensitivity, find_dishes, weights_of_first_term
+from selfcal.synthesis.primary import BeamImage, BeamOptions, Dishes, Sensitivity, find_dishes, taylor_weights
 from selfcal.visibilities import SIMULATED
 from selfcal.workspace.workspace import Workspace
 
@@ -66,18 +66,16 @@ def with_primary_beam(image: Image, imager: Imager, beams: BeamOptions) -> Image
         return image
     spectra, reference = measure_spectra(imager.workspace, dishes, imager._plan), image.observation.frequency
     total, field = sum(sum(spectrum.values()) for spectrum in spectra.values()), imager.field
-    response, circles = np.zeros(image.grid.shape, np.float32), []
+    planes, circles = np.zeros((min(image.model.terms, 2), *image.grid.shape), np.float32), []
     for (_, pair), spectrum in spectra.items():
         (frequency, weight), beam = np.array(list(spectrum.items())).T, dishes.beam(pair)
-        shares = weights_of_first_term(frequency, weight, reference, image.model.terms) * weight.sum() / total
-        response += BeamImage.of(beam, image.grid, frequency, shares, partial(offsets_from, field, field)).pixels()
+        shares = taylor_weights(frequency, weight, reference, image.model.terms) * weight.sum() / total
+        for plane, own in zip(planes, shares, strict=False):
+            plane += BeamImage.of(beam, image.grid, frequency, own, partial(offsets_from, field, field)).pixels()
         circles.append((*pointing_offset(field, field), beam.radius(0.5, reference)))
-    return replace(
-        image,
-        _sensitivity=Sensitivity(
-            response, response >= beams.pb_limit, dishes.name, [key[0] for key in spectra], np.array(circles)
-        ),
-    )
+    response, owners, slope = planes[0], [key[0] for key in spectra], planes[1] if len(planes) > 1 else 0.0
+    found = Sensitivity(response, response >= beams.pb_limit, dishes.name, owners, np.array(circles), slope=slope)
+    return replace(image, _sensitivity=found)
 
 
 def beam_in_words(imager: Imager, beams: BeamOptions) -> tuple[str, str]:

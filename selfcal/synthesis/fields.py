@@ -7,6 +7,7 @@ import logging
 import numpy as np
 
 import imaging
+from selfcal.sky import telescopes
 from selfcal.sky.frames import EQUATORIAL
 from selfcal.synthesis.passes import Coverage
 from selfcal.visibilities import SPEED_OF_LIGHT
@@ -23,10 +24,11 @@ def selected_fields(workspace: Workspace) -> list[int]:
 
 
 def primary_beam(workspace: Workspace, frequency: float) -> float | None:
-    """Give wavelength over the median dish diameter in radians, or None if the file states no diameters."""
+    """Give wavelength over the median dish diameter in radians, or None if neither file nor telescope tells it."""
     diameters = workspace.metadata.dish_diameters[_antennas(workspace)]
     diameters = diameters[diameters > 0]
-    return SPEED_OF_LIGHT / frequency / float(np.median(diameters)) if len(diameters) else None
+    diameter = float(np.median(diameters)) if len(diameters) else telescopes.diameter(workspace.metadata.telescope)
+    return SPEED_OF_LIGHT / frequency / diameter if diameter else None
 
 
 def describe(workspace: Workspace, index: int, coverage: Coverage) -> imaging.Observation:

@@ -22,7 +22,7 @@ from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.synthesis.primary import Sensitivity
 
 FILES: tuple[str, ...] = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
-FILES += ("image.pbcor.fits", "pb.fits")
+FILES += ("image.pbcor.fits", "pb.fits", "spectral_index.pbcor.fits", "error.fits")
 INDEX_SIGMA = 10.0  # a spectral index is given where the image is this many times its rms
 
 
@@ -44,6 +44,8 @@ class Image:
     converged : bool
         Whether the deconvolution reached its threshold.
     iterations : int
+    error : (size, size) float, optional
+        After `run`: one standard deviation of each pixel of `restored`.
     """
 
     model: ImageModel
@@ -56,6 +58,7 @@ class Image:
     mask: np.ndarray | None = None
     converged: bool = False
     iterations: int = 0
+    error: np.ndarray | None = field(default=None, repr=False)
     _sensitivity: Sensitivity | None = field(default=None, repr=False)
     _least_rms: float = field(default=0.0, repr=False)
     _fitted: bool = field(default=False, repr=False)  # whether the model's sources were fitted under these gains
@@ -100,10 +103,15 @@ class Image:
         middle = slice(self._response.radius - self.grid.size // 2, self._response.radius + self.grid.size // 2)
         return self._response.psf[0, middle, middle]
 
-    @cached_property
+    @property
     def peak(self) -> float:
         """Of the restored image, in Jy/beam."""
-        return float(self._restore().max())  # most images are asked for no more, and need not hold it
+        return self._extremes[1]
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        restored = self._restore()  # most images are asked for no more, and need not hold it
+        return float(restored.min()), float(restored.max())
 
     @cached_property
     def rms(self) -> float:
@@ -120,6 +128,13 @@ class Image:
         slope = imaging.restore(self.grid, self.model.slope, self.beam, leftover)
         bright = self.restored > INDEX_SIGMA * self.rms
         return np.divide(slope, self.restored, out=np.full(self.grid.shape, np.nan), where=bright)
+
+    @property
+    def spectral_index_pbcor(self) -> np.ndarray | None:
+        """The same for the sky itself. The primary beam narrows with frequency, which steepens every outer source."""
+        if (beam := self._sensitivity) is None or (index := self.spectral_index) is None:
+            return None
+        return index - np.divide(beam.slope, beam.response, out=np.full(self.grid.shape, np.nan), where=beam.trusted)
 
     def summary(self) -> dict[str, Any]:
         """Give the figures of the image as plain JSON values: fluxes in Jy or Jy/beam, the frequency in Hz."""
@@ -142,7 +157,8 @@ class Image:
     def write(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write image, model, residual and psf.fits; with a slope also slope and spectral_index.fits.
 
-        With a primary beam there are image.pbcor.fits and pb.fits too.
+        With a primary beam there are image.pbcor.fits, pb.fits and spectral_index.pbcor.fits too, and after `run`
+        error.fits.
         An earlier image of selfcal's is replaced only with `overwrite`. Each file appears once complete, and image.fits
         appears last.
         """
@@ -150,9 +166,9 @@ class Image:
         for name in FILES:
             outputs.check(folder / name, outputs.IMAGE, overwrite=overwrite)
         planes = self.restored, self.model.pixels, self.residual, self.psf, self.model.slope, self.spectral_index
-        units = "Jy/beam", "Jy/pixel", "Jy/beam", "Jy/beam", "Jy/pixel", ""
-        files = zip(FILES, (*planes, self.pbcor, self.primary_beam), (*units, "Jy/beam", ""), strict=True)
-        for name, plane, unit in reversed(list(files)):
+        further = self.pbcor, self.primary_beam, self.spectral_index_pbcor, self.error
+        units = "Jy/beam", "Jy/pixel", "Jy/beam", "Jy/beam", "Jy/pixel", "", "Jy/beam", "", "", "Jy/beam"
+        for name, plane, unit in reversed(list(zip(FILES, (*planes, *further), units, strict=True))):
             if plane is None:
                 outputs.remove(folder / name, outputs.IMAGE)
                 continue

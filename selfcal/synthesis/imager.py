@@ -131,6 +131,10 @@ class Imager:
         held = Predictions(1) if self.coverage.samples > MANY_SAMPLES else Predictions()
         self.blank = replace(self.blank, _predictions=SpooledPredictions(workspace) if workspace.is_spooled else held)
 
+    def allow_negative_sources(self) -> None:
+        self.options = replace(self.options, positivity="off")
+        self.settings = self.options.deconvolution(self.grid.pixel)
+
     def _begin(self, coverage: passes.Coverage) -> None:
         """Check that the spectral terms can be measured, and start with no PSF."""
         frequency, weight = np.array(sorted(coverage.channels.items())).T
@@ -204,6 +208,14 @@ class Imager:
                 return Deepening(self, replace(self.settings, **changes), allowed, image).run()
         finally:
             self._data = None
+
+    def brightest_outlier(self) -> float:
+        """Give the flux of the brightest source that the input shows beyond the image, as far as the beam reaches."""
+        if not (self.can_fit_sources and self.options.seeks_outliers):
+            return 0.0
+        data = self.data(None)
+        grids = wide.search_grids(self.grid, fields.primary_beam(self.workspace, self.coverage.lowest), data.sample)
+        return float(wide.find_outliers(data, self.blank, grids, 0.0)[0].flux[:, :1].max(initial=0)) if grids else 0.0
 
     def size_for(self, model: ImageModel) -> int:
         """Give the size of an image that shows all of a model's sources in the field of view: this one's, or more."""

@@ -136,6 +136,8 @@ class Sensitivity:
         The field of each beam, and its offset east and north and its radius at half power, in radians.
     depth : float
         The share of all the data's weight that the deepest pixel has.
+    slope : (size, size) float or 0
+        The part of `response` that is linear in frequency over the reference, as far as the image's spectra hold it.
     """
 
     response: np.ndarray = field(repr=False)
@@ -144,6 +146,7 @@ class Sensitivity:
     fields: list[int] = field(repr=False)
     circles: np.ndarray = field(repr=False)
     depth: float = 1.0
+    slope: np.ndarray | float = field(default=0.0, repr=False)
 
 
 def frequency_nodes(frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -188,7 +191,7 @@ class BeamImage:
         return rows[cell] + np.diff(rows, axis=0)[cell] * share[:, None]
 
 
-def weights_of_first_term(frequency: np.ndarray, weight: np.ndarray, reference: float, terms: int) -> np.ndarray:
-    """Give each frequency's share in the first of some Taylor terms that are fitted to a spectrum."""
+def taylor_weights(frequency: np.ndarray, weight: np.ndarray, reference: float, terms: int) -> np.ndarray:
+    """Give each frequency's share in some Taylor terms that are fitted to a spectrum: (term, frequency)."""
     root = np.sqrt(weight / weight.sum())
-    return np.linalg.pinv(root[:, None] * (frequency / reference - 1)[:, None] ** np.arange(terms))[0] * root
+    return np.linalg.pinv(root[:, None] * (frequency / reference - 1)[:, None] ** np.arange(terms)) * root

@@ -85,7 +85,8 @@ def apply(
         if (calibration := earlier_calibration(earlier, workspace, flag_failed=flag_failed, final=True)) is None:
             raise UsageError("No gain table was given. Name at least one.")
         _refuse_uncovered_files(workspace, calibration)
-        outputs = plan_outputs(workspace, out=out, out_column=out_column, overwrite=overwrite, dry_run=dry_run)
+        copies = [] if out is None else [out]
+        outputs = plan_outputs(workspace, copies=copies, out_column=out_column, overwrite=overwrite, dry_run=dry_run)
         return write_corrected(workspace, calibration, outputs, dry_run=dry_run)
 
 

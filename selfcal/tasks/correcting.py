@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -63,29 +63,31 @@ class Applied:
 def plan_outputs(
     workspace: Workspace,
     *,
-    out: PathLike | None = None,
+    copies: Sequence[PathLike] = (),
     out_column: str | None = None,
     overwrite: bool = False,
     dry_run: bool = False,
 ) -> list[str]:
-    """Name each source's output, a column or a UVFITS file, and refuse now what could not be written later."""
-    planned = []
+    """Name each source's output, a column or a UVFITS file, and refuse now what could not be written later.
+
+    `copies` has a path for each UVFITS file.
+    """
+    planned, left, inputs = [], list(copies), [source.path for source in workspace.sources]
+    files = sum(not is_measurement_set(source.path) for source in workspace.sources)
+    if copies and not files:
+        raise UsageError("A Measurement Set is corrected in place. Leave out --out; --out-column names the column.")
     for source in workspace.sources:
         if isinstance(dataset := workspace.dataset(source.path), MeasurementSet):
-            if out is not None:
-                raise UsageError(
-                    "A Measurement Set is corrected in place. Leave out --out; --out-column names the column."
-                )
             planned.append(dataset.output_column(out_column, source.columns.data, overwrite=overwrite))
             if not dry_run:
                 check_writable(source.path)
                 check_space(dataset, planned[-1], rescale=False)
-        elif len(workspace.sources) > 1 or out_column is not None or (out is None and not dry_run):
+        elif out_column is not None or (len(copies) != files and (copies or not dry_run)):
             raise UsageError("UVFITS is corrected one file at a time, into a new file. Name it with --out.")
-        elif out is None:
+        elif not copies:
             planned.append("")
         else:
-            planned.append(str(outputs.check(out, outputs.CALIBRATED, inputs=[source.path], overwrite=overwrite)))
+            planned.append(str(outputs.check(left.pop(0), outputs.CALIBRATED, inputs=inputs, overwrite=overwrite)))
     return planned
 
 

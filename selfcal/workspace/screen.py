@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -60,6 +60,7 @@ class Screen:
         The factor by which these weights lower the noise of an image.
     line_flux : float
         The lines' amplitude on a typical baseline, averaged over all the channels, in Jy.
+    brightest_line : (window, channel), optional
     """
 
     flags: dict[tuple[int, int], RowFlags] = field(default_factory=dict)
@@ -71,6 +72,7 @@ class Screen:
     notes: dict[str, list[str]] = field(default_factory=dict)
     improvement: float = 1.0
     line_flux: float = 0.0
+    brightest_line: Sequence[int] = ()
 
     def __call__(self, chunk: Chunk) -> Chunk:
         flag, weight, rows = chunk.flag, chunk.weight, chunk.rows
@@ -112,7 +114,8 @@ class Screen:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Give everything as named arrays, whose names begin with "screen", for `numpy.savez`."""
-        arrays = {"words": np.array(json.dumps([self.shares, self.notes, self.improvement, self.line_flux]))}
+        words = self.shares, self.notes, self.improvement, self.line_flux, self.brightest_line
+        arrays = {"words": np.array(json.dumps(words))}
         for (source, setup), flags in self.flags.items():
             arrays |= {f"numbers_{source}_{setup}": flags.numbers, f"bits_{source}_{setup}": flags.bits}
         arrays |= {f"lines_{window}": mask for window, mask in self.lines.items()}

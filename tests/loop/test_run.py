@@ -45,7 +45,7 @@ def data(original, tmp_path):
 
 def test_the_folder_holds_what_is_promised(whole):
     result, _ = whole
-    images = {"image.fits", "model.fits", "residual.fits", "psf.fits", "image.pbcor.fits", "pb.fits"}
+    images = {"image.fits", "model.fits", "residual.fits", "psf.fits", "image.pbcor.fits", "pb.fits", "error.fits"}
     assert {path.name for path in result.out.glob("[!.]*")} == {
         *images,
         "gains.tbl",

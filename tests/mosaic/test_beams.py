@@ -9,7 +9,7 @@ from imaging import Grid
 from selfcal.errors import DataError, UsageError
 from selfcal.sky.beams import PrimaryBeam
 from selfcal.sky.telescopes import estimated, published
-from selfcal.synthesis.primary import BeamImage, BeamOptions, weights_of_first_term
+from selfcal.synthesis.primary import BeamImage, BeamOptions, taylor_weights
 
 ARCMINUTE, LIGHT = np.pi / 10_800, 299_792_458.0
 
@@ -88,7 +88,7 @@ def test_the_image_of_a_beam_is_the_first_term_of_its_spectrum(terms):
     reference = np.average(frequency, weights=weight)
     spectra = np.array([beam(*np.broadcast_arrays(*grid.directions()), each)[::9, ::7].ravel() for each in frequency])
     expected = np.polynomial.polynomial.polyfit(frequency / reference - 1, spectra, terms - 1, w=weight**0.5)[0]
-    found = BeamImage.of(beam, grid, frequency, weights_of_first_term(frequency, weight, reference, terms))
+    found = BeamImage.of(beam, grid, frequency, taylor_weights(frequency, weight, reference, terms)[0])
     assert found.pixels()[::9, ::7].ravel() == pytest.approx(expected, abs=2e-3)
 
 

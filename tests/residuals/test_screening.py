@@ -144,12 +144,11 @@ def test_noisy_channels_and_antennas_are_weighed_down(tmp_path):
     assert not flags.any()
 
 
-def test_one_very_noisy_channel_is_flagged(tmp_path):
+def test_a_very_noisy_channel_is_weighed_down_since_the_sky_can_make_it_so(tmp_path):
     faults = (troubles.noisier(RNG(2), 10 * SIGMA, band=BAND[[2, 2]]),)
     found, flags = screened(observe(tmp_path / "a.ms", gains=incoherent(), faults=faults))
-    assert flags.all(axis=0).tolist() == flags.any(axis=0).tolist() == [channel == 2 for channel in range(16)]
-    assert found.shares == {"channels": pytest.approx(1 / 16)}
-    assert not found.channel_weights
+    assert not flags.any()
+    np.testing.assert_allclose(found.channel_weights[0, 0], np.where(np.arange(16) == 2, 1 / 101, 1), rtol=0.2)
 
 
 def test_a_noisy_set_is_weighed_down(tmp_path):

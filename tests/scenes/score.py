@@ -44,11 +44,28 @@ def image_error(path, picture, reference):
 
     One shift and one scale are fitted. The noise counts, and so does flux that no baseline sees.
     """
+    difference, sky, _ = _difference(path, picture, reference)
+    return np.linalg.norm(difference) / np.linalg.norm(sky)
+
+
+def pull(path, picture, reference):
+    """Give the rms of the same difference in units of the error.fits beside the image: 1 is an honest error map."""
+    difference, _, cut = _difference(path, picture, reference)
+    error = cut(fits.getdata(path.with_name("error.fits")))
+    return np.sqrt(np.mean((difference[error > 0] / error[error > 0]) ** 2))
+
+
+def _difference(path, picture, reference):
+    """Give the image less the picture, the picture, and what cuts their square from any plane of that image."""
     image, header = fits.getdata(path, header=True)
     step, angle = 3600 * abs(header["CDELT2"]), np.radians(header["BPA"])
     size = 2 * int(1.5 * picture.width / step)
     start = size // 2 + image.shape[-1] // 2
-    image = np.pad(np.nan_to_num(image.squeeze().astype(float)), size)[start : start + size, start : start + size].T
+
+    def middle(plane):
+        return np.pad(np.nan_to_num(plane.squeeze().astype(float)), size)[start : start + size, start : start + size].T
+
+    image = middle(image)
     k, count = fft.fftfreq(size, step), len(picture.flux)
     waves = np.exp(-2j * np.pi * np.outer(k, (np.arange(count) - count // 2) * picture.pixel))
     turned = (k[None] - 1j * k[:, None]) * np.exp(-1j * angle)  # east is towards the first column
@@ -58,14 +75,16 @@ def image_error(path, picture, reference):
     best = np.array(np.unravel_index(match.argmax(), match.shape), float)
     square = np.ix_(*(np.abs(np.arange(size) - centre) * step <= picture.width / 2 for centre in best))
 
-    def error(shift):
+    def shifted(shift):
         sky = fft.ifft2(wanted * np.exp(-2j * np.pi * step * (k[:, None] * shift[0] + k * shift[1]))).real[square]
-        sky *= np.sum(sky * image[square]) / np.sum(sky**2)
-        return np.linalg.norm(image[square] - sky) / np.linalg.norm(sky)
+        return sky * np.sum(sky * image[square]) / np.sum(sky**2)
 
-    return optimize.minimize(
-        error, best, method="Nelder-Mead", options={"initial_simplex": best + np.eye(3, 2) / 2}
-    ).fun
+    def error(shift):
+        return np.linalg.norm(image[square] - (sky := shifted(shift))) / np.linalg.norm(sky)
+
+    simplex = {"initial_simplex": best + np.eye(3, 2) / 2}
+    sky = shifted(optimize.minimize(error, best, method="Nelder-Mead", options=simplex).x)
+    return image[square] - sky, sky, lambda plane: middle(plane)[square]
 
 
 def _read(path, column):

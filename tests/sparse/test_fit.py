@@ -11,7 +11,7 @@ from selfcal.loop.sparse.model import render
 from selfcal.sky.components import Components
 from selfcal.sparse.averages import Averager, Averages, Samples
 from selfcal.sparse.closures import closure_fit, closure_phases, triangles
-from selfcal.sparse.errors import AmplitudePrior, Floor
+from selfcal.sparse.errors import AmplitudePrior, BaselineErrors, Floor
 from selfcal.sparse.joint import Fit, Linear
 from selfcal.sparse.likeness import RESOLUTION, aligned, picture
 from selfcal.sparse.sky import Gaussians, MaxEntImage
@@ -40,7 +40,8 @@ def observed(seed=0, scatter=0.1, floor=0.0):
     vis = vis * (1 + floor * white(rng, len(uv))) + NOISE * white(rng, len(uv))
     data = Averages(vis, np.full(len(uv), NOISE**2), uv, interval, first, second, 1e4 * np.arange(INTERVALS), ANTENNAS)
     ones = np.ones(len(uv))
-    return Fit(data, SKY, gain, AmplitudePrior.of(0.1, ANTENNAS), Floor(1e-4, 1e-5), ones, ones < 0)
+    exact = BaselineErrors.of(data, fitted=False)
+    return Fit(data, SKY, gain, AmplitudePrior.of(0.1, ANTENNAS), Floor(1e-4, 1e-5), ones, ones < 0, exact)
 
 
 @pytest.mark.parametrize("sky", [SKY, MaxEntImage.within(1.0, 1.0, lambda east, _: 2 + east)], ids=["free", "lattice"])

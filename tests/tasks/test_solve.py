@@ -16,7 +16,8 @@ def test_gains_are_the_corrupting_ones(truth, path):
     gains = selfcal.solve(path, refant=2)
     np.testing.assert_allclose(gain_of(gains), referenced(truth.gains, 2), atol=0.02)
     np.testing.assert_allclose(gains.solutions[0].time, truth.time, rtol=0, atol=1e-4)
-    assert gains.summary() == {"solutions": 12, "certified": 12, "ambiguous": 0, "unproven": 0, "flagged_fraction": 0}
+    nothing = dict.fromkeys(("ambiguous", "unproven", "unsolved", "flagged_fraction"), 0)
+    assert gains.summary() == {"solutions": 12, "certified": 12, **nothing}
 
 
 def test_complex_gains_equal_a_general_least_squares_fit(tmp_path):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from selfcal.errors import DataError
 from selfcal.gains.chain import ChainSolution
 from selfcal.gains.correction import Calibration
+from selfcal.gains.options import SolveOptions
 from selfcal.gains.terms import Cells
 from selfcal.loop.acceptance import decide
 from selfcal.loop.closure import closure_of
@@ -20,27 +22,28 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.records import record
 from selfcal.loop.remarks import Remarks
+from selfcal.loop.remedies import advised
 from selfcal.loop.rounds import State
-from selfcal.loop.sparse.chains import choose_chain, flux_ratio, spared, with_fast_amplitudes
+from selfcal.loop.sparse.chains import choose_chain, scaled_to_model, spared, with_fast_amplitudes
 from selfcal.loop.sparse.detail import with_detail
 from selfcal.loop.sparse.findings import Findings
 from selfcal.loop.sparse.images import finished, zoomed
 from selfcal.loop.sparse.model import GaussianModel, as_model
-from selfcal.loop.sparse.reading import read_samples
+from selfcal.loop.sparse.reading import read_samples, unit_variance
 from selfcal.loop.sparse.route import asked
 from selfcal.loop.sparse.verdict import judged
 from selfcal.loop.start import Start
-from selfcal.loop.summed import SummedData, finest_cells
+from selfcal.loop.summed import SummedData, finest_cells, flux_ratio
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
-from selfcal.residuals.assessment import assess
+from selfcal.residuals.assessment import AT_NOISE, assess
 from selfcal.sparse.averages import Averager
 from selfcal.sparse.errors import LEAST_SCATTER
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.judging import Judgement, difference, judge
 from selfcal.sparse.likeness import best_shift, brightest
 from selfcal.sparse.search import Priors, Search
-from selfcal.synthesis import Image
+from selfcal.synthesis import Image, ImageModel
 
 log = logging.getLogger("selfcal")
 
@@ -49,7 +52,7 @@ def calibrate_jointly(target: Target, plan: Plan) -> Outcome | None:
     """Give None if the source is too weak for this."""
     options, workspace = plan.loop, target.imager.workspace
     cells = finest_cells(workspace, options.width, target.average, target.cells)
-    averager = Averager(read_samples(workspace, cells))
+    averager = Averager(read_samples(workspace, cells), unit_variance(workspace))
     if not averager.signal >= POLICY.sparse_signal or not averager.closes:
         if flag := asked(plan):
             raise DataError(f"The source is too weak for {flag}, or too few stations see it at once. Drop the option.")
@@ -71,17 +74,8 @@ def calibrate_jointly(target: Target, plan: Plan) -> Outcome | None:
             f"The data look self-calibrated already, and were left as they are. Gains that change them by {change:.0%} "
             "suit a positive sky better. --mode both applies those."
         )
-        outcome = ending.left_alone(Remarks(warnings=(text,)))
-    elif (solved := ending.solved()) is None:
-        return None
-    else:
-        outcome = solved
-    assert outcome.findings
-    verdict = judged(assess(workspace, outcome.after), outcome.findings, options)
-    after, of_image = (outcome.after, Remarks()) if outcome.fit else finished(imager, outcome.after, outcome.findings)
-    remarks = of_grid + outcome.findings.remarks(options) + outcome.remarks + of_image
-    before = outcome.before if outcome.improved else after
-    return replace(outcome, before=before, after=after, remarks=remarks, assessment=verdict)
+        return ending.left_alone(of_grid + Remarks(warnings=(text,)))
+    return ending.solved(of_grid)
 
 
 def _overruled(judgement: Judgement, averager: Averager, plan: Plan) -> float:
@@ -111,56 +105,86 @@ class _Ending:
     def left_alone(self, remarks: Remarks) -> Outcome:
         findings, options, imager = self._standing(), self.plan.loop, self.target.imager
         model, nothing = self._model(findings), ChainSolution(self.cells)
-        data = SummedData(imager.workspace, self.cells, model, options.solver, self.target.cells)
-        image, gains = imager.assess(None, model), nothing.table(imager.workspace.metadata)
+        data, gains = self._summed(model, options.solver), nothing.table(imager.workspace.metadata)
         start = Start(model, "the data as they stand", "they are calibrated already")
-        state = State(model=model, stop="no round helps")
-        return Outcome(self.target, start, state, image, image, nothing, gains, data, remarks, findings=findings)
+        state, image = State(model=model, stop="no round helps"), imager.assess(None, model)
+        outcome = self._judged(
+            Outcome(self.target, start, state, image, image, nothing, gains, data, remarks), findings
+        )
+        return replace(outcome, before=outcome.after)
 
-    def solved(self) -> Outcome | None:
+    def solved(self, remarks: Remarks) -> Outcome | None:
         imager, options, judgement = self.target.imager, self.plan.loop, self.judgement
         fit, metadata = judgement.chosen.fit, imager.workspace.metadata
         shift, placed = self._place(fit)
         findings = Findings(self.search, judgement, fit, shift, self.search.unit)
-        normalise = options.normalise and options.flux is None
-        solver = replace(options.solver, amplitude_prior=float(fit.scatter.max()), normalise=normalise)
-        data = SummedData(imager.workspace, self.cells, self._model(findings), solver, self.target.cells)
-        trials = CrossValidation(data)
+        trials = CrossValidation(data := self._summed(self._model(findings), self._solver))
         scattered = options.mode == "auto" and (fit.scatter.max() > POLICY.least_scatter or options.flux is not None)
         chain = choose_chain(trials, options, amplitudes=options.asks_for_amplitudes or scattered)
         if trials.detection(trials.score(chain)) < POLICY.detection_sigma and not asked(self.plan):
             return None
         if not decide(trials, chain, 0, None).accepted and placed and chain.mode == "phase":
-            return self.left_alone(Remarks())
+            return self.left_alone(remarks)
 
         solved = trials.solve(chain)
         solution = with_fast_amplitudes(data, solved, options)
-        findings = replace(findings, jansky=findings.jansky * (flux_ratio(data, solution) if normalise else 1))
+        if options.flux is not None:
+            solution = scaled_to_model(data, solution)
+        elif options.normalise:
+            findings = replace(findings, jansky=findings.jansky * flux_ratio(data, solution))
         model = self._model(findings)
-        after, before = imager.assess(self._calibration(solution), model), self._before(placed=placed)
+        after = imager.assess(self._calibration(solution), model)
         if placed and not asked(self.plan) and equally_good_input(self.target, options, data, solved, after):
-            return self.left_alone(Remarks())
-        if detailed := with_detail(self.target, self.plan, findings, after, solution):
-            data = SummedData(imager.workspace, self.cells, detailed.image.model, solver, self.target.cells)
-            trials = CrossValidation(data)
-            chain = choose_chain(trials, options, amplitudes=chain.mode != "phase")
-            solution = with_fast_amplitudes(data, trials.solve(chain), options)
-            sky = detailed.image.model.scaled(flux_ratio(data, solution))
-            after = replace(imager.assess(self._calibration(solution), sky), _least_rms=detailed.image.rms)
-        reason = f"Fitted with the sky. Unseen data are predicted to {judgement.noise_ratio:.3g} times the noise."
-        facts = record(1, solution.chain, True, reason, closure_of(data, solution), after)
-        state = State((facts,), model=model, stop="the joint fit has converged")
+            return self.left_alone(remarks)
         start = Start(model, judgement.chosen.start, f"the best of {1 + len(judgement.rivals)} starts on unseen data")
+        state, before = State(model=model, stop="the joint fit has converged"), self._before(placed=placed)
+        outcome = Outcome(self.target, start, state, before, after, solution, solution.table(metadata), data, remarks)
+        return self._delivered(self._with_detail(self._judged(outcome, findings)), placed=placed)
 
-        solution, remarks = spared(solution, options)
+    def _judged(self, outcome: Outcome, findings: Findings) -> Outcome:
+        """Give the verdict on the search's sky, and then finish its image."""
+        imager, options = self.target.imager, self.plan.loop
+        verdict = judged(
+            assess(imager.workspace, outcome.after, advise=partial(advised, options, 0)), findings, options
+        )
+        after, of_image = finished(imager, outcome.after, findings)
+        remarks, errors = findings.remarks(options) + of_image, findings.uncertainty(imager.grid, verdict.noise_ratio)
+        outcome = replace(outcome, after=after, remarks=outcome.remarks + remarks)
+        return replace(outcome, assessment=verdict, findings=findings, uncertainty=errors)
+
+    def _with_detail(self, outcome: Outcome) -> Outcome:
+        """Where the Gaussians stay above the noise, solve the gains again against a sky with more detail."""
+        if not (outcome.assessment.noise_ratio > AT_NOISE and (found := with_detail(outcome, self.plan))):
+            return outcome
+        (last, errors), options = found, self.plan.loop
+        trials = CrossValidation(data := self._summed(last.image.model, self._solver))
+        chain = choose_chain(trials, options, amplitudes=outcome.solution.chain.mode != "phase")
+        solution = with_fast_amplitudes(data, trials.solve(chain), options)
+        sky = last.image.model.scaled(flux_ratio(data, solution))
+        after = replace(self.target.imager.assess(self._calibration(solution), sky), _least_rms=outcome.after.rms)
+        remarks = outcome.remarks + on_the_sky(last)
+        return replace(outcome, after=after, solution=solution, data=data, remarks=remarks, uncertainty=errors)
+
+    def _delivered(self, outcome: Outcome, *, placed: bool) -> Outcome:
+        """Record the round, keep the source's own changes out of its gains, and say what is known of its position."""
+        data, after = outcome.data, outcome.after
+        reason = "Fitted with the sky, and judged on data that the fit had not seen."
+        facts = record(1, outcome.solution.chain, True, reason, closure_of(data, outcome.solution), after)
+        solution, remarks = spared(outcome.solution, self.plan.loop)
         if placed:
             remarks += remark_on_position(offsets(data, solution), self.target.antennas, after.beam.minor, placed=True)
         else:
             text = "The input phases do not place the source, so the image has no absolute position."
             remarks += Remarks(warnings=(text,))
-        remarks += on_the_sky(detailed) if detailed else Remarks()
-        outcome = Outcome(self.target, start, state, before, after, solution, solution.table(metadata), data, remarks)
-        return replace(outcome, findings=findings, fit=detailed.fit if detailed else None)
+        state, gains = replace(outcome.state, records=(facts,)), solution.table(data.workspace.metadata)
+        return replace(outcome, state=state, solution=solution, gains=gains, remarks=outcome.remarks + remarks)
+
+    @property
+    def _solver(self) -> SolveOptions:
+        return replace(self.plan.loop.solver, amplitude_prior=float(self.judgement.chosen.fit.scatter.max()))
+
+    def _summed(self, model: ImageModel, solver: SolveOptions) -> SummedData:
+        return SummedData(self.target.imager.workspace, self.cells, model, solver, self.target.cells)
 
     def _calibration(self, solution: ChainSolution) -> Calibration:
         metadata = self.target.imager.workspace.metadata

@@ -13,12 +13,13 @@ import numpy as np
 from selfcal._words import ASKED
 from selfcal.gains.chain import ChainSolution, fit_chain
 from selfcal.gains.intervals import Solint
+from selfcal.gains.solution import GainSolution
 from selfcal.gains.terms import Cells, Chain, Term
 from selfcal.loop.choice import Chooser
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.remarks import Remarks
-from selfcal.loop.summed import SummedData
+from selfcal.loop.summed import SummedData, flux_ratio
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.variability import preserve_variability
 
@@ -69,11 +70,13 @@ def spared(solution: ChainSolution, options: LoopOptions) -> tuple[ChainSolution
     return replace(solution, solutions=tuple(terms)), remarks
 
 
-def flux_ratio(data: SummedData, solution: ChainSolution) -> float:
-    """Give the flux of the calibrated data over the model's, which normalising the gains has changed."""
-    products = solution.evaluate(data.sums.intervals).products(data.cells.graph)
-    power = float((np.abs(products) ** 2 * data.sums.model_power).sum())
-    return float((data.sums.coherence * products.conj()).real.sum()) / power if power else 1.0
+def scaled_to_model(data: SummedData, solution: ChainSolution) -> ChainSolution:
+    """Give the calibrated data the model's flux, by one factor for all windows, which keeps their spectrum."""
+    *earlier, last = solution.solutions
+    if not (isinstance(last, GainSolution) and last.term.kind == "amplitude"):
+        return solution
+    estimate = replace(last.estimate, gain=last.estimate.gain * flux_ratio(data, solution) ** 0.5)
+    return replace(solution, solutions=(*earlier, replace(last, estimate=estimate)))
 
 
 def _free(options: LoopOptions) -> bool:

@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from selfcal.gains.chain import ChainSolution
+from selfcal.joint.errors import Uncertainty
 from selfcal.joint.task import JointTask
 from selfcal.loop.joint_rounds import JointRounds, Round
 from selfcal.loop.modelling import Modeller, dynamic_range
-from selfcal.loop.sparse.findings import Findings
-from selfcal.loop.sparse.images import finished
 from selfcal.loop.sparse.route import asked
-from selfcal.loop.target import Plan, Target
-from selfcal.residuals.assessment import AT_NOISE, assess
-from selfcal.synthesis import Image
+from selfcal.loop.target import Outcome, Plan
 
 
-def with_detail(target: Target, plan: Plan, findings: Findings, image: Image, gains: ChainSolution) -> Round | None:
-    """Go on from the Gaussians' `image` and `gains`. None if that cannot help.
+def with_detail(outcome: Outcome, plan: Plan) -> tuple[Round, Uncertainty | None] | None:
+    """Go on from the Gaussians' image and gains. None if that cannot help.
 
-    The new sky can hold errors that do not close. So the gains are fitted with it only once, and its image keeps the
-    rms that the Gaussians leave.
+    The new sky can hold errors that do not close, so the gains are fitted with it only once.
     """
-    imager, options, judgement = target.imager, plan.loop, findings.judgement
-    if asked(plan) or not options.normalise or findings.smooth or findings.fit.outer.any() or not judgement.sound:
+    target, image, findings, options = outcome.target, outcome.after, outcome.findings, plan.loop
+    assert findings
+    if asked(plan) or not options.normalise or findings.smooth or findings.is_complete or not findings.judgement.sound:
         return None
-    if not max(judgement.noise_ratio, assess(imager.workspace, image).noise_ratio) > AT_NOISE:
-        return None
-    image, task = finished(imager, image, findings)[0], JointTask(imager, image.beam, target.budget.spare)
+    task = JointTask(target.imager, image.beam, target.budget.spare)
     sky = task.begin(image.model, 1 / dynamic_range(image), only_extended=False)
     if sky is None or not task.can_fit(sky.region):
         return None
-    rounds = JointRounds(task, Modeller(imager, options, None, target.antennas), gains.cells, options, target.cells)
-    last = rounds.advance(task.fit_sky(sky, image._calibration).sky, gains)
-    return replace(last, image=replace(last.image, _least_rms=image.rms))
+    modeller = Modeller(target.imager, options, None, target.antennas)
+    rounds = JointRounds(task, modeller, outcome.solution.cells, options, target.cells)
+    last = rounds.advance(task.fit_sky(sky, image._calibration).sky, outcome.solution)
+    return last, task.uncertainty(last.fitted, last.image, with_gains=True)

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from imaging.grid import format_angle
+from imaging.grid import Grid, format_angle
 from selfcal._words import ASKED
+from selfcal.joint.errors import Uncertainty
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.remarks import Remarks
+from selfcal.loop.sparse.model import render
 from selfcal.sparse.closures import ClosureFit, closure_fit
 from selfcal.sparse.joint import Fit
 from selfcal.sparse.judging import Judgement
 from selfcal.sparse.search import Search
-from selfcal.sparse.sky import MaxEntImage
+from selfcal.sparse.sky import Gaussians, MaxEntImage
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,21 @@ class Findings:
     @property
     def smooth(self) -> bool:
         return isinstance(self.fit.sky, MaxEntImage)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether what the sky leaves is known to be no part of the image: outer flux, or errors of the baselines."""
+        return bool(self.fit.outer.any() or self.fit.baselines.scatter)
+
+    def uncertainty(self, grid: Grid, noise_ratio: float) -> Uncertainty:
+        """Take the errors of the sky from the starts that do as well, each of which has errors of its own."""
+
+        def drawn(sky: Gaussians) -> np.ndarray:
+            return render(sky.shifted(self.shift, self.jansky), grid, self.search.longest)
+
+        judgement, own = self.judgement, drawn(self.fit.sky.gaussians)
+        rivals = [each.sky for each in judgement.rivals if each.as_good and self.fit is judgement.chosen.fit]
+        return Uncertainty(noise_ratio, tuple((drawn(each) - own) / 2**0.5 for each in rivals))
 
     @cached_property
     def closures(self) -> ClosureFit:
@@ -55,6 +72,7 @@ class Findings:
             "closure_amplitude_ratio": self.closures.amplitude,
             "error_floor": fit.floor.share,
             "error_floor_flux": fit.floor.flux * self.jansky,
+            "baseline_errors": fit.baselines.scatter,
             "amplitude_scatter": {names[index]: float(fit.prior.scatter[index]) for index in fit.antennas},
             "outer_flux": fit.outer_flux * self.jansky * bool(fit.outer.any()),
             "starts": [dict(zip(("start", "error_ratio", "correlation"), each, strict=True)) for each in self.starts],

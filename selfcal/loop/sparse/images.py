@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import imaging
@@ -34,12 +35,12 @@ def zoomed(imager: Imager, options: ImagingOptions, extent: float | None) -> tup
 
 
 def finished(imager: Imager, image: Image, findings: Findings) -> tuple[Image, Remarks]:
-    """Restore a smooth sky at the resolution that it has. Around Gaussians, deconvolve what they have left."""
-    if findings.smooth:
+    """Restore a smooth sky of known extent at the resolution that it has. Otherwise deconvolve what is left."""
+    if findings.smooth and math.isfinite(findings.search.extent):
         width = FWHM * RESOLUTION / findings.search.longest
         choice = "Restoring beam", f"{format_angle(width)}, round", "the resolution at which the starts were compared"
         return replace(image, beam=imaging.Beam(width, width)), Remarks((choice,))
-    if findings.fit.outer.any():  # pixels cannot hold the outer flux, and CLEAN would try to
+    if findings.is_complete:
         return image, Remarks()
     as_pixels = imager.assess(image._calibration, image.model.with_pixels(image.model.pixels))
     deeper = imager.deepen(as_pixels, threshold=LEFTOVER_SIGMA * image.rms, max_iterations=LEFTOVER_COMPONENTS)

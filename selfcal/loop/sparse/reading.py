@@ -10,6 +10,8 @@ from selfcal.gains.intervals import Layout, Solint
 from selfcal.gains.sums import join
 from selfcal.gains.terms import Cells, Term
 from selfcal.loop.policy import POLICY
+from selfcal.residuals.noise import estimate
+from selfcal.residuals.screening import gather_statistics
 from selfcal.sky.components import Components
 from selfcal.sparse.averages import Samples
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk
@@ -43,6 +45,13 @@ def read_samples(workspace: Workspace, cells: Cells) -> Samples:
         cells.graph.antenna1,
         cells.graph.antenna2,
     )
+
+
+def unit_variance(workspace: Workspace) -> float:
+    """Give the variance of a real component at unit weight, from differences between neighbouring samples."""
+    statistics = gather_statistics(workspace)
+    variances = estimate(statistics).continuum if statistics else np.zeros(0)
+    return float(np.median(known)) if len(known := variances[variances > 0]) else 1.0
 
 
 def _sum_uv(chunks: Iterable[Chunk], layout: Layout) -> np.ndarray:

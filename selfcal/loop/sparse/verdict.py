@@ -28,7 +28,9 @@ def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Ass
         text = (
             f"Data that the fit had not seen are predicted to {ratio:.3g} times their noise. Errors that no gain "
             f"explains are {fit.floor.share:.1%} of each visibility and "
-            f"{1e3 * fit.floor.flux * findings.jansky:.2g} mJy."
+            f"{1e3 * fit.floor.flux * findings.jansky:.2g} mJy"
+            + f", and steady errors of the baselines {fit.baselines.scatter:.1%}" * bool(fit.baselines.scatter)
+            + "."
         )
         remedy = (
             "Look for bad baselines in the report, and correct leakage and bandpasses. Doubt the faintest features."
