@@ -28,6 +28,7 @@ MAX_CYCLES = 100
 THREADED_PIXELS = 2**19  # a smaller image is searched before threads could start
 MASK_RADIUS = 1.0  # in beams, about a significant peak
 MIN_MASK_RADIUS = 3.0  # pixels
+RUNAWAY = 100.0  # times the residual's peak: so large a step shows that the PSF is too poor to go on with
 BRIGHT = 10.0  # times the threshold: relaxed positivity starts here
 REFIT_CONTRAST = 20.0  # times the residual peak, and...
 REFIT_DEPTH = 50.0  # ...times the threshold: the surroundings of such a pixel are fitted together
@@ -250,7 +251,10 @@ class Clean:
         bounds = value.astype(np.float32), amount, upper.astype(np.float32), lower.astype(np.float32), free
         scales, places = [each.scale for each in found], [each.places for each in found]
         budget = int(self._settings.max_iterations - self.iterations)
-        self.iterations += clean_list(self._response, term, scales, places, bounds, stop, self._settings.gain, budget)
+        steps = clean_list(self._response, term, scales, places, bounds, stop, self._settings.gain, budget)
+        if not np.abs(amount - held).max() < RUNAWAY * np.abs(value).max():
+            return
+        self.iterations += steps
         spectrum, changes = np.eye(len(residual))[term] if term else self._common_spectrum(), []
         for each, step in zip(found, np.split(amount - held, np.cumsum(list(map(len, places)))[:-1]), strict=True):
             moved = each[step != 0]

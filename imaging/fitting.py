@@ -144,7 +144,8 @@ class SourceFit:
                 own, seen = design[first[index] : first[index + 1]], wave * relative[index]
                 turned = seen[::-1] * np.array([[-2 * np.pi], [2 * np.pi]], np.float32)
                 np.multiply(wave, values[: terms[index], None], out=own[:-GEOMETRY])
-                own[-5], own[-4] = turned * (u - w * (east / (1 + up))), turned * (v - w * (north / (1 + up)))
+                depth = max(1 + up, 1e-3)  # a source may lie on the horizon
+                own[-5], own[-4] = turned * (u - w * (east / depth)), turned * (v - w * (north / depth))
                 np.multiply(seen, moments[:, None], out=own[-3:])
             design = design.reshape(len(design), -1)
             matrix += design @ design.T

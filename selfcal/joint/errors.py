@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import imaging
+from imaging.noise import SIGMA_PER_MAD
 from imaging.positive.field import Field
 from imaging.positive.patch import Patch
 from imaging.positive.transform import gridder
@@ -38,10 +39,13 @@ class Uncertainty:
         The rms of the naturally weighted image of the calibrated data less the true sky, over the thermal noise.
     samples : tuple of (size, size) float
         Draws of the model's error, in Jy/pixel.
+    gains : (phase, amplitude), optional
+        The typical error of a gain, in radians and as a share.
     """
 
     noise_ratio: float
     samples: tuple[np.ndarray, ...]
+    gains: tuple[float, float] | None = None
 
 
 def sample_errors(data: Averages, patch: Patch, fit: Fit, grid: imaging.Grid) -> Uncertainty:
@@ -49,7 +53,7 @@ def sample_errors(data: Averages, patch: Patch, fit: Fit, grid: imaging.Grid) ->
     rng, model, noise, sky = np.random.default_rng(0), data.outside, fit.noise, patch.adopted(fit.components)
     pairs = zip(no_terms(data.axes), fit.terms, strict=True)
     terms = tuple(replace(new, prior=old.prior, power=old.power) for new, old in pairs)
-    gains = JointGains(data, terms, {each.kind for each in terms if each.prior})
+    gains = JointGains(data, terms, kinds := {each.kind for each in terms if each.prior})
     system = gains.linearised(model).restrained(terms, gains.restraint(noise, 1.0))
     field = Field(patch, sky, patch.transform.predict(sky), noise, max(fit.depth, LEAST_DEPTH))
 
@@ -58,10 +62,12 @@ def sample_errors(data: Averages, patch: Patch, fit: Fit, grid: imaging.Grid) ->
     white = rng.normal(size=field.nothing().shape).astype(np.float32)
     error = field.solve(white, system.leftover(given), system.leftover, SOFT_STEPS if data.has_few_baselines else STEPS)
     seen = field.predict(error)
-    ratio = _imaged(data, _unaligned(data, system.leftover(given - seen) + seen)) / _imaged(data, thermal)
+    left = _unaligned(data, system.leftover(given - seen) + seen)
+    ratio, of_gains = _imaged(data, left) / _imaged(data, thermal), (left - thermal)[model != 0] / model[model != 0]
+    phase, amplitude = (SIGMA_PER_MAD * float(np.median(np.abs(x))) / 2**0.5 for x in (of_gains.imag, of_gains.real))
     planes, of_bands = np.zeros((1, *grid.shape), np.float32), np.bincount(data.band, data.weight)
     add_field(planes, field, error, np.average(field.spectra, 1, of_bands, keepdims=True), data.centre, grid)
-    return Uncertainty(ratio, (planes[0],))
+    return Uncertainty(ratio, (planes[0],), (phase, amplitude * ("amplitude" in kinds)))
 
 
 def _drawn_gains(rng: np.random.Generator, data: Averages, terms: Terms) -> np.ndarray:

@@ -13,6 +13,7 @@ from selfcal.gains.chain import ChainSolution
 from selfcal.loop.joint_route import JointRoute
 from selfcal.loop.line_rounds import on_the_line
 from selfcal.loop.modelling import Modeller, dynamic_range
+from selfcal.loop.no_gains import has_failed_good_data
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.peeling.rounds import peel
 from selfcal.loop.policy import POLICY
@@ -101,7 +102,7 @@ def _of_steady_sky(target: Target, plan: Plan, begin: Callable[[], Checkpoints])
     outcome = peel(outcome, plan, modeller, trials, rounds, conclude)
     if joint.could_improve(outcome):
         outcome = fitted(state, outcome) or outcome
-    if _has_failed_good_data(outcome, options):
+    if has_failed_good_data(outcome, options):
         state = replace(
             outcome.state, records=undone(outcome.state.records, "Undone: the model does not explain the data.")
         )
@@ -152,15 +153,10 @@ def _conclude(target: Target, modeller: Modeller, rounds: Rounds, state: State, 
     return _without_gains(target, modeller, rounds, state)
 
 
-def _has_failed_good_data(outcome: Outcome, options: LoopOptions) -> bool:
-    """Whether the loop's own model has failed on data that showed a sure source as they were."""
-    chosen = options.accept == "always" or outcome.start.given or outcome.peeled
-    failed = outcome.improved and outcome.assessment.quality == "failed"
-    return failed and not chosen and dynamic_range(outcome.before) >= POLICY.certain_peak
-
-
 def _without_gains(target: Target, modeller: Modeller, rounds: Rounds, state: State) -> Outcome:
-    state = replace(state, stop="no round helps") if state.chain else state
+    if state.chain:
+        state = replace(state, stop="no round helps")
+        modeller.restore_screen(modeller.first_screen)
     nothing, image = ChainSolution(rounds.solution.cells), modeller.without_gains(target.budget.spare)
     gains = nothing.table(target.imager.workspace.metadata)
     return Outcome(target, rounds.start, state, image, image, nothing, gains, rounds.data)

@@ -102,7 +102,7 @@ class JointRoute:
 
     def outcome(self, start: Start, gains: ChainSolution, state: State, plain: Outcome | None = None) -> Outcome | None:
         """Go on from a state, once. None if the sky does not explain the data, or a `plain` outcome is as good."""
-        self._is_made = True
+        self._is_made, screen = True, self._target.imager.workspace.screen
         outcome = with_verdict(self._fitted(start, gains, state), self._options)
         ratio = outcome.assessment.noise_ratio
         differs = not plain or outcome.improved or plain.improved or ratio < POLICY.near_noise
@@ -111,6 +111,8 @@ class JointRoute:
             why = "a positive sky and gains explain the data no better than plain rounds do"
             log.info("The joint fit is dropped: %s.", why)
             self.remarks = Remarks((("Joint fit", "dropped", why),))
+            self._modeller.restore_screen(screen)
+            self._trials.forget()
             return None
         return outcome
 

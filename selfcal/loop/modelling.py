@@ -17,6 +17,7 @@ from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.imager import Imager
+from selfcal.workspace.screen import Screen
 
 
 class Modeller:
@@ -27,6 +28,7 @@ class Modeller:
 
     def __init__(self, imager: Imager, options: LoopOptions, external: UserImager | None, antennas: int) -> None:
         self.imager, self._options, self._external = imager, options, external
+        self.first_screen = imager.workspace.screen
         self.antennas, self.small_array = antennas, antennas < POLICY.small_array
         # Gaussians take up the phase errors of a few distant stations, and the rounds then stall far above the noise.
         automatic = imager.options.deconvolver == "auto" and imager.options.fit_sources is None
@@ -77,6 +79,12 @@ class Modeller:
         """Drop the images that would be deconvolved further: the data are no longer the same."""
         for name in ("dirty", "shallow", "uncalibrated"):
             vars(self).pop(name, None)
+
+    def restore_screen(self, screen: Screen) -> None:
+        """Take back the flags that were set by gains or a model that have since been dropped."""
+        if self.imager.workspace.screen is not screen:
+            self.imager.workspace.screen_with(screen)
+            self.forget()
 
     def model(
         self, gains: Gains | None, last: ImageModel | None, level: int, *, rough: bool = False

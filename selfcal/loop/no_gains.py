@@ -1,4 +1,4 @@
-"""The input as a candidate: small gains may only make up for the errors of a sky that was fitted with them."""
+"""The input as a candidate: gains may have failed, or only make up for the errors of the sky that came with them."""
 
 from __future__ import annotations
 
@@ -10,10 +10,19 @@ from selfcal.loop.acceptance import decide
 from selfcal.loop.modelling import dynamic_range
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
+from selfcal.loop.start import OWN_IMAGE
 from selfcal.loop.summed import SummedData
-from selfcal.loop.target import Target
+from selfcal.loop.target import Outcome, Target
 from selfcal.loop.validation import CrossValidation
 from selfcal.synthesis import Image
+
+
+def has_failed_good_data(outcome: Outcome, options: LoopOptions) -> bool:
+    """Whether the loop's own model has failed on data that showed a source as they were."""
+    chosen = options.accept == "always" or outcome.start.given or outcome.peeled
+    failed = outcome.improved and outcome.assessment.quality == "failed"
+    coherent = outcome.start.name == OWN_IMAGE or dynamic_range(outcome.before) >= POLICY.certain_peak
+    return failed and coherent and not chosen
 
 
 def equally_good_input(

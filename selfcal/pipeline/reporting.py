@@ -15,7 +15,7 @@ from selfcal.loop.peeling.telling import described
 from selfcal.loop.target import Outcome
 from selfcal.phase.minima import MOST_ANTENNAS
 from selfcal.phase.verdict import Verdict
-from selfcal.pipeline.summary import losses, phase_table
+from selfcal.pipeline.summary import gain_errors, losses, phase_table
 from selfcal.report import content
 from selfcal.report.page import write_report
 from selfcal.report.safety import least_safe
@@ -53,6 +53,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         pointings=_pointings(outcome.after),
         antenna_names=workspace.metadata.antenna_names,
         joint_fit=_joint_fit(outcome),
+        gain_errors=gain_errors(outcome),
         peeled=[(described(each.source), each.own.table(workspace.metadata)) for each in outcome.peeled],
         quality=assessment.quality,
         verdict=summary["verdict"],
@@ -64,7 +65,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
 
 def _image(image: Image) -> content.Image:
     beam = image.beam.major, image.beam.minor, image.beam.position_angle
-    return content.Image(image.restored, image.grid.pixel, image.peak, image.rms, beam)
+    return content.Image(image.restored, image.grid.pixel, image.peak, image.rms, beam, image.error)
 
 
 def _joint_fit(outcome: Outcome) -> content.JointFit | None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from selfcal._words import ASKED, bytes_in_words, counted, listed
 from selfcal.gains.slopes.tables import interval_table, wrap_margins
+from selfcal.gains.solution import GainSolution
 from selfcal.gains.table import Gains
 from selfcal.loop.modelling import dynamic_range
 from selfcal.loop.peeling.telling import summarised
@@ -21,6 +23,7 @@ from selfcal.synthesis.choices import of_grid, of_model
 FORMAT_VERSION = 1
 
 _PREDICTED = "it predicted the held-back baselines best"
+_SOLVES = {"phase": ("phase",), "amplitude": ("amplitude",), "both": ("phase", "amplitude")}
 
 
 def phase_table(outcome: Outcome) -> Gains | None:
@@ -32,7 +35,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
     """Give the field's part of summary.json."""
     phases, counts = phase_table(outcome), outcome.target.census.counts
     verdicts = phases.summary() if phases else {}
-    lost, weak = losses(outcome)[0], weak_antennas(outcome)
+    lost, weak, errors = losses(outcome)[0], weak_antennas(outcome), gain_errors(outcome)
     return {
         "field": outcome.target.imager.field.name,
         **outcome.assessment.summary(),
@@ -52,6 +55,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
         "failed_fraction": lost,
         "data_passes": vars(outcome.target.imager.workspace.passes).copy(),
         "gridding_passes": outcome.target.imager.gridding_passes,
+        "gain_errors": errors and {"phase_deg": math.degrees(errors[0]), "amplitude": errors[1]},
         "weak_antennas": weak,
         "peeled": summarised(outcome.peeled),
         "wraps": wrap_margins(outcome.solution) or None,
@@ -126,6 +130,17 @@ def losses(outcome: Outcome) -> tuple[float, np.ndarray]:
     own_lost, own_count = graph.total(np.stack([lost, count]))
     shares = np.divide(own_lost, own_count, out=np.full(graph.antennas, np.nan), where=own_count > 0)
     return float(lost.sum() / max(count.sum(), 1)), shares
+
+
+def gain_errors(outcome: Outcome) -> tuple[float, float] | None:
+    """Give the median standard error of a phase in radians, and of an amplitude, which is 0 if none was solved."""
+    if outcome.improved and outcome.uncertainty and outcome.uncertainty.gains:
+        return outcome.uncertainty.gains
+    found: dict[str, float] = {}
+    for each in outcome.solution.solutions:
+        if isinstance(each, GainSolution) and (snr := each.estimate.snr[each.estimate.snr > 0]).size:
+            found |= dict.fromkeys(_SOLVES.get(each.term.kind, ()), 1 / float(np.median(snr)))
+    return (found["phase"], found.get("amplitude", 0.0)) if "phase" in found else None
 
 
 def weak_antennas(outcome: Outcome) -> list[str]:

@@ -24,6 +24,8 @@ class Image:
         In the report's `unit`; `rms` is that of the residual.
     beam : (major, minor, position angle), optional
         Full widths at half maximum, and the angle from north through east, in radians.
+    error : (y, x) float, optional
+        One standard deviation of each pixel.
     """
 
     pixels: np.ndarray
@@ -31,6 +33,7 @@ class Image:
     peak: float
     rms: float
     beam: tuple[float, float, float] | None = None
+    error: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +174,8 @@ class Content:
     quality, verdict : str
         "noise-limited", "limited" or "failed", and the sentence that heads the page.
     limits : sequence of (cause, evidence, remedy)
+    gain_errors : (phase, amplitude), optional
+        The typical standard error of a gain, in radians and as a share.
     peeled : sequence of (text, Gains)
         Each peeled source in words, and its gains relative to those of the field.
     """
@@ -195,4 +200,5 @@ class Content:
     limits: Sequence[tuple[str, str, str]] = ()
     residuals: Residuals | None = None
     pointings: Pointings | None = None
+    gain_errors: tuple[float, float] | None = None
     peeled: Sequence[tuple[str, Gains]] = ()

@@ -19,7 +19,7 @@ from selfcal.phase.minima import find_minima
 from selfcal.report import gain_charts, minima_charts
 from selfcal.report.chart import Chart, number, short_names
 from selfcal.report.content import Content, Interval
-from selfcal.report.image_charts import image_pair
+from selfcal.report.image_charts import error_pair, image_pair
 from selfcal.report.labels import evidence
 from selfcal.report.pointing_charts import pointing_chart
 from selfcal.report.residual_charts import residual_charts
@@ -43,6 +43,7 @@ def write_report(path: PathLike, content: Content, *, overwrite: bool = False) -
         content=content,
         version=__version__,
         images=image_pair(content.before, content.after, content.unit),
+        errors=error_pair(content.after, content.unit),
         pointings=pointing_chart(content.pointings) if content.pointings else None,
         gain_charts=_gain_charts(gains, "phase", "amplitude") + _gain_charts(content.solved, "delay", "tec", "rate"),
         residuals=residual_charts(content.residuals, names) if content.residuals else [],

@@ -145,7 +145,8 @@ def assess(
     unexplained = _unexplained(statistics, noise, faults)
     log.debug("Residuals over noise: %.3f imaged, %.3f averaged; %.3g unexplained.", imaged, averages, unexplained)
     failed = unexplained > UNEXPLAINED and (imaged > FAR_ABOVE or averages > AVERAGES_AT_NOISE)
-    failed &= not (image._calibration is None and image.peak > SELF_EVIDENT * image.rms)
+    brightest = max(image.peak, image.model.sources.peaks(image.beam).max(initial=0))  # it may be beyond the image
+    failed &= not (image._calibration is None and brightest > SELF_EVIDENT * image.rms)
     above = failed or averages > AVERAGES_AT_NOISE or imaged * (lost if lost <= doubts.LOST else 1) > AT_NOISE
     if above or imaged > SURELY_AT_NOISE:
         limits = diagnose(_evidence(workspace, statistics, noise, faults, image, subsets), imaged, advise)

@@ -108,7 +108,8 @@ def _screen(
     faults = find_faults(statistics, noise)
     chosen = np.stack([faults.suspects(statistics, noise), faults.on_dead, faults.on_bad])
     chosen &= np.isin(CAUSES, causes)[:, None]
-    chosen[1:] &= chosen[1:].any(axis=0).mean() < MOST_FLAGGED
+    antennas = len(np.union1d(statistics.cells["low"], statistics.cells["high"]))
+    chosen[1:] &= chosen[1:].any(axis=0).mean() < max(MOST_FLAGGED, 2.1 / antennas)  # one antenna's share, at least
     if _may_matter(statistics, noise, chosen):
         channels = [len(window.frequency) for window in workspace.metadata.windows]
         flagger, found = (

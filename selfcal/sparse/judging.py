@@ -107,7 +107,8 @@ def judge(search: Search) -> Judgement:
     if typical and error_ratio(typical, best) < (GOOD_ENOUGH if among_grown.sound else HOPELESS):
         if bounded:  # only a lattice keeps within the extent, so Gaussians are no rivals
             return _compared(typical, smooth, standing)
-        if not among_grown.sound or error_ratio(typical, best, lenient=False) < GOOD_ENOUGH:
+        differs = aligned(typical.sky, best.sky)[1] < ALIKE
+        if not among_grown.sound or (differs and error_ratio(typical, best, lenient=False) < GOOD_ENOUGH):
             return _compared(typical, [*grown, *smooth], standing)
     found = _compared(best, [*grown, *smooth], standing)
     doubted = search.frees_amplitudes and found.sound and found.noise_ratio > NOTABLE

@@ -162,7 +162,8 @@ class Deepening:
         level = max(self._settings.threshold, PEAK_SIGMA * image.rms, contrast)
         hidden = level * image._response.sidelobes < 1.5 * image.rms  # or its sidelobes alone would exceed the rms
         if hidden and SEARCH_FALL * level < self._parts.searched:
-            data, beam = imager.data(image._calibration), fields.primary_beam(imager.workspace, imager.coverage.lowest)
+            data = imager.data(image._calibration)
+            beam = fields.beam_to_search(imager.workspace, imager.coverage.lowest)
             if grids := wide.search_grids(imager.grid, beam, data.sample):
                 found, level = wide.find_outliers(data, image.model, grids, level)
                 self._outliers = found[np.argsort(-found.flux[:, 0])[:room]]

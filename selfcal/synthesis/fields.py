@@ -15,6 +15,7 @@ from selfcal.workspace.workspace import Workspace
 
 log = logging.getLogger("selfcal")
 
+_FEWEST_ROWS = 100  # the channels of fewer would put false sources all over so wide a field
 _SPECTRAL_FRAMES = {"LSRK": "LSRK", "LSRD": "LSRD", "BARY": "BARYCENT", "GEO": "GEOCENTR", "REST": "SOURCE"}
 
 
@@ -24,11 +25,16 @@ def selected_fields(workspace: Workspace) -> list[int]:
 
 
 def primary_beam(workspace: Workspace, frequency: float) -> float | None:
-    """Give wavelength over the median dish diameter in radians, or None if neither file nor telescope tells it."""
+    """Give wavelength over the median dish diameter in radians, or None if the file states no diameters."""
     diameters = workspace.metadata.dish_diameters[_antennas(workspace)]
     diameters = diameters[diameters > 0]
-    diameter = float(np.median(diameters)) if len(diameters) else telescopes.diameter(workspace.metadata.telescope)
-    return SPEED_OF_LIGHT / frequency / diameter if diameter else None
+    return SPEED_OF_LIGHT / frequency / float(np.median(diameters)) if len(diameters) else None
+
+
+def beam_to_search(workspace: Workspace, frequency: float) -> float | None:
+    """Give the same, or else that of the telescope's usual dish. Sources anywhere in it can mislead the gains."""
+    usual = telescopes.diameter(workspace.metadata.telescope) * (workspace.timeline.row_count >= _FEWEST_ROWS)
+    return primary_beam(workspace, frequency) or (SPEED_OF_LIGHT / frequency / usual if usual else None)
 
 
 def describe(workspace: Workspace, index: int, coverage: Coverage) -> imaging.Observation:

@@ -214,7 +214,7 @@ class Imager:
         if not (self.can_fit_sources and self.options.seeks_outliers):
             return 0.0
         data = self.data(None)
-        grids = wide.search_grids(self.grid, fields.primary_beam(self.workspace, self.coverage.lowest), data.sample)
+        grids = wide.search_grids(self.grid, fields.beam_to_search(self.workspace, self.coverage.lowest), data.sample)
         return float(wide.find_outliers(data, self.blank, grids, 0.0)[0].flux[:, :1].max(initial=0)) if grids else 0.0
 
     def size_for(self, model: ImageModel) -> int:
@@ -227,14 +227,15 @@ class Imager:
     def carried_over(self, image: Image) -> Image:
         """Give an image of a smaller grid on this one.
 
-        It is deconvolved further unless its components have spectra: on a wide grid that costs more than all the rest.
+        It is deconvolved further, unless CLEAN would undo a joint fit, or its components have spectra: on a wide grid
+        that costs more than all the rest.
         """
         parts = image.model._parts
-        if parts.components.flux.shape[1] <= self._plan.terms:
+        if parts.components.flux.shape[1] <= self._plan.terms and not image._least_rms:
             return self.deepen(self.assess(image._calibration, image.model))
         model = self.blank._of(parts.widened(self.grid.size))
         wide = self.image_of(image._calibration, model, terms=self._plan.terms)
-        return replace(wide, converged=image.converged, iterations=image.iterations)
+        return replace(wide, converged=image.converged, iterations=image.iterations, _least_rms=image._least_rms)
 
     def data(self, calibration: Calibration | None) -> CalibratedData:
         """Give the data under some gains. The latest are kept from `assess` to the end of `deepen`."""

@@ -9,20 +9,21 @@ import numpy as np
 
 from tests.benchmarks.harness import measure, ours
 from tests.conftest import DATA
-from tests.scenes.score import image_error, score
+from tests.scenes.score import image_error, pull, score
 from tests.scenes.survey import draw
 
-HEADINGS = "Seed", "Observation", "Input", "Result", "Flux", "Image", "`quality`", "Seconds"
+HEADINGS = "Seed", "Observation", "Input", "Result", "Flux", "Image", "Pull", "`noise_ratio`", "`quality`", "Seconds"
 
 
 def trial(seed, folder, options, **kind):
     drawn, out = draw(folder / "survey.ms", seed, DATA, **kind), folder / "out"
     before = score([drawn.path], "DATA")
     seconds, _ = measure(ours(folder), "run", drawn.path, "--out", out, *options)
-    after, image = score([drawn.path]), image_error(out / "image.fits", drawn.picture, drawn.reference)
-    quality = json.loads((out / "summary.json").read_text())["quality"]
-    figures = f"{before.thermal:.1f}", f"{after.thermal:.2f}", f"{after.flux:.3f}", f"{image:.1%}", quality
-    print("|", " | ".join((str(seed), drawn.about, *figures, f"{seconds:.0f}")), "|", flush=True)
+    after, summary = score([drawn.path]), json.loads((out / "summary.json").read_text())
+    image, pulled = (each(out / "image.fits", drawn.picture, drawn.reference) for each in (image_error, pull))
+    figures = f"{before.thermal:.1f}", f"{after.thermal:.2f}", f"{after.flux:.3f}", f"{image:.1%}", f"{pulled:.1f}"
+    verdict = f"{summary['noise_ratio']:.2f}", summary["quality"]
+    print("|", " | ".join((str(seed), drawn.about, *figures, *verdict, f"{seconds:.0f}")), "|", flush=True)
     return after.thermal, image
 
 

@@ -17,7 +17,7 @@ from selfcal.gains.terms import Cells
 from selfcal.loop.acceptance import decide
 from selfcal.loop.closure import closure_of
 from selfcal.loop.joint_route import on_the_sky
-from selfcal.loop.no_gains import equally_good_input
+from selfcal.loop.no_gains import equally_good_input, has_failed_good_data
 from selfcal.loop.policy import POLICY
 from selfcal.loop.position import offsets, remark_on_position
 from selfcal.loop.records import record
@@ -111,7 +111,7 @@ class _Ending:
         outcome = self._judged(
             Outcome(self.target, start, state, image, image, nothing, gains, data, remarks), findings
         )
-        return replace(outcome, before=outcome.after)
+        return replace(outcome := self._with_detail(outcome), before=outcome.after)
 
     def solved(self, remarks: Remarks) -> Outcome | None:
         imager, options, judgement = self.target.imager, self.plan.loop, self.judgement
@@ -139,7 +139,9 @@ class _Ending:
         start = Start(model, judgement.chosen.start, f"the best of {1 + len(judgement.rivals)} starts on unseen data")
         state, before = State(model=model, stop="the joint fit has converged"), self._before(placed=placed)
         outcome = Outcome(self.target, start, state, before, after, solution, solution.table(metadata), data, remarks)
-        return self._delivered(self._with_detail(self._judged(outcome, findings)), placed=placed)
+        if has_failed_good_data(outcome := self._judged(outcome, findings), options) and placed:
+            return self.left_alone(remarks)
+        return self._delivered(self._with_detail(outcome), placed=placed)
 
     def _judged(self, outcome: Outcome, findings: Findings) -> Outcome:
         """Give the verdict on the search's sky, and then finish its image."""
@@ -153,16 +155,19 @@ class _Ending:
         return replace(outcome, assessment=verdict, findings=findings, uncertainty=errors)
 
     def _with_detail(self, outcome: Outcome) -> Outcome:
-        """Where the Gaussians stay above the noise, solve the gains again against a sky with more detail."""
+        """Where the Gaussians stay above the noise, fit a sky with more detail, and solve any gains against that."""
         if not (outcome.assessment.noise_ratio > AT_NOISE and (found := with_detail(outcome, self.plan))):
             return outcome
         (last, errors), options = found, self.plan.loop
-        trials = CrossValidation(data := self._summed(last.image.model, self._solver))
-        chain = choose_chain(trials, options, amplitudes=outcome.solution.chain.mode != "phase")
-        solution = with_fast_amplitudes(data, trials.solve(chain), options)
-        sky = last.image.model.scaled(flux_ratio(data, solution))
-        after = replace(self.target.imager.assess(self._calibration(solution), sky), _least_rms=outcome.after.rms)
-        remarks = outcome.remarks + on_the_sky(last)
+        after, data, solution = last.image, outcome.data, outcome.solution
+        if outcome.improved:
+            trials = CrossValidation(data := self._summed(after.model, self._solver))
+            chain = choose_chain(trials, options, amplitudes=solution.chain.mode != "phase")
+            solution = with_fast_amplitudes(data, trials.solve(chain), options)
+            after = self.target.imager.assess(
+                self._calibration(solution), after.model.scaled(flux_ratio(data, solution))
+            )
+        after, remarks = replace(after, _least_rms=outcome.after.rms), outcome.remarks + on_the_sky(last)
         return replace(outcome, after=after, solution=solution, data=data, remarks=remarks, uncertainty=errors)
 
     def _delivered(self, outcome: Outcome, *, placed: bool) -> Outcome:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from selfcal.joint.errors import Uncertainty
-from selfcal.joint.task import JointTask
-from selfcal.loop.joint_rounds import JointRounds, Round
+from selfcal.joint.task import Imaged, JointTask
+from selfcal.loop.joint_rounds import JointRounds
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.sparse.route import asked
 from selfcal.loop.target import Outcome, Plan
 
 
-def with_detail(outcome: Outcome, plan: Plan) -> tuple[Round, Uncertainty | None] | None:
-    """Go on from the Gaussians' image and gains. None if that cannot help.
+def with_detail(outcome: Outcome, plan: Plan) -> tuple[Imaged, Uncertainty | None] | None:
+    """Go on from the Gaussians' image and any gains. None if that cannot help.
 
     The new sky can hold errors that do not close, so the gains are fitted with it only once.
     """
@@ -23,7 +23,10 @@ def with_detail(outcome: Outcome, plan: Plan) -> tuple[Round, Uncertainty | None
     sky = task.begin(image.model, 1 / dynamic_range(image), only_extended=False)
     if sky is None or not task.can_fit(sky.region):
         return None
-    modeller = Modeller(target.imager, options, None, target.antennas)
-    rounds = JointRounds(task, modeller, outcome.solution.cells, options, target.cells)
-    last = rounds.advance(task.fit_sky(sky, image._calibration).sky, outcome.solution)
-    return last, task.uncertainty(last.fitted, last.image, with_gains=True)
+    last = task.fit_sky(sky, image._calibration)
+    if outcome.improved:
+        modeller = Modeller(target.imager, options, None, target.antennas)
+        last = JointRounds(task, modeller, outcome.solution.cells, options, target.cells).advance(
+            last.sky, outcome.solution
+        )
+    return last, task.uncertainty(last.fitted, last.image, with_gains=outcome.improved)

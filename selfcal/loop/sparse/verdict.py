@@ -26,8 +26,7 @@ def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Ass
     )
     if verdict.noise_ratio > AT_NOISE:
         text = (
-            f"Data that the fit had not seen are predicted to {ratio:.3g} times their noise. Errors that no gain "
-            f"explains are {fit.floor.share:.1%} of each visibility and "
+            f"Errors that no gain explains are {fit.floor.share:.1%} of each visibility and "
             f"{1e3 * fit.floor.flux * findings.jansky:.2g} mJy"
             + f", and steady errors of the baselines {fit.baselines.scatter:.1%}" * bool(fit.baselines.scatter)
             + "."
