@@ -55,8 +55,9 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     def again(target: Target, plan: Plan) -> Outcome:
         return _of_steady_sky(target, plan, _Forgetful)
 
+    first_screen = target.imager.workspace.screen
     outcome = _of_steady_sky(target, plan, begin)
-    outcome = with_variable_source(outcome, plan, again)
+    outcome = with_variable_source(outcome, plan, first_screen, again)
     outcome = on_the_line(outcome, plan, again)
     return outcome if outcome.findings else _widened(outcome, plan)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from selfcal.loop.modelling import Modeller, dynamic_range, shows_a_source
 from selfcal.loop.policy import POLICY
-from selfcal.loop.records import undone
+from selfcal.loop.records import in_sequence, undone
 from selfcal.loop.remarks import Remarks
 from selfcal.loop.steering import steering
 from selfcal.loop.target import Outcome, Plan, Target
@@ -51,11 +51,13 @@ def on_the_line(outcome: Outcome, plan: Plan, again: Callable[[Target, Plan], Ou
         if outcome.improved
         else outcome.state.records
     )
-    records = tuple(each | {"round": number} for number, each in enumerate((*earlier, *found.state.records), 1))
     peak = f"{found.after.peak:.3g} Jy/beam"
     choice = "Calibrated on", f"channel {window}:{channel}, a line of {peak}", "the continuum is too faint"
     text = f"The gains are those of channel {window}:{channel}, a line of {peak}. The images are of the continuum."
-    remarks, state = found.remarks + Remarks((choice,), (text,)), replace(found.state, records=records)
+    remarks, state = (
+        found.remarks + Remarks((choice,), (text,)),
+        replace(found.state, records=in_sequence(earlier, found.state.records)),
+    )
     workspace.screen_with(replace(workspace.screen, line_flux=0.0))  # it has no part in the noise of these gains
     found = replace(found, target=target, before=outcome.before, after=after, state=state, remarks=remarks)
     return with_verdict(replace(found, uncertainty=None, findings=None), plan.loop)

@@ -48,3 +48,8 @@ def undone(records: tuple[dict[str, Any], ...], why: str) -> tuple[dict[str, Any
         each | {"accepted": False, "reason": f"{each['reason']} {why}"} if each["accepted"] else each
         for each in records
     )
+
+
+def in_sequence(*runs: tuple[dict[str, Any], ...]) -> tuple[dict[str, Any], ...]:
+    """Number the rounds of several runs of the loop as those of one."""
+    return tuple(each | {"round": number} for number, each in enumerate(sum(runs, ()), 1))

@@ -18,7 +18,7 @@ from selfcal.gains.intervals import nearest
 from selfcal.loop.choice import best_chain
 from selfcal.loop.modelling import Modeller, dynamic_range
 from selfcal.loop.policy import POLICY
-from selfcal.loop.records import undone
+from selfcal.loop.records import in_sequence, undone
 from selfcal.loop.remarks import Remarks, offset_in_words
 from selfcal.loop.start import OWN_IMAGE, Start
 from selfcal.loop.summed import SummedData, flux_ratio
@@ -27,6 +27,7 @@ from selfcal.loop.variable import LightCurves, Steadying, VariableSky
 from selfcal.residuals.limits import bright_places
 from selfcal.synthesis import Image, ImageModel
 from selfcal.visibilities import Chunk
+from selfcal.workspace.screen import Screen
 
 log = logging.getLogger("selfcal")
 
@@ -34,29 +35,40 @@ Again = Callable[[Target, Plan], Outcome]
 Place = tuple[float, float]
 
 
-def with_variable_source(outcome: Outcome, plan: Plan, again: Again) -> Outcome:
+def with_variable_source(outcome: Outcome, plan: Plan, first_screen: Screen, again: Again) -> Outcome:
     """Calibrate `again` without the changes of one source, if they explain much of what an outcome has left.
 
-    The workspace is then left reading its data without them.
+    The workspace is then left reading its data without them. Screening starts again from its `first_screen`, since
+    the rounds may have flagged those changes as wild samples.
     """
-    target, options, verdict = outcome.target, plan.loop, outcome.assessment
+    target, options, workspace = outcome.target, plan.loop, outcome.target.imager.workspace
     steered = options.steps or plan.external or options.variability == "absorb" or not options.normalise
     if steered or outcome.peeled or outcome.findings or not (outcome.improved and target.imager.can_fit_sources):
         return outcome
-    if not (verdict.is_above_noise and (found := _find(outcome, plan))):
+    if not (outcome.assessment.is_above_noise or workspace.screen.shares != first_screen.shares):
         return outcome
-    sky, place = found
-    log.info("The source %s of the centre varies, so the gains are solved again.", offset_in_words(*place))
+    last = workspace.screen
+    workspace.screen_with(first_screen)
+    if (found := _find(outcome, plan)) and (result := _steadied(outcome, plan, *found, again)):
+        return result
+    workspace.screen_with(last)
+    return outcome
+
+
+def _steadied(outcome: Outcome, plan: Plan, sky: VariableSky, place: Place, again: Again) -> Outcome | None:
+    log.info("The source %s varies, so the gains are solved again.", _in_words(place))
     sky, image = _follow(outcome, plan, sky, place)
     start = Start(image.model, OWN_IMAGE, "without the changes of a variable source", 1, dynamic_range(image))
-    result = again(target, replace(plan, start=start, loop=replace(options, peel=0)))
-    if not (result.improved and result.assessment.noise_ratio < POLICY.clearly_better * verdict.noise_ratio):
+    result = again(outcome.target, replace(plan, start=start, loop=replace(plan.loop, peel=0)))
+    # Changes cancel in the image of the mean sky, so that may have been at the noise already.
+    better = result.assessment.noise_ratio < POLICY.clearly_better * outcome.assessment.noise_ratio
+    if not (result.improved and (better or not result.assessment.is_above_noise)):
         log.info("Undone: its light curve does not lower the residuals.")
-        target.imager.workspace.subtract(None)
-        return outcome
+        outcome.target.imager.workspace.subtract(None)
+        return None
     earlier = undone(outcome.state.records, "Undone: the gains had made up for a variable source.")
-    records = tuple(each | {"round": number} for number, each in enumerate((*earlier, *result.state.records), 1))
-    state, remarks = replace(result.state, records=records), result.remarks + _remarks(sky, place)
+    state = replace(result.state, records=in_sequence(earlier, result.state.records))
+    remarks = result.remarks + _remarks(sky, place)
     return replace(result, start=outcome.start, before=outcome.before, state=state, remarks=remarks)
 
 
@@ -70,11 +82,10 @@ def _find(outcome: Outcome, plan: Plan) -> tuple[VariableSky, Place] | None:
         other = curves.time[~odd][np.abs(curves.time[~odd] - curves.time[worst][0]).argmin()]
         pulses = [_peak(imager.residual(_only(of_others, curves.time, worst, other), image.model), image.grid)]
         curves = LightCurves(_summed(outcome, plan, image.model), outcome.solution)
-    parts = [(*_parted(image, place), place) for place in bright_places(image, POLICY.variable_candidates)]
-    parts += [(image.model, _point(image, place), place) for place in pulses]
-    fits = [
-        (*curves.fit(rest, source), place) for rest, source, place in parts if rest.parameters and source.parameters
+    parts = [
+        (*_parted(image, place), place) for place in (*bright_places(image, POLICY.variable_candidates, 2), *pulses)
     ]
+    fits = [(*curves.fit(rest, source), place) for rest, source, place in parts if rest.parameters]
     sky, removed, place = max(fits, key=lambda each: each[1], default=(None, 0.0, (0.0, 0.0)))
     noise = (outcome.assessment.thermal_rms / imager.nominal_rms) ** 2
     return (sky, place) if sky and removed > POLICY.variable_share * curves.unexplained(noise) else None
@@ -93,9 +104,7 @@ def _follow(outcome: Outcome, plan: Plan, sky: VariableSky, place: Place) -> tup
         image = modeller.finish(gains, None)
         if turn < POLICY.variable_turns - 1:
             workspace.subtract(None)
-            rest, source = _parted(image, place)
-            source = source if source.flux > POLICY.significant_peak * image.rms else _point(image, place)
-            sky = LightCurves(_summed(outcome, plan, image.model), solution).fit(rest, source)[0]
+            sky = LightCurves(_summed(outcome, plan, image.model), solution).fit(*_parted(image, place))[0]
     return sky, image
 
 
@@ -105,16 +114,13 @@ def _summed(outcome: Outcome, plan: Plan, sky: ImageModel | VariableSky) -> Summ
 
 
 def _parted(image: Image, place: Place) -> tuple[ImageModel, ImageModel]:
-    """Give the rest of the model, and the source at a place."""
+    """Give the rest of the model, and the source at a place, or else a point too faint to matter until it is raised."""
     source, rest = image.model.split(*place, image.beam.major)
-    return rest, source
-
-
-def _point(image: Image, place: Place) -> ImageModel:
-    """Give a point that is too faint to matter, until a light curve raises it."""
+    if source.flux > POLICY.significant_peak * image.rms:
+        return rest, source
     point = Sources(np.array([place]), np.zeros((1, 3)), np.array([[image.rms]]), np.ones(1, int))
     blank = image.model.with_pixels(np.zeros(image.grid.shape, np.float32))
-    return blank._of(replace(blank._parts, sources=point))
+    return image.model, blank._of(replace(blank._parts, sources=point))
 
 
 def _peak(image: np.ndarray, grid: Grid) -> Place:
@@ -139,9 +145,13 @@ def _of_integrations(
 
 def _remarks(sky: VariableSky, place: Place) -> Remarks:
     flux = sky.source.flux * sky.factor
-    span = f"{offset_in_words(*place)} of the centre varies from {flux.min():.3g} to {flux.max():.3g} Jy"
+    span = f"{_in_words(place)} varies from {flux.min():.3g} to {flux.max():.3g} Jy"
     text = (
         f"The source {span}, against the rest of the sky. The corrected data keep that, and the image shows its mean. "
         "--variability absorb leaves it to the gains."
     )
     return Remarks((("Variable source", f"the one {span}", "no gains can imitate its closure quantities"),), (text,))
+
+
+def _in_words(place: Place) -> str:
+    return f"{offset_in_words(*place)} of the centre" if any(place) else "at the centre"

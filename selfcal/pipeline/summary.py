@@ -164,7 +164,7 @@ def warnings(outcome: Outcome, plan: Plan, lost: float, weak: list[str], verdict
         )
     if lost > POLICY.notable_loss:
         found.append(without_gain(lost, "usable data", plan))
-    if dynamic_range(outcome.after) < dynamic_range(outcome.before):
+    if max(dynamic_range(outcome.after), POLICY.significant_peak) < dynamic_range(outcome.before):
         found.append("The gains suit the model, but the image's dynamic range has fallen. Check the start model.")
     if outcome.start.name == POINT:
         found.append("The loop started from a point at the phase centre, so the image has no absolute position.")

@@ -82,8 +82,8 @@ def diagnose(evidence: Evidence, noise_ratio: float, advise: Advice) -> list[Lim
     return list(dict.fromkeys(each.limit for each in ordered))[:MOST_CAUSES]
 
 
-def bright_places(image: Image, count: int) -> list[tuple[float, float]]:
-    """List the east and north offsets of the brightest separate peaks, in radians."""
+def bright_places(image: Image, count: int, beams: float = SOURCE_BEAMS) -> list[tuple[float, float]]:
+    """List the east and north offsets, in radians, of the brightest peaks that are some `beams` apart."""
     (east, north), restored = image.grid.directions(), image.restored
     y, x = np.nonzero(restored > SOURCE_SIGMA * image.rms)
     values, east, north = restored[y, x], east[0, x], north[y, 0]
@@ -91,7 +91,7 @@ def bright_places(image: Image, count: int) -> list[tuple[float, float]]:
     while len(places) < count and values.any():
         best = values.argmax()
         places.append((float(east[best]), float(north[best])))
-        values = values * (np.hypot(east - east[best], north - north[best]) > SOURCE_BEAMS * image.beam.major)
+        values = values * (np.hypot(east - east[best], north - north[best]) > beams * image.beam.major)
     return places
 
 

@@ -50,7 +50,7 @@ def antennas(names, numbers, version=1):
     return table("AIPS AN", version, ANNAME=names, NOSTA=numbers, STABXYZ=6.4e6 * np.eye(3)[: len(names)])
 
 
-def made(path, *tables, axes=("IF", "FREQ", "STOKES", "COMPLEX"), bitpix=-32, cards=(), **parameters):
+def made(path, *tables, axes=("IF", "FREQ", "STOKES", "COMPLEX"), bitpix=-32, cards=(), samples=SAMPLES, **parameters):
     """Write six groups with astropy: three times, the last after a long pause, on two baselines."""
     defaults = {
         "UU": np.arange(6) * 2.0**-20,
@@ -59,7 +59,7 @@ def made(path, *tables, axes=("IF", "FREQ", "STOKES", "COMPLEX"), bitpix=-32, ca
         "BASELINE": [3 * 256 + 7, 7 * 256 + 9] * 3,
     }
     parameters = defaults | {"DATE": np.repeat([0, 1, 200], 2) / 8192} | parameters
-    samples = SAMPLES.transpose(0, *(1 + ("IF", "FREQ", "STOKES", "COMPLEX").index(axis) for axis in axes))
+    samples = samples.transpose(0, *(1 + ("IF", "FREQ", "STOKES", "COMPLEX").index(axis) for axis in axes))
     values = [np.asarray(value, dtype=float) for value in parameters.values()]
     unit = fits.GroupsHDU(fits.GroupData(samples.copy(), parnames=list(parameters), pardata=values, bitpix=bitpix))
     scales = {"FREQ": (1e9, 1e6), "STOKES": (-5, -1)}
@@ -175,6 +175,21 @@ def test_writing_back_what_was_read_changes_no_value(data_dir, tmp_path):
         assert after[0].header[:-1] == before[0].header
         assert "selfcal" in after[0].header[-1]
         np.testing.assert_array_equal(after[0].data.data, before[0].data.data)
+        assert fits.FITSDiff(before, after, ignore_hdus=["PRIMARY"]).identical
+
+
+@pytest.mark.parametrize(("bitpix", "parts"), [(16, 3), (32, 3), (-32, 2)])
+def test_a_copy_of_integers_or_of_samples_without_weights_holds_any_values(tmp_path, bitpix, parts):
+    whole = {"UU": np.arange(6), "DATE": np.repeat([0, 1, 200], 2)}
+    scales = {"BSCALE": 0.5, "PSCAL1": 1e-6, "PSCAL5": 1 / 8192}
+    path = made(tmp_path / "a.fits", bitpix=bitpix, cards=scales, samples=SAMPLES[..., :parts], **whole)
+    first, second = chunks(path)
+    with UvfitsWriter(path, tmp_path / "b.fits") as writer:
+        writer.write(second := replace(second, data=second.data / 7e3, weight=second.weight * 1e7))
+    for found, expected in zip(chunks(tmp_path / "b.fits"), (first, second), strict=True):
+        np.testing.assert_allclose([found.data, found.weight], [expected.data, expected.weight], rtol=1e-6)
+        np.testing.assert_array_equal([found.rows.time, found.rows.uvw[:, 0]], [first.rows.time, first.rows.uvw[:, 0]])
+    with fits.open(path) as before, fits.open(tmp_path / "b.fits") as after:
         assert fits.FITSDiff(before, after, ignore_hdus=["PRIMARY"]).identical
 
 

@@ -39,6 +39,13 @@ def test_the_precision_is_the_inverse_of_the_covariance():
     np.testing.assert_allclose(matrix @ covariance(prior), np.eye(len(TIME)), atol=1e-9)
 
 
+def test_draws_have_the_covariance():
+    prior = Prior(0.3, 200.0)
+    np.testing.assert_allclose(
+        np.cov(prior.draw(np.random.default_rng(0), TIME, 20_000)), covariance(prior), atol=0.003
+    )
+
+
 def test_the_filter_gives_the_gaussian_likelihood():
     rng, prior = np.random.default_rng(0), Prior(0.3, 200.0)
     measured, information = rng.normal(0, 0.3, (len(TIME), 3)), rng.uniform(1, 100, (len(TIME), 3))

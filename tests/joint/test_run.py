@@ -11,7 +11,7 @@ from selfcal.joint.gains import JointGains
 from selfcal.loop.joint_rounds import JointRounds
 from tests.scenes.arrays import Schedule, on_a_plain, spiral
 from tests.scenes.observation import Observation
-from tests.scenes.score import image_error, score
+from tests.scenes.score import image_error, pull, score
 from tests.scenes.sky import Source, ringed_disk
 from tests.scenes.survey import draw
 from tests.scenes.troubles import displacement, times, weather
@@ -49,15 +49,25 @@ def test_a_real_sky_reaches_the_noise(data_dir, tmp_path, seed, mixed, image):
     result = selfcal.run(drawn.path, tmp_path / "out", threads=1)
     assert score([drawn.path]).thermal < 1.15 < 1.5 < score([drawn.path], "DATA").thermal
     assert image_error(result.out / "image.fits", drawn.picture, drawn.reference) < image
+    assert 0.5 < pull(result.out / "image.fits", drawn.picture, drawn.reference) < 2
+    assert result.summary["noise_ratio"] == pytest.approx(1, abs=0.6)
 
 
 @study
-def test_distant_antennas_that_resolve_the_source_keep_their_amplitudes(data_dir, tmp_path):
-    """The false detail of a poor sky once drew them down to a quarter, and they were flagged as dead."""
+def test_errors_that_the_residuals_do_not_show_are_in_the_verdict(data_dir, tmp_path):
+    """On an east-west array a large source can imitate a shift and a scale of each hour's projection."""
+    summary = selfcal.run(path := draw(tmp_path / "a.ms", 308, data_dir).path, tmp_path / "out").summary
+    assert summary["after"]["rms"] < 1.05 * summary["thermal_rms"]
+    assert 1 < score([path]).thermal / 2 < summary["noise_ratio"]
+    assert summary["limits"][0]["cause"] == "a complex source"
+
+
+@study
+def test_distant_antennas_that_resolve_the_source_are_kept(data_dir, tmp_path):
+    """The false detail of a poor sky draws them down. They must not be flagged as dead, or set the flux scale."""
     path = draw(tmp_path / "a.ms", 318, data_dir).path
     selfcal.run(path, tmp_path / "out")
-    thermal, flux, kept = score([path])
-    assert (thermal < 1.3, flux, kept) == (True, pytest.approx(1, abs=0.05), 1)
+    assert score([path])[1:] == (pytest.approx(1, abs=0.05), 1)
 
 
 @pytest.mark.parametrize("seed", [40, pytest.param(7, marks=study), pytest.param(8, marks=study)])

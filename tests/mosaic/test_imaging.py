@@ -140,3 +140,12 @@ def test_centres_a_sliver_apart_give_one_image_with_the_source_in_place(tmp_path
         put(each / "ANTENNA", DISH_DIAMETER=np.full(16, diameter))
     joint, one = (selfcal.image(data, size=64, threads=1) for data in (sets, sets[0]))
     assert np.abs(joint.restored - one.restored).max() < 0.006 * one.peak
+
+
+def test_the_corrected_spectral_index_is_the_source_s_own(tmp_path):
+    source = Source(0.1, 9, -8, index=0.6)  # at half power
+    data = observe(tmp_path / "a.ms", [source], ((0, 0),), windows=[np.linspace(190e9, 270e9, 8)])
+    image = selfcal.image(data, out=tmp_path / "out", primary_beam="airy:10.8m")
+    peak = np.unravel_index(image.restored.argmax(), image.restored.shape)
+    assert image.spectral_index[peak] < -0.5
+    assert fits.getdata(tmp_path / "out/spectral_index.pbcor.fits").squeeze()[peak] == pytest.approx(0.6, abs=0.05)

@@ -176,6 +176,22 @@ def test_a_line_is_left_out_and_not_flagged(line, tmp_path):
     assert untouched(screened(path, lines="none")[0])
 
 
+@pytest.mark.parametrize(
+    ("spectrum", "found"),
+    [
+        pytest.param(np.pad(1 + 0.4 * np.linspace(-1, 1, 30) ** 2, (6, 12)), True, id="a double horn"),
+        pytest.param(0.3 * np.sin(np.linspace(0, np.pi, 48)) ** 0.5, False, id="a band that rolls off"),
+    ],
+)
+def test_a_line_may_fill_most_of_a_window(tmp_path, spectrum, found):
+    def add(data, rows, frequency):
+        data += spectrum[:, None]
+
+    windows = [1.4e9 + 2e4 * np.arange(48)]
+    lines = screened(observe(tmp_path / "a.ms", windows=windows, degrees=0, sky=SKY[:1], faults=(add,)))[0].lines
+    assert (lines[0][6:36].all() and lines[0].mean() < 0.7) if found else not lines
+
+
 def test_options_are_checked(tmp_path):
     path = observe(tmp_path / "a.ms")
     assert channel_text(screened(path, lines="0:1;4~6")[0].lines) == "0:1;4~6"

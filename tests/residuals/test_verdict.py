@@ -89,9 +89,9 @@ def test_flags_are_written_the_same_each_time_and_can_be_taken_back(tmp_path):
 
 
 @pytest.mark.study
-def test_a_line_that_dwarfs_its_continuum_is_named(tmp_path):
+def test_a_line_that_dwarfs_its_continuum_is_named_if_an_option_keeps_the_gains_from_it(tmp_path):
     path = observe(tmp_path / "a.ms", sky=[Source(0.1), Source(30.0, 30, 40, line=(BAND[6], 3e5))])
-    summary = run(path)
+    summary = run(path, gaintype="T")
     assert score([path]).thermal > 2
     assert (summary["quality"], summary["limits"][0]["cause"]) == ("limited", "bright lines")
 
