@@ -13,8 +13,8 @@ from selfcal.synthesis import ImageModel
 BRIDGE = 3.0  # beams: emission this near other emission is one island
 COMPANION = 0.03  # of the main island's flux: a fainter one is left to CLEAN
 ROOM, MARGIN, LEAST_REACH = 1.5, 6.0, 14.0  # a patch reaches this times its emission, plus beams, and at least beams
-EXTENDED = 2.5  # beams of flux: no artefact of a compact source has so much...
-UNEXPLAINED = 0.1  # ...in an island where CLEAN's components hold this share of the model
+EXTENDED = 2.5  # beams of flux: no artefact of a compact source has so much
+UNEXPLAINED = 0.1  # an island is complex if CLEAN's components in it hold this share of the model
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +65,15 @@ class Emission:
     beam : float
         The major axis in radians.
     is_extended : bool
-        Whether it is several beams in area, and more than a few Gaussians.
+        Whether it is several beams in area.
+    is_complex : bool
+        Whether it is more than a few Gaussians.
     """
 
     corners: np.ndarray
     beam: float
     is_extended: bool
+    is_complex: bool
 
     @property
     def padded(self) -> np.ndarray:
@@ -111,5 +114,5 @@ def find_emission(model: ImageModel, beam: imaging.Beam, depth: float, reach: fl
         both = np.vstack([box, corners(island)])
         if ROOM * np.ptp(both, axis=0).max() < 2 * reach:
             box = np.array([both.min(axis=0), both.max(axis=0)])
-    extended = flux[main] > EXTENDED * peak[main] and cleaned[main] > UNEXPLAINED * model.flux
-    return Emission(box, beam.major, bool(extended))
+    extended, is_complex = flux[main] > EXTENDED * peak[main], cleaned[main] > UNEXPLAINED * model.flux
+    return Emission(box, beam.major, bool(extended), bool(is_complex))

@@ -80,12 +80,17 @@ class JointTask:
         self._samples = int(share * WANTED_SAMPLES), int(min(MOST_SAMPLES, memory / BYTES_PER_SAMPLE))
         self.reach = math.sqrt(share) * MOST_FRINGES / imager.longest
 
-    def begin(self, model: ImageModel, depth: float, *, only_extended: bool) -> JointModel | None:
-        """Choose the region from a model that holds down to `depth` of its peak. None if it shows no such emission."""
-        if only_extended and model._parts.share_in_components < UNEXPLAINED:
+    def begin(
+        self, model: ImageModel, depth: float, *, only_extended: bool, or_simple: bool = False
+    ) -> JointModel | None:
+        """Choose the region from a model that holds down to `depth` of its peak. None if it shows no such emission.
+
+        A few Gaussians count as extended only with `or_simple`.
+        """
+        if only_extended and not or_simple and model._parts.share_in_components < UNEXPLAINED:
             return None
         emission = find_emission(model, self._beam, depth, self.reach)
-        if emission is None or (only_extended and not emission.is_extended):
+        if emission is None or (only_extended and not (emission.is_extended and (emission.is_complex or or_simple))):
             return None
         region = emission.region(model.grid, self.reach)
         return JointModel(region, region.outside(model))

@@ -160,7 +160,8 @@ class JointRoute:
     def _choose_region(self, model: ImageModel, peak_over_rms: float, *, only_extended: bool) -> bool:
         if self.remarks.choices:
             return False
-        if (sky := self._task.begin(model, 1 / peak_over_rms, only_extended=only_extended)) is None:
+        nights = bool(self._trials.cells.epoch.any())  # rounds cannot tell their flux scales from a Gaussian's size
+        if (sky := self._task.begin(model, 1 / peak_over_rms, only_extended=only_extended, or_simple=nights)) is None:
             return False
         if why := self._obstacle or "so many data do not fit the memory" * (not self._task.can_fit(sky.region)):
             log.info("The sky is not fitted together with the gains: %s.", why)
