@@ -44,11 +44,11 @@ def with_error_map(image: Image, verdict: Assessment, uncertainty: Uncertainty |
 
     def power(plane: np.ndarray, beams: float) -> np.ndarray:
         side = math.ceil(beams * math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel)
-        return uniform_filter(np.square(plane, dtype=float), side).clip(0)
+        return uniform_filter(np.square(plane / unit, dtype=np.float32), side).clip(0)
 
-    least = np.fmax(verdict.noise_ratio * verdict.thermal_rms, image.rms)
-    variance = np.maximum(power(image.residual, RESIDUAL_BEAMS), least**2)
+    unit = float(np.fmax(verdict.noise_ratio * verdict.thermal_rms, max(image.rms, 1e-30)))
+    variance = np.maximum(power(image.residual, RESIDUAL_BEAMS), 1)
     for sample in (samples := uncertainty.samples if uncertainty else ()):
         whole = np.pad(sample, (image.grid.size - len(sample)) // 2)
         variance += power(imaging.restore(image.grid, whole, image.beam), SAMPLE_BEAMS) / len(samples)
-    return replace(image, error=np.sqrt(variance).astype(np.float32))
+    return replace(image, error=unit * np.sqrt(variance))

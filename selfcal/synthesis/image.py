@@ -82,6 +82,10 @@ class Image:
         """The model convolved with the beam, plus the residual, in Jy/beam."""
         return self._restore()
 
+    @property
+    def _blank(self) -> np.ndarray:
+        return np.full(self.grid.shape, np.nan, np.float32)
+
     def _restore(self) -> np.ndarray:
         return imaging.restore(self.grid, self.model.pixels, self.beam, self.residual)
 
@@ -95,7 +99,7 @@ class Image:
         """The restored image over the primary beam, in Jy/beam, and NaN where the beam is under the limit."""
         if (beam := self._sensitivity) is None:
             return None
-        return np.divide(self.restored, beam.response, out=np.full(self.grid.shape, np.nan), where=beam.trusted)
+        return np.divide(self.restored, beam.response, out=self._blank, where=beam.trusted)
 
     @property
     def psf(self) -> np.ndarray:
@@ -127,14 +131,14 @@ class Image:
         leftover = np.tensordot(polynomials[:, 1] @ polynomials, self._residuals, 1) if len(polynomials) > 1 else None
         slope = imaging.restore(self.grid, self.model.slope, self.beam, leftover)
         bright = self.restored > INDEX_SIGMA * self.rms
-        return np.divide(slope, self.restored, out=np.full(self.grid.shape, np.nan), where=bright)
+        return np.divide(slope, self.restored, out=self._blank, where=bright)
 
     @property
     def spectral_index_pbcor(self) -> np.ndarray | None:
         """The same for the sky itself. The primary beam narrows with frequency, which steepens every outer source."""
         if (beam := self._sensitivity) is None or (index := self.spectral_index) is None:
             return None
-        return index - np.divide(beam.slope, beam.response, out=np.full(self.grid.shape, np.nan), where=beam.trusted)
+        return index - np.divide(beam.slope, beam.response, out=self._blank, where=beam.trusted)
 
     def summary(self) -> dict[str, Any]:
         """Give the figures of the image as plain JSON values: fluxes in Jy or Jy/beam, the frequency in Hz."""
