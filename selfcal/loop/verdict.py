@@ -18,8 +18,8 @@ from selfcal.residuals.assessment import Assessment, assess
 from selfcal.residuals.limits import Limit
 from selfcal.synthesis import Image
 
-RESIDUAL_BEAMS = 12.0  # the side of the square in which the residuals' power is measured: to a tenth
-SAMPLE_BEAMS = 6.0  # the same for a sample of the model's error
+RESIDUAL_BEAMS = 8.0  # the residuals' power is averaged twice over a square of this side, which measures it to a tenth
+SAMPLE_BEAMS = 4.0  # the same for a sample of the model's error
 
 
 def with_verdict(outcome: Outcome, options: LoopOptions) -> Outcome:
@@ -44,11 +44,13 @@ def with_error_map(image: Image, verdict: Assessment, uncertainty: Uncertainty |
 
     def power(plane: np.ndarray, beams: float) -> np.ndarray:
         side = math.ceil(beams * math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel)
-        return uniform_filter(np.square(plane / unit, dtype=np.float32), side).clip(0)
+        return uniform_filter(uniform_filter(np.square(plane / unit, dtype=np.float32), side), side).clip(0)
 
     unit = float(np.fmax(verdict.noise_ratio * verdict.thermal_rms, max(image.rms, 1e-30)))
     variance = np.maximum(power(image.residual, RESIDUAL_BEAMS), 1)
     for sample in (samples := uncertainty.samples if uncertainty else ()):
         whole = np.pad(sample, (image.grid.size - len(sample)) // 2)
         variance += power(imaging.restore(image.grid, whole, image.beam), SAMPLE_BEAMS) / len(samples)
+    if verdict.quality == "failed":  # any part of the model may be false
+        variance += power(image.restored - image.residual, SAMPLE_BEAMS)
     return replace(image, error=unit * np.sqrt(variance))

@@ -29,7 +29,7 @@ INTERVALS_SHOWN = 3
 
 def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
     """Write the page of one field from its outcome and its part of summary.json."""
-    improved, workspace, before = outcome.improved, outcome.data.workspace, _image(outcome.before)
+    improved, workspace, after = outcome.improved, outcome.data.workspace, _image(outcome.after)
     unusable, assessment = summary["unusable_fraction"], outcome.assessment
     flagged = [
         ("Flagged, unusable or outside the ranges before", unusable),
@@ -40,8 +40,8 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
     page = content.Content(
         title=f"{summary['field']} in {workspace.name}" if summary["field"] else workspace.name,
         outcome=summary["outcome"],
-        before=before,
-        after=_image(outcome.after) if improved else before,
+        before=_image(outcome.before) if improved else after,
+        after=after,
         warnings=[line for line in summary["warnings"] if line not in map(str, assessment.limits)],
         rounds=[content.Round(*(record[name] for name in columns)) for record in summary["rounds"]],
         choices=[content.Choice(**choice) for choice in summary["choices"]],

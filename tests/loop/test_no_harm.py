@@ -85,6 +85,7 @@ def test_a_result_that_fails_leaves_data_that_show_a_source_as_they_were(tmp_pat
     assert not summary["improved"]
     assert not any(each["accepted"] for each in summary["rounds"])
     np.testing.assert_array_equal(*get(path, "DATA", "CORRECTED_DATA"))
+    assert "Image over its error" in (tmp_path / "out/report.html").read_text()
 
 
 def test_the_error_map_of_a_simple_sky_is_its_noise(tmp_path):
