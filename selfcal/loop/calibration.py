@@ -41,7 +41,7 @@ class Checkpoints(Protocol):
     def save(self, state: State) -> None: ...
 
 
-class _Forgetful:
+class _NoCheckpoints:
     """Keeps nothing, for rounds on data that a resumed run would not read alike."""
 
     def load(self) -> None: ...
@@ -53,7 +53,7 @@ def calibrate(target: Target, plan: Plan, begin: Callable[[], Checkpoints]) -> O
     """Run the loop, from a checkpoint if there is one. `begin` is called once nothing can be refused any more."""
 
     def again(target: Target, plan: Plan) -> Outcome:
-        return _of_steady_sky(target, plan, _Forgetful)
+        return _of_steady_sky(target, plan, _NoCheckpoints)
 
     first_screen = target.imager.workspace.screen
     outcome = _of_steady_sky(target, plan, begin)
@@ -95,7 +95,7 @@ def _of_steady_sky(target: Target, plan: Plan, begin: Callable[[], Checkpoints])
         if (other := rounds.start.other) and _may_be_stuck(state, options):
             log.info("The residuals stay above the noise, so %s is tried as the start too.", other.name)
             second = Rounds(modeller, trials, options, other)
-            if _beats(ended := _repeat(second, second.begin(None), _Forgetful().save), state):
+            if _beats(ended := _repeat(second, second.begin(None), _NoCheckpoints().save), state):
                 rounds, state = second, ended
             log.info("Keeping the result of the start from %s.", rounds.start.name)
         log.info("Stopping: %s.", state.stop)
@@ -104,10 +104,8 @@ def _of_steady_sky(target: Target, plan: Plan, begin: Callable[[], Checkpoints])
     if joint.could_improve(outcome):
         outcome = fitted(state, outcome) or outcome
     if has_failed_good_data(outcome, options):
-        state = replace(
-            outcome.state, records=undone(outcome.state.records, "Undone: the model does not explain the data.")
-        )
-        outcome = with_verdict(_without_gains(target, modeller, rounds, state), options)
+        records = undone(outcome.state.records, "Undone: the model does not explain the data.")
+        outcome = with_verdict(_without_gains(target, modeller, rounds, replace(state, records=records)), options)
     return replace(outcome, remarks=outcome.remarks + joint.remarks)
 
 

@@ -46,18 +46,13 @@ def on_the_line(outcome: Outcome, plan: Plan, again: Callable[[Target, Plan], Ou
     if shows_a_source(outcome.after) and dynamic_range(after) < POLICY.clearly_better * dynamic_range(outcome.after):
         log.info("Undone: the line's gains spoil the continuum.")
         return outcome
-    earlier = (
-        undone(outcome.state.records, "Undone: a line gives better gains.")
-        if outcome.improved
-        else outcome.state.records
-    )
+    earlier = outcome.state.records
+    earlier = undone(earlier, "Undone: a line gives better gains.") if outcome.improved else earlier
+    state = replace(found.state, records=in_sequence(earlier, found.state.records))
     peak = f"{found.after.peak:.3g} Jy/beam"
     choice = "Calibrated on", f"channel {window}:{channel}, a line of {peak}", "the continuum is too faint"
     text = f"The gains are those of channel {window}:{channel}, a line of {peak}. The images are of the continuum."
-    remarks, state = (
-        found.remarks + Remarks((choice,), (text,)),
-        replace(found.state, records=in_sequence(earlier, found.state.records)),
-    )
+    remarks = found.remarks + Remarks((choice,), (text,))
     workspace.screen_with(replace(workspace.screen, line_flux=0.0))  # it has no part in the noise of these gains
     found = replace(found, target=target, before=outcome.before, after=after, state=state, remarks=remarks)
     return with_verdict(replace(found, uncertainty=None, findings=None), plan.loop)

@@ -166,9 +166,8 @@ def is_negative(image: Image) -> bool:
 
 
 def shows_a_source(image: Image) -> bool:
-    return (image.model.flux < 0 if is_negative(image) else image.model.flux > 0) and dynamic_range(
-        image
-    ) >= POLICY.significant_peak
+    flux = -image.model.flux if is_negative(image) else image.model.flux
+    return flux > 0 and dynamic_range(image) >= POLICY.significant_peak
 
 
 def count_parameters(model: object) -> int:

@@ -81,7 +81,7 @@ class LightCurves:
         self._steady, self._data_power = self._summed(whole), sums.data_power.sum(axis=(1, 2, 3))
         self._samples = np.maximum(2 * sums.count.sum(axis=(1, 2, 3)), 1)
         self.time, self.misfit = whole.cells.time[sums.intervals], self._with_gains(*self._steady, 0.0)[1]
-        self.noise = float(np.median((self.misfit / self._samples)[self._samples > 1]))
+        self.noise = max(float(np.median((self.misfit / self._samples)[self._samples > 1])), 1e-300)
 
     @property
     def excess(self) -> np.ndarray:

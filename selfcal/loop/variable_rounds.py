@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -26,6 +27,7 @@ from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.variable import LightCurves, Steadying, VariableSky
 from selfcal.residuals.limits import bright_places
 from selfcal.synthesis import Image, ImageModel
+from selfcal.synthesis.imager import NoDataError
 from selfcal.visibilities import Chunk
 from selfcal.workspace.screen import Screen
 
@@ -47,9 +49,11 @@ def with_variable_source(outcome: Outcome, plan: Plan, first_screen: Screen, aga
         return outcome
     if not (outcome.assessment.is_above_noise or workspace.screen.shares != first_screen.shares):
         return outcome
-    last = workspace.screen
+    last, found = workspace.screen, None
     workspace.screen_with(first_screen)
-    if (found := _find(outcome, plan)) and (result := _steadied(outcome, plan, *found, again)):
+    with suppress(NoDataError):  # the gains of one integration may calibrate nothing of another
+        found = _find(outcome, plan)
+    if found and (result := _steadied(outcome, plan, *found, again)):
         return result
     workspace.screen_with(last)
     return outcome
@@ -79,12 +83,12 @@ def _find(outcome: Outcome, plan: Plan) -> tuple[VariableSky, Place] | None:
     if (odd := curves.excess > POLICY.detection_sigma).any() and image._calibration:
         of_others = _only(image._calibration, curves.time, ~odd)  # the odd ones have left ghosts in the model
         image, worst = imager.deepen(imager.assess(of_others)), curves.excess == curves.excess.max()
-        other = curves.time[~odd][np.abs(curves.time[~odd] - curves.time[worst][0]).argmin()]
+        sound = curves.time[~odd & (curves.misfit > 0)]
+        other = sound[np.abs(sound - curves.time[worst][0]).argmin()]
         pulses = [_peak(imager.residual(_only(of_others, curves.time, worst, other), image.model), image.grid)]
         curves = LightCurves(_summed(outcome, plan, image.model), outcome.solution)
-    parts = [
-        (*_parted(image, place), place) for place in (*bright_places(image, POLICY.variable_candidates, 2), *pulses)
-    ]
+    places = [*bright_places(image, POLICY.variable_candidates, beams=2), *pulses]
+    parts = [(*_parted(image, place), place) for place in places]
     fits = [(*curves.fit(rest, source), place) for rest, source, place in parts if rest.parameters]
     sky, removed, place = max(fits, key=lambda each: each[1], default=(None, 0.0, (0.0, 0.0)))
     noise = (outcome.assessment.thermal_rms / imager.nominal_rms) ** 2

@@ -329,6 +329,8 @@ class Workspace:
 
     def screen_with(self, screen: Screen) -> None:
         """Apply these flags, weights and lines to all that is read from now on. Data in memory are read again."""
+        if screen is self.screen:
+            return
         self.screen = screen
         self.partitions = [
             replace(part, screen=screen.within(part.source.index, part.start, part.stop)) for part in self.partitions
