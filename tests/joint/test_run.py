@@ -37,7 +37,7 @@ def choices(result):
         pytest.param(22, False, 0.03, id="SMA"),
         pytest.param(25, False, 0.06, id="ATCA"),
         pytest.param(26, False, 0.03, id="VLBA"),
-        pytest.param(422, False, 0.006, id="VLBA, with more detail than a few Gaussians hold"),
+        pytest.param(422, False, 0.006, id="VLBA, with more detail than a few Gaussians hold", marks=study),
         pytest.param(14, False, 0.04, id="ALMA"),
         pytest.param(13, True, 0.03, id="SMA with a core, neighbours and faults"),
         pytest.param(10, False, 0.04, id="VLA, a ring that looks incoherent", marks=study),

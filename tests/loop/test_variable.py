@@ -39,7 +39,7 @@ def fluxes(path, sources):
     ("source", "curve"),
     [
         pytest.param(Source(6.0, -45, -80), 1.0 * (STEPS == 9), id="one pulse from empty sky", marks=study),
-        pytest.param(Source(2.0, 100, -20), 1.0 * np.isin(STEPS, [3, 4, 17]), id="weaker pulses"),
+        pytest.param(Source(2.0, 100, -20), 1.0 * np.isin(STEPS, [3, 4, 17]), id="weaker pulses", marks=study),
         pytest.param(
             Source(0.5, 60, 25), np.exp(-(((STEPS - 14) / 4) ** 2)), id="a flare of the second source", marks=study
         ),
