@@ -176,6 +176,13 @@ def vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarra
     return np.clip((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-20), -1, 1)
 
 
+def peak_position(image: np.ndarray, grid: Grid) -> tuple[float, float]:
+    """Give the offsets east and north of an image's highest point, in radians, to a fraction of a pixel."""
+    y, x = np.clip(np.unravel_index(image.argmax(), image.shape), 1, grid.size - 2)
+    across, up = x + float(vertex(*image[y, x - 1 : x + 2])), y + float(vertex(*image[y - 1 : y + 2, x]))
+    return (grid.size // 2 - across) * grid.pixel, (up - grid.size // 2) * grid.pixel
+
+
 def _tolerance(rms: float, peak: float, residual: np.ndarray) -> float:
     return MISFIT_SIGMA * rms + MISFIT_SHARE * peak + UNCLEANED_SHARE * float(np.abs(residual).max())
 

@@ -23,10 +23,8 @@ from selfcal.joint.terms import Terms, logarithm, no_terms
 STEPS = 40  # of conjugate gradients...
 SOFT_STEPS = 100  # ...and on few baselines, where the gains have directions that the data hardly resist
 LEAST_DEPTH = 200.0  # of the field. On few baselines the fit holds it lower, which does not make the true sky smoother
-WINDOW = (
-    256,
-    0.3,
-)  # pixels, and their side in the finest fringes: errors are judged about the source, where they are worst
+WINDOW_PIXELS = 256  # errors are judged about the source, where they are worst
+WINDOW_PIXEL = 0.3  # of the finest fringe
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +87,6 @@ def _unaligned(data: Averages, error: np.ndarray) -> np.ndarray:
 
 
 def _imaged(data: Averages, values: np.ndarray) -> float:
-    uv, (size, side) = data.uvw[:, :2], WINDOW
-    plan = gridder(uv * side / np.hypot(*uv.T).max(), (size, size), 1e-3)
+    uv = data.uvw[:, :2]
+    plan = gridder(uv * WINDOW_PIXEL / np.hypot(*uv.T).max(), (WINDOW_PIXELS, WINDOW_PIXELS), 1e-3)
     return float(np.sqrt(np.mean(plan.nu2u(points=data.weight * values.astype(complex), forward=True).real ** 2)))

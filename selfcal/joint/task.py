@@ -59,10 +59,14 @@ class Imaged:
     """The image of a `fitted` sky, and the `sky` for the next. `unfinished` says why that could do better, if so."""
 
     image: Image
-    fit: Fit
     fitted: JointModel
     sky: JointModel
     unfinished: str
+
+    @property
+    def fit(self) -> Fit:
+        assert self.fitted.fit
+        return self.fitted.fit
 
 
 class JointTask:
@@ -125,6 +129,11 @@ class JointTask:
             sky = latest.sky
         return latest
 
+    def refit(self, image: Image, calibration: Calibration | None, *, only_extended: bool = False) -> Imaged | None:
+        """Fit the sky of an image anew, under fixed gains. None if it shows no such emission, or that is too wide."""
+        sky = self.begin(image.model, image.rms / max(image.peak, image.rms, 1e-30), only_extended=only_extended)
+        return self.fit_sky(sky, calibration) if sky and self.can_fit(sky.region) else None
+
     def image(self, sky: JointModel, inside: ImageModel, calibration: Calibration | None) -> Imaged:
         """Deconvolve the rest of the field, less the model `inside` the region, and see what another fit would need."""
         imager, fit, fitted, unfinished = self._imager, sky.fit, sky, ""
@@ -140,14 +149,14 @@ class JointTask:
             unfinished = "The rest of the field has a new model."
         elif errors > NOTABLE_ERRORS * sky.errors:
             unfinished = f"Errors that no gain explains are {errors:.1f} times the noise, and must not pass for sky."
-            return Imaged(image, fit, fitted, replace(sky, fit=None, errors=round(errors, 1)), unfinished)
+            return Imaged(image, fitted, replace(sky, fit=None, errors=round(errors, 1)), unfinished)
         elif wider := self._widened(sky.region, image):
             moved = replace(fit.components, position=fit.components.position + sky.region.centre - wider.centre)
             sky = replace(
                 sky, region=wider, fit=replace(fit, components=moved[wider.holds(moved.position + wider.centre)])
             )
             unfinished = "The emission reaches further than the first image showed."
-        return Imaged(image, fit, fitted, replace(sky, outside=sky.region.outside(rest.model)), unfinished)
+        return Imaged(image, fitted, replace(sky, outside=sky.region.outside(rest.model)), unfinished)
 
     def uncertainty(self, sky: JointModel, image: Image, *, with_gains: bool) -> Uncertainty | None:
         """Give the errors of the fit behind an image. Without gains, they are those of its model alone."""
@@ -200,10 +209,7 @@ def without_bowls(imager: Imager, cleaned: Image, memory: float = FULL_BYTES) ->
     """
     if imager.options.steering or imager.is_vlbi or not (imager.can_fit_sources and 0 < cleaned.rms < cleaned.peak):
         return cleaned
-    task = JointTask(imager, cleaned.beam, memory)
-    sky = task.begin(cleaned.model, cleaned.rms / cleaned.peak, only_extended=True)
-    if sky is None or not task.can_fit(sky.region):
+    if not (fitted := JointTask(imager, cleaned.beam, memory).refit(cleaned, cleaned._calibration, only_extended=True)):
         return cleaned
-    log.info("The emission is extended, so it is fitted with positive components.")
-    fitted = task.fit_sky(sky, cleaned._calibration).image
-    return min(fitted, cleaned, key=lambda each: float(each.residual.std()))
+    log.info("The emission is extended, so it was fitted with positive components.")
+    return min(fitted.image, cleaned, key=lambda each: float(each.residual.std()))

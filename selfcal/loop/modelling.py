@@ -138,8 +138,7 @@ class Modeller:
         return self.imager.deepen(image, method="multiscale", threshold_sigma=self._sigma(image, rough))
 
     def calibration(self, gains: Gains | None) -> Calibration | None:
-        flag = self._options.failed == "flag"
-        return Calibration([gains], self.imager.workspace.metadata, flag_failed=flag) if gains else None
+        return self._options.calibration(gains, self.imager.workspace.metadata) if gains else None
 
     def _opening(self, gains: Gains | None, last: ImageModel | None) -> Image:
         if gains is None:

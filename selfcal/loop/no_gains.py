@@ -37,11 +37,8 @@ def equally_good_input(
     products, power = solution.evaluate(data.sums.intervals).products(data.cells.graph), data.sums.model_power
     if np.sum(power * np.abs(products - 1) ** 2 * (products != 0)) > POLICY.small_gains**2 * power.sum():
         return None
-    task = JointTask(target.imager, image.beam, target.budget.spare)
-    sky = task.begin(image.model, 1 / dynamic_range(image), only_extended=False)
-    if sky is None or not task.can_fit(sky.region):
+    if not (fitted := JointTask(target.imager, image.beam, target.budget.spare).refit(image, None)):
         return None
-    fitted = task.fit_sky(sky, None)
     own = SummedData(data.workspace, data.cells, fitted.image.model, options.solver, data.limit)
     helps = fitted.sky.errors > 1 or decide(CrossValidation(own), solution.chain, 0, None).accepted
     return None if helps else fitted.image

@@ -11,12 +11,15 @@ from numbers import Integral
 
 from selfcal import units
 from selfcal.errors import UsageError
+from selfcal.gains.correction import Calibration
 from selfcal.gains.intervals import Solint, parse_combine
 from selfcal.gains.options import SolveOptions, choose
+from selfcal.gains.table import Gains
 from selfcal.loop.policy import POLICY
 from selfcal.options.declaring import declared
 from selfcal.options.loop import MAX_ROUNDS, Looping
 from selfcal.options.solving import Solver
+from selfcal.visibilities import Metadata
 
 PEELED_COLUMN = "PEELED_DATA"
 _ACROSS = ("constant", "delay", "tec", "delay+tec", "free")
@@ -110,6 +113,10 @@ class LoopOptions(Looping):
                 yield f"{flag} {given} contradicts {step.solint} in --schedule. Drop one of them."
             if self.gaintype and step.gaintype != self.gaintype:
                 yield f"--gaintype {self.gaintype} contradicts {step.gaintype} in --schedule. Drop one of them."
+
+    def calibration(self, gains: Gains, metadata: Metadata) -> Calibration:
+        """Give what applies some gains, and treats the data of those that failed as asked."""
+        return Calibration([gains], metadata, flag_failed=self.failed == "flag")
 
     @cached_property
     def solver(self) -> SolveOptions:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import imaging
-from imaging.finding import vertex
+from imaging.finding import peak_position
 from imaging.grid import format_angle
 from selfcal.gains.chain import ChainSolution
 from selfcal.loop.baselines import baseline_vectors
@@ -105,9 +105,4 @@ def _peak(uvw: np.ndarray, frequency: np.ndarray, values: np.ndarray) -> Offset:
     grid = imaging.Grid(_PIXELS, min(1 / (4 * longest), 1 / _PIXELS))
     match = imaging.grid_visibilities(grid, uvw, frequency, values, np.ones(values.shape, np.float32))
     summits = match[match == maximum_filter(match, 5)]
-    y, x = np.clip(np.unravel_index(match.argmax(), match.shape), 1, _PIXELS - 2)
-    east, north = (
-        _PIXELS // 2 - x - float(vertex(*match[y, x - 1 : x + 2])),
-        y - _PIXELS // 2 + float(vertex(*match[y - 1 : y + 2, x])),
-    )
-    return Offset(east * grid.pixel, north * grid.pixel, float(match.max()), float(np.sort(np.append(summits, 0))[-2]))
+    return Offset(*peak_position(match, grid), float(match.max()), float(np.sort(np.append(summits, 0))[-2]))

@@ -11,8 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from imaging.finding import vertex
-from imaging.grid import Grid
+from imaging.finding import peak_position
 from imaging.sources import Sources
 from selfcal.gains.correction import Calibration
 from selfcal.gains.intervals import nearest
@@ -85,7 +84,7 @@ def _find(outcome: Outcome, plan: Plan) -> tuple[VariableSky, Place] | None:
         image, worst = imager.deepen(imager.assess(of_others)), curves.excess == curves.excess.max()
         sound = curves.time[~odd & (curves.misfit > 0)]
         other = sound[np.abs(sound - curves.time[worst][0]).argmin()]
-        pulses = [_peak(imager.residual(_only(of_others, curves.time, worst, other), image.model), image.grid)]
+        pulses = [peak_position(imager.residual(_only(of_others, curves.time, worst, other), image.model), image.grid)]
         curves = LightCurves(_summed(outcome, plan, image.model), outcome.solution)
     places = [*bright_places(image, POLICY.variable_candidates, beams=2), *pulses]
     parts = [(*_parted(image, place), place) for place in places]
@@ -125,12 +124,6 @@ def _parted(image: Image, place: Place) -> tuple[ImageModel, ImageModel]:
     point = Sources(np.array([place]), np.zeros((1, 3)), np.array([[image.rms]]), np.ones(1, int))
     blank = image.model.with_pixels(np.zeros(image.grid.shape, np.float32))
     return image.model, blank._of(replace(blank._parts, sources=point))
-
-
-def _peak(image: np.ndarray, grid: Grid) -> Place:
-    y, x = np.clip(np.unravel_index(image.argmax(), image.shape), 1, grid.size - 2)
-    across, up = x + float(vertex(*image[y, x - 1 : x + 2])), y + float(vertex(*image[y - 1 : y + 2, x]))
-    return (grid.size // 2 - across) * grid.pixel, (up - grid.size // 2) * grid.pixel
 
 
 def _only(calibration: Calibration, time: np.ndarray, kept: np.ndarray, gains_at: float | None = None) -> Calibration:

@@ -30,7 +30,7 @@ def with_verdict(outcome: Outcome, options: LoopOptions) -> Outcome:
         after._response.shrink()
     release()
     expected = outcome.uncertainty.noise_ratio if outcome.uncertainty else None
-    verdict = assess(workspace, after, expected, partial(advised, options, len(outcome.state.records)))
+    verdict = assess(workspace, after, partial(advised, options, len(outcome.state.records)), expected)
     if outcome.improved and shortest and options.shortest is None and verdict.quality != "noise-limited":
         seen = f"Baselines under {shortest:g} m see flux that the model lacks. They were not solved on, but are imaged."
         remedy = f"Leave them out of the image too with --uvrange '>{shortest:g}m', or give a larger --size."

@@ -37,8 +37,8 @@ RIVALS = "rival images"
 
 SURELY_AT_NOISE = 1.1  # the model of an extended source can hide 85% of the errors' power, and 2 must never pass
 AT_NOISE = 1.25  # up to this the excess may be chance or faint sources, if no cause is found for it
-EXPECTED_AT_NOISE = 1.15  # what a fit expects is one draw of its errors, whose power can be off severalfold
 AVERAGES_AT_NOISE = 1.5  # the same for residuals averaged over time ranges, which show errors anywhere in the sky
+EXPECTED_AT_NOISE = 1.15  # what a fit expects is one draw of its errors, whose power can be off severalfold
 FAR_ABOVE = 2.0  # a result has failed if it is this far above the noise...
 UNEXPLAINED = 0.15  # ...and the residuals hold this share of the model's power, which is 40% of its amplitude
 SELF_EVIDENT = 30.0  # unless no gains shaped its image, and its peak is this many times its rms, as no speckle is
@@ -113,13 +113,11 @@ def overall(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def assess(
-    workspace: Workspace, image: Image, expected: float | None = None, advise: Advice = lambda limit: limit
-) -> Assessment:
+def assess(workspace: Workspace, image: Image, advise: Advice, expected: float | None = None) -> Assessment:
     """Judge an image by the residuals of its calibration and model. It takes one pass over the data.
 
-    A fit that knows its errors gives the `expected` noise ratio, which its residuals cannot show. `advise` may change
-    the remedy of a limit, or rule its cause out.
+    `advise` gives a limit the remedy that suits the user's options, or rules its cause out. A fit that knows its errors
+    gives the `expected` noise ratio, which its residuals cannot show.
     """
     bins, places = Bins(workspace), bright_places(image, 1)
     windows = _windows(workspace, bins, image, places[0] if places else (0.0, 0.0))

@@ -171,13 +171,11 @@ def _of_model(evidence: Evidence) -> Iterator[Candidate]:
     yield candidate("variability", text, "Image shorter times apart with --timerange.", removed)
     phases, delays, amplitudes = errors.phases(), errors.delays(), errors.amplitudes()
     text = f"The antennas' phases slope across frequency, by {np.degrees(errors.size(delays)):.2g} degrees rms."
-    yield candidate(
-        "delays", text, "Try --phase-terms delay, or give --solint a width in channels, as in scan,4ch.", delays
-    )
+    yield candidate("delays", text, "", delays)  # the remedy for an error of the gains depends on the options
     text = f"The antennas' phases are still in error, by {np.degrees(errors.size(phases)):.2g} degrees rms."
-    yield candidate("phases", text, "Try a shorter --solint, or a better start with --model.", phases)
+    yield candidate("phases", text, "", phases)
     text = f"The antennas' amplitudes are still in error, by {errors.size(amplitudes):.1%} rms."
-    yield candidate("amplitudes", text, "Try --mode both, or a shorter --amplitude-solint.", amplitudes)
+    yield candidate("amplitudes", text, "", amplitudes)
     text = f"The source {_place(own)} needs gains other than those of the rest of the field."
     remedy = "Allow more with --peel and --rounds, or use a program for direction-dependent calibration."
     yield candidate("direction-dependent errors", text, remedy, own.removed - phases - amplitudes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 
 import numpy as np
 
@@ -92,20 +93,20 @@ class Averager:
     ----------
     averages : Averages
     noise : float
-        The variance of a real component at unit weight. That which is given serves if the averages cannot measure it.
+        The variance of a real component at unit weight. The given function is asked if the averages cannot measure it.
     coherence : float
         The share of the power that averaging would have kept with the phases as they are.
     signal : float
         The median signal-to-noise ratio of an antenna in one of the solutions that the averages rest on.
     """
 
-    def __init__(self, samples: Samples, noise: float = 1.0) -> None:
+    def __init__(self, samples: Samples, noise: Callable[[], float] = lambda: 1.0) -> None:
         self._antennas = int(samples.antenna2.max()) + 1
         self._samples, self._weight = samples, samples.weight.sum(axis=1)
         total = samples.total(self._weight)
         self._present = total > 0
         self._total = np.maximum(total, _TINY)
-        self.noise = noise
+        self._given_noise = cache(noise)
         self._aligned, moved = self._align(samples.vis)
         reach = np.einsum("tsb,s->tb", samples.weight, samples.wavenumber)[..., None] * samples.uv
         interval, baseline = np.nonzero(self._present)
@@ -194,6 +195,8 @@ class Averager:
         if degrees.sum() >= FEWEST_DEGREES:
             each = samples.total(across.sum(axis=1))[degrees > 0] / degrees[degrees > 0]
             self.noise = max(float(np.median(np.repeat(each, degrees[degrees > 0]))), _TINY)
+        else:
+            self.noise = self._given_noise()
         plain = samples.total(summed) / self._total
         gained = (self._total * (np.abs(mean) ** 2 - np.abs(plain) ** 2)).sum(axis=1) / self.noise
         moved = gained > 2 * phases  # Akaike's criterion: needless phases would add noise to the amplitudes

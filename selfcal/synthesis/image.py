@@ -122,7 +122,7 @@ class Image:
         """Of the residual, from its median absolute value, in Jy/beam. After a joint fit it is at least thermal."""
         return max(imaging.robust_rms(self.residual), self._least_rms)
 
-    @property
+    @cached_property
     def spectral_index(self) -> np.ndarray | None:
         """With a slope: the exponent of frequency where the image is over ten times its rms, and NaN elsewhere."""
         if self.model.slope is None:

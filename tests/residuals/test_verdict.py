@@ -64,7 +64,7 @@ def test_data_without_gains_count_against_the_result(tmp_path):
 
     with Workspace(observe(tmp_path / "a.ms", sky=[Source(0.1)], degrees=0), threads=1) as workspace:
         imager = Imager(workspace, ImagingOptions(size=128, scale="3arcsec", weighting="natural"))
-        verdict = assess(workspace, imager.assess(failing, imager.point(0.1)))
+        verdict = assess(workspace, imager.assess(failing, imager.point(0.1)), lambda limit: limit)
     assert verdict.thermal_rms == pytest.approx(RMS, rel=0.07)
     assert verdict.noise_ratio == pytest.approx(2, rel=0.15)
     assert (verdict.quality, [limit.cause for limit in verdict.limits]) == ("limited", ["flagged data"])

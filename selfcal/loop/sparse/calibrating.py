@@ -31,11 +31,12 @@ from selfcal.loop.sparse.images import finished, zoomed
 from selfcal.loop.sparse.model import GaussianModel, as_model
 from selfcal.loop.sparse.reading import read_samples, unit_variance
 from selfcal.loop.sparse.route import asked
-from selfcal.loop.sparse.verdict import judged
+from selfcal.loop.sparse.verdict import judged, with_closure_errors
 from selfcal.loop.start import Start
 from selfcal.loop.summed import SummedData, finest_cells, flux_ratio
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
+from selfcal.loop.verdict import with_verdict
 from selfcal.residuals.assessment import AT_NOISE, assess
 from selfcal.sparse.averages import Averager
 from selfcal.sparse.errors import LEAST_SCATTER
@@ -52,7 +53,7 @@ def calibrate_jointly(target: Target, plan: Plan) -> Outcome | None:
     """Give None if the source is too weak for this."""
     options, workspace = plan.loop, target.imager.workspace
     cells = finest_cells(workspace, options.width, target.average, target.cells)
-    averager = Averager(read_samples(workspace, cells), unit_variance(workspace))
+    averager = Averager(read_samples(workspace, cells), partial(unit_variance, workspace))
     if not averager.signal >= POLICY.sparse_signal or not averager.closes:
         if flag := asked(plan):
             raise DataError(f"The source is too weak for {flag}, or too few stations see it at once. Drop the option.")
@@ -168,7 +169,11 @@ class _Ending:
                 self._calibration(solution), after.model.scaled(flux_ratio(data, solution))
             )
         after, remarks = replace(after, _least_rms=outcome.after.rms), outcome.remarks + on_the_sky(last)
-        return replace(outcome, after=after, solution=solution, data=data, remarks=remarks, uncertainty=errors)
+        outcome = replace(outcome, after=after, solution=solution, data=data, remarks=remarks, uncertainty=errors)
+        assert outcome.findings
+        return replace(
+            outcome, assessment=with_closure_errors(with_verdict(outcome, options).assessment, outcome.findings)
+        )
 
     def _delivered(self, outcome: Outcome, *, placed: bool) -> Outcome:
         """Record the round, keep the source's own changes out of its gains, and say what is known of its position."""
@@ -193,7 +198,7 @@ class _Ending:
 
     def _calibration(self, solution: ChainSolution) -> Calibration:
         metadata = self.target.imager.workspace.metadata
-        return Calibration([solution.table(metadata)], metadata, flag_failed=self.plan.loop.failed == "flag")
+        return self.plan.loop.calibration(solution.table(metadata), metadata)
 
     def _before(self, *, placed: bool) -> Image:
         imager = self.target.imager

@@ -5,7 +5,7 @@ from __future__ import annotations
 from selfcal.joint.errors import Uncertainty
 from selfcal.joint.task import Imaged, JointTask
 from selfcal.loop.joint_rounds import JointRounds
-from selfcal.loop.modelling import Modeller, dynamic_range
+from selfcal.loop.modelling import Modeller
 from selfcal.loop.sparse.route import asked
 from selfcal.loop.target import Outcome, Plan
 
@@ -20,10 +20,8 @@ def with_detail(outcome: Outcome, plan: Plan) -> tuple[Imaged, Uncertainty | Non
     if asked(plan) or not options.normalise or findings.smooth or findings.is_complete or not findings.judgement.sound:
         return None
     task = JointTask(target.imager, image.beam, target.budget.spare)
-    sky = task.begin(image.model, 1 / dynamic_range(image), only_extended=False)
-    if sky is None or not task.can_fit(sky.region):
+    if not (last := task.refit(image, image._calibration)):
         return None
-    last = task.fit_sky(sky, image._calibration)
     if outcome.improved:
         modeller = Modeller(target.imager, options, None, target.antennas)
         last = JointRounds(task, modeller, outcome.solution.cells, options, target.cells).advance(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import reduce
 
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
@@ -13,8 +14,31 @@ from selfcal.residuals.limits import Limit
 
 _OVERRULED = ("a sparse array", "overfitting", "unexplained residuals")
 """Doubts that an image's residuals raise, and that the held-back data settle."""
-_SYMPTOMS = ("phases", "amplitudes", "extended flux", "direction-dependent errors", "variability")
+_SYMPTOMS = (
+    "phases",
+    "amplitudes",
+    "extended flux",
+    "direction-dependent errors",
+    "variability",
+    "unexplained residuals",
+)
 """What errors that do not close look like to the general diagnosis. Its remedies are for the rounds."""
+
+
+def with_closure_errors(verdict: Assessment, findings: Findings) -> Assessment:
+    """Name the errors that do not close, in place of their symptoms, if a result is above the noise."""
+    if not verdict.noise_ratio > AT_NOISE:
+        return verdict
+    fit = findings.fit
+    text = (
+        f"Errors that no gain explains are up to {fit.floor.share:.1%} of each visibility and "
+        f"{1e3 * fit.floor.flux * findings.jansky:.2g} mJy"
+        + f", and steady errors of the baselines {fit.baselines.scatter:.1%}" * bool(fit.baselines.scatter)
+        + "."
+    )
+    remedy = "Look for bad baselines in the report, and correct leakage and bandpasses. Doubt the faintest features."
+    verdict = verdict.limited_by(Limit("errors that do not close", text, remedy), first=True)
+    return reduce(Assessment.cleared_of, _SYMPTOMS, verdict)
 
 
 def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Assessment:
@@ -24,18 +48,8 @@ def judged(general: Assessment, findings: Findings, options: LoopOptions) -> Ass
     verdict = replace(
         general, noise_ratio=ratio if math.isnan(general.noise_ratio) else max(general.noise_ratio, ratio)
     )
-    if verdict.noise_ratio > AT_NOISE:
-        text = (
-            f"Errors that no gain explains are {fit.floor.share:.1%} of each visibility and "
-            f"{1e3 * fit.floor.flux * findings.jansky:.2g} mJy"
-            + f", and steady errors of the baselines {fit.baselines.scatter:.1%}" * bool(fit.baselines.scatter)
-            + "."
-        )
-        remedy = (
-            "Look for bad baselines in the report, and correct leakage and bandpasses. Doubt the faintest features."
-        )
-        verdict = verdict.limited_by(Limit("errors that do not close", text, remedy), first=True)
-    for cause in _OVERRULED + _SYMPTOMS * (verdict.noise_ratio > AT_NOISE):
+    verdict = with_closure_errors(verdict, findings)
+    for cause in _OVERRULED:
         verdict = verdict.cleared_of(cause)
 
     unknown = [flag for flag, value in (("--extent", options.extent), ("--flux", options.flux)) if value is None]
