@@ -107,8 +107,12 @@ def _silent(statistics: Statistics, noise: Noise, length: np.ndarray) -> np.ndar
     )
     # Phases fitted to noise line it up with the model, in each hand apart.
     measured = np.where(due * SILENT**2 > 2 * count + 2 * SIGNIFICANT * np.sqrt(count), ratio(seen, due), np.nan)
-    healthy = antennas.quantile(measured, 0.25, "group", "range") > HEALTHY**2
-    reach = antennas.quantile(np.where(measured > HEALTHY**2, length, np.nan), 1.0, "group", "range")
+    # The faintest antenna has no vote, and the others are not blamed for their baselines to it.
+    faintest, crowd = measured == antennas.quantile(measured, 0.0, "group", "range"), antennas.index("group", "range")
+    lost = ratio(np.bincount(crowd, due * faintest)[crowd], np.bincount(crowd, due)[crowd] - due)
+    of_others = np.where(faintest, np.nan, ratio(measured, 1 - lost))
+    healthy = antennas.quantile(of_others, 0.25, "group", "range") > HEALTHY**2
+    reach = antennas.quantile(np.where(of_others > HEALTHY**2, length, np.nan), 1.0, "group", "range")
     incoherent = _signal_share(
         statistics, noise, variance=np.bincount(place, variance, len(antennas)) / np.maximum(count, 1)
     )

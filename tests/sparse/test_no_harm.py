@@ -40,6 +40,22 @@ def test_one_bad_station_sets_neither_the_flux_nor_the_polarisation(tmp_path, fa
     assert (right / left, score([path]).flux) == (pytest.approx(1, abs=0.03), pytest.approx(1, abs=0.06))
 
 
+@pytest.mark.parametrize("antennas", [5, pytest.param(6, marks=study), pytest.param(9, marks=study)])
+def test_a_station_without_fringes_is_flagged_and_the_others_calibrated(tmp_path, antennas):
+    path, run = calibrate(tmp_path, antennas=antennas)
+    first, second, data, weight = get(path, "ANTENNA1", "ANTENNA2", "DATA", "WEIGHT")
+    dead, noise = (first == 2) | (second == 2), np.random.default_rng(0).normal(size=(*data.shape, 2)) @ [1, 1j]
+    put(path, DATA=np.where(dead[:, None, None], noise / np.sqrt(weight)[:, None], data))
+    assert run().summary["quality"] != "failed"
+    np.testing.assert_array_equal(get(path, "FLAG").all(axis=(1, 2)), dead)
+
+    (tmp_path / "known").mkdir()
+    known, run = calibrate(tmp_path / "known", antennas=antennas)
+    put(known, FLAG=get(path, "FLAG"))
+    run()
+    assert score([path]).thermal < 1.05 * score([known]).thermal
+
+
 def test_a_stated_flux_keeps_the_spectrum(tmp_path):
     sky, windows = [replace(each, index=-0.8) for each in JET], [[14e9, 14.01e9], [16e9, 16.01e9]]
     path, run = calibrate(tmp_path, {"flux": "1.6Jy", "extent": "10mas"}, sky=sky, windows=windows)

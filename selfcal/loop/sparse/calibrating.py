@@ -38,6 +38,7 @@ from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.verdict import with_verdict
 from selfcal.residuals.assessment import AT_NOISE, assess
+from selfcal.residuals.screening import flag_dead_antennas
 from selfcal.sparse.averages import Averager
 from selfcal.sparse.errors import LEAST_SCATTER
 from selfcal.sparse.joint import Fit
@@ -50,7 +51,18 @@ log = logging.getLogger("selfcal")
 
 
 def calibrate_jointly(target: Target, plan: Plan) -> Outcome | None:
-    """Give None if the source is too weak for this."""
+    """Give None if the source is too weak for this. Only a sky shows which stations are dead, and they spoil it."""
+    workspace = target.imager.workspace
+    dead = workspace.screen.shares.get("antennas")
+    if outcome := _searched(target, plan):
+        flag_dead_antennas(workspace, plan.loop, outcome.after._calibration, outcome.after.model)
+    if workspace.screen.shares.get("antennas") == dead:
+        return outcome
+    log.info("Searching again, without the dead stations.")
+    return _searched(target, plan)
+
+
+def _searched(target: Target, plan: Plan) -> Outcome | None:
     options, workspace = plan.loop, target.imager.workspace
     cells = finest_cells(workspace, options.width, target.average, target.cells)
     averager = Averager(read_samples(workspace, cells), partial(unit_variance, workspace))
