@@ -123,14 +123,19 @@ class MeasurementSet(MainTable):
         name = self.weight_column(rows, columns.weights)
         if name is None:
             return np.ones((len(rows), 1, *self.cell_shape("WEIGHT", rows)), dtype=np.float32)
+        weight = self._stated_weights(rows, columns.data, name)
+        spread = None if name.endswith("_SPECTRUM") else self.columns.by_channel(columns.data, rows)
+        return weight if spread is None else weight * spread
+
+    def _stated_weights(self, rows: Rows, column: str, name: str) -> np.ndarray:
         if name.startswith("WEIGHT"):
-            return self.columns.weights_of(columns.data, name, rows)
+            return self.columns.weights_of(column, name, rows)
         sigma = self.columns.weights.stored(name, rows)
         with np.errstate(all="ignore"):
             weight = np.where(sigma > 0, 1 / sigma**2, np.float32(0))
         # SIGMA is the noise of DATA, whatever was applied.
-        ours = columns.data in self.columns.record.facts.outputs
-        scale = self.columns.scale(columns.data, name.replace("SIGMA", "WEIGHT"), rows) if ours else None
+        ours = column in self.columns.record.facts.outputs
+        scale = self.columns.scale(column, name.replace("SIGMA", "WEIGHT"), rows) if ours else None
         return weight if scale is None else weight * scale
 
     def _spelled(self, name: str) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from selfcal.io.ms_marks import ADDED_FLAGS, NO_GAIN, SCALE, SCREENED_FLAGS
+from selfcal.io.ms_marks import ADDED_FLAGS, NO_GAIN, SCALE, SCREENED_FLAGS, SPECTRUM
 from selfcal.io.ms_record import Record
 from selfcal.io.ms_table import MainTable
 from selfcal.io.ms_weights import Weights, resembles
@@ -59,6 +59,14 @@ class DataColumns:
             return self.weights.stored(name, rows)
         original, scale = self.weights.original(name, rows), self.scale(column, name, rows)
         return original if scale is None else original * scale
+
+    def by_channel(self, column: str, rows: Rows) -> np.ndarray | None:
+        """Give the factors that spread a column's weight of a row over its channels, or None if they are all 1."""
+        takes = self.takes(column)
+        if SCALE[SPECTRUM] + column not in self._data.complete or takes.weights or takes.sigma:
+            return None
+        spectral, mean = (self.weights.scale(column, name, rows) for name in (SPECTRUM, "WEIGHT"))
+        return spectral if spectral is None or mean is None else spectral / mean
 
     def no_gain(self, column: str, rows: Rows) -> np.ndarray | None:
         """Mark the samples of a column that were left uncorrected. None means that these rows have none."""

@@ -16,7 +16,8 @@ KEYWORD = "SELFCAL"
 FORMAT_VERSION = 1
 UNIT_POINT = "SELFCAL_UNIT_POINT"
 """A keyword of MODEL_DATA: `simulate` made it a point of 1 Jy, which is then no placeholder of CASA's."""
-WEIGHT_COLUMNS = ("WEIGHT", "WEIGHT_SPECTRUM")
+SPECTRUM = "WEIGHT_SPECTRUM"
+WEIGHT_COLUMNS = ("WEIGHT", SPECTRUM)
 
 ADDED_FLAGS = "SELFCAL_ADDED_FLAG"
 """The flags that selfcal set in FLAG for lack of a gain, and that were clear before."""
@@ -28,7 +29,11 @@ NO_GAIN = "SELFCAL_NO_GAIN_"
 """Put before a data column, it names the mask of the samples that were left uncorrected."""
 SCALE = {"WEIGHT": "SELFCAL_SCALE_", "WEIGHT_SPECTRUM": "SELFCAL_SPECTRAL_SCALE_"}
 """Put before a data column, these name the factors on its weights. The second exists if they vary within a row."""
-RESERVED = (ADDED_FLAGS, SCREENED_FLAGS, SAVED, NO_GAIN, *SCALE.values())
+SPARE_SPECTRUM = "SELFCAL_SPARE_WEIGHT_SPECTRUM"
+"""The spectrum that selfcal lends to a set, while it is being filled and once it is withdrawn."""
+EMPTY_SPECTRUM = "SELFCAL_EMPTY_WEIGHT_SPECTRUM"
+"""The set's own spectrum, which has no cells, while the lent one is in its place."""
+RESERVED = (ADDED_FLAGS, SCREENED_FLAGS, SAVED, NO_GAIN, *SCALE.values(), SPARE_SPECTRUM, EMPTY_SPECTRUM)
 
 _SAMPLED_ROWS = 101
 

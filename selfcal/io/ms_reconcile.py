@@ -65,13 +65,13 @@ def restore(data: MeasurementSet) -> dict[str, int | bool]:
             _leave_out(data, rows, bad & data.cells("FLAG", rows, np.bool_))
     cleared = sum(take_back_flags(data, name) for name in (ADDED_FLAGS, SCREENED_FLAGS))
     saved = facts.saved
-    for name in saved:
+    for name in weights.rewritten():
         for rows in data.stored():
             if data.is_filled(name, rows):
                 put(data, name, rows, weights.original(name, rows))
     for prefix in (NO_GAIN, *SCALE.values()):
         drop(data, prefix + "DATA")
-    facts.saved = []
+    facts.saved, facts.lent_spectrum = [], False
     conclude(data, None)
     for name in saved:
         drop(data, SAVED + name)

@@ -40,6 +40,8 @@ class Output:
         The fields that have corrected rows. The others are plain copies.
     edited, stale : bool
         Whether another program has since changed this column, or its source.
+    reweighted : bool
+        Whether the factors on its weights include those that `run` measured from the noise.
     """
 
     source: str
@@ -47,6 +49,7 @@ class Output:
     fields: list[int] = field(default_factory=list)
     edited: bool = False
     stale: bool = False
+    reweighted: bool = False
 
 
 @dataclass
@@ -69,6 +72,8 @@ class Facts:
         The gain tables that DATA holds, because a corrected column was copied over it.
     lines : dict
         By FIELD:WINDOW, the channels that `run` left out of the continuum.
+    lent_spectrum : bool
+        Whether selfcal made WEIGHT_SPECTRUM. Unless it is among the `saved`, its original is WEIGHT's.
     """
 
     outputs: dict[str, Output] = field(default_factory=dict)
@@ -78,6 +83,7 @@ class Facts:
     rewriting: bool = False
     in_data: list[dict[str, Any]] = field(default_factory=list)
     lines: dict[str, list[int]] = field(default_factory=dict)
+    lent_spectrum: bool = False
 
 
 class Record:

@@ -48,13 +48,13 @@ class Storage:
     def close(self) -> None:
         self._open.close()
 
-    def show_columns(self) -> None:
-        """Let a selection list the columns that selfcal added to its parent, for other programs to see."""
+    def show_columns(self, also: list[str]) -> None:
+        """Let a selection list selfcal's columns in its parent, and `also` these, for other programs to see."""
         if self.selected is None:
             return
         with open_table(self._path, write=True) as view:
             for name in self.table.colnames():
-                if name not in view.colnames() and KEYWORD in self.members[0].colkeywordnames(name):
+                if name not in view.colnames() and (name in also or KEYWORD in self.members[0].colkeywordnames(name)):
                     description = {"name": name, "desc": self.members[0].getcoldesc(name)}
                     view.addcols(casacore().maketabdesc(description), addtoparent=False)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from selfcal.errors import DataError
-from selfcal.io.ms_marks import SAVED, SCALE, WEIGHT_COLUMNS
+from selfcal.io.ms_marks import SAVED, SCALE, SPECTRUM, WEIGHT_COLUMNS
 from selfcal.io.ms_record import Record
 from selfcal.io.ms_table import UNITY, MainTable
 from selfcal.visibilities import Rows
@@ -34,6 +34,15 @@ class Weights:
         saved = self._record.facts.saved
         return name in saved or ("WEIGHT" in saved and not self._record.inferred and name in self.writable())
 
+    def is_lent(self, name: str) -> bool:
+        """Whether a column is a spectrum that selfcal made, and that holds nothing of the user's but WEIGHT."""
+        facts = self._record.facts
+        return name == SPECTRUM and facts.lent_spectrum and facts.saved == ["WEIGHT"] and name in self._data.value_types
+
+    def rewritten(self) -> list[str]:
+        """List the columns into which the factors are written."""
+        return [name for name in WEIGHT_COLUMNS if name in self._record.facts.saved or self.is_lent(name)]
+
     def stored(self, name: str, rows: Rows) -> np.ndarray:
         return _by_channel(self._data.cells(name, rows, np.float32))
 
@@ -42,10 +51,11 @@ class Weights:
         if not self.is_scaled(name):
             return self.stored(name, rows)
         saved = self._saved(name, rows)
+        unedited = self.original("WEIGHT", rows) if self.is_lent(name) else saved
         if not self.were_edited(name):
-            return saved
+            return unedited
         stored, scale = self.stored(name, rows), self._applied_scale(name, rows)
-        return np.where(_edited(stored, saved, scale), stored / scale if self._edits[name] else stored, saved)
+        return np.where(_edited(stored, saved, scale), stored / scale if self._edits[name] else stored, unedited)
 
     def were_edited(self, name: str) -> bool:
         if name not in self._edits:
@@ -104,7 +114,7 @@ class Weights:
             )
             edited = _edited(stored, saved, scale).reshape(len(rows), -1)
             which = np.flatnonzero(edited.any(axis=1))[:_ROWS_OF_EVIDENCE]
-            if len(which) or name not in self._record.facts.saved:
+            if len(which) or name not in self.rewritten():
                 place = which, *np.unravel_index(edited[which].argmax(axis=1), stored.shape[1:])
                 with np.errstate(all="ignore"):
                     changes.append(stored[place] / saved[place])

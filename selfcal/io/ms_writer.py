@@ -21,7 +21,7 @@ from selfcal.io.blocks import Selects, samples_per_row
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_checksums import Checksum, checksums
 from selfcal.io.ms_editing import TILE_BYTES, add_column, drop, flush, put, set_mark, store_record
-from selfcal.io.ms_marks import ADDED_FLAGS, NO_GAIN, SAVED, SCALE, SCREENED_FLAGS
+from selfcal.io.ms_marks import ADDED_FLAGS, NO_GAIN, SAVED, SCALE, SCREENED_FLAGS, SPARE_SPECTRUM, SPECTRUM
 from selfcal.io.ms_reconcile import conclude, reconcile, save_weights, take_back_flags
 from selfcal.io.ms_record import Output
 from selfcal.io.ms_table import CLEAR, UNITY
@@ -45,12 +45,14 @@ class Correction:
     tables : list of dict
         For the record.
     scales, scales_channels : bool
-        Whether the gains change the weights, and whether they do so unlike in the channels of a row.
+        Whether the weights change, and whether they do so unlike in the channels of a row.
     flags_failures : bool
         Whether samples without a gain are flagged.
     lines : dict, optional
         Given if the data were screened: by field and window, the channels of lines. The flags of an earlier screening
         are then replaced.
+    reweights : bool
+        Whether the weights change by the measured noise, and not by the gains alone.
     """
 
     source: str
@@ -61,6 +63,7 @@ class Correction:
     scales_channels: bool = False
     flags_failures: bool = True
     lines: dict[tuple[int, int], list[int]] | None = None
+    reweights: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,11 @@ class MeasurementSetWriter:
         source, column, record = correction.source, correction.column, data.columns.record
         check_space(data, column, rescale=correction.scales)
         was_applied = record.facts.applied == column and not record.facts.rewriting
+        if data.columns.weights.is_lent(SPECTRUM) and data.columns.weights.were_edited("WEIGHT"):
+            was_applied = False  # the spectrum follows the edit in every row
+        if column in record.facts.outputs and record.facts.outputs[column].reweighted and correction.lines is None:
+            text = "The rows now corrected in %s of %s lose the weights that `run` measured for noisy data."
+            log.warning(text, column, data.path.name)
         reconcile(data)
         self._fields, self._to_write = self._survey()
         self._updating = record.is_current(column, source) and not self._to_write.all()
@@ -154,13 +162,14 @@ class MeasurementSetWriter:
         for output in record.facts.outputs.values():
             output.stale |= output.source == column
         tables = correction.tables if not self._updating or self._earlier.tables == correction.tables else None
-        record.facts.outputs[column] = Output(source, tables, sorted({*self._fields, *self._earlier.fields}))
+        fields, reweighted = sorted({*self._fields, *self._earlier.fields}), correction.reweights
+        record.facts.outputs[column] = Output(source, tables, fields, reweighted=reweighted or self._earlier.reweighted)
         record.facts.latest = column
         lines = record.facts.lines | {f"{key[0]}:{key[1]}": each for key, each in (correction.lines or {}).items()}
         record.facts.lines = {key: each for key, each in lines.items() if each}
         conclude(data, column)
         set_mark(data, column, complete=True, samples=[seals[column].sample for seals in record.seals])
-        data.storage.show_columns()
+        data.storage.show_columns(data.columns.weights.rewritten())
 
     def _survey(self) -> tuple[list[int], np.ndarray]:
         """List the fields that have rows to correct, and mark those rows."""
@@ -181,7 +190,7 @@ class MeasurementSetWriter:
     def _prepare_weights(self) -> None:
         """Choose the columns for the factors on the weights, and save the weights if they are about to be scaled."""
         data, correction, weights = self._data, self._correction, self._data.columns.weights
-        spectral = correction.scales_channels and "WEIGHT_SPECTRUM" in data.value_types
+        spectral = correction.scales_channels and (correction.reweights or SPECTRUM in data.value_types)
         self._scale_columns = []
         for (name, prefix), needed in zip(SCALE.items(), (correction.scales, spectral), strict=True):
             own = prefix + correction.column
@@ -195,10 +204,10 @@ class MeasurementSetWriter:
                     scale = weights.scale(correction.column, name, rows)
                     put(data, own, rows, UNITY if scale is None else scale)
         if self._scale_columns:
-            save_weights(data, [name for name in weights.writable() if name not in data.columns.record.facts.saved])
+            save_weights(data, [name for name in weights.writable() if name not in weights.rewritten()])
             store_record(data)
             if data.is_compressed("WEIGHT_SPECTRUM"):
-                text = "Dysco's weights cannot be rewritten, so other programs will not see the gains in those of %s."
+                text = "Dysco's weights cannot be rewritten, so other programs will not see selfcal's in %s."
                 log.warning(text, data.path.name)
 
     def _start_column(self, name: str, like: np.ndarray) -> None:
@@ -238,17 +247,19 @@ class MeasurementSetWriter:
 
     def _scale_weights(self, rows: Rows, scales: Scales) -> None:
         data = self._data
-        for name in data.columns.record.facts.saved:
+        for name in data.columns.weights.rewritten():
             if data.is_filled(name, rows):
                 original, scale = data.columns.weights.original(name, rows), scales[name]
                 put(data, name, rows, original if scale is None else original * scale)
 
 
-def check_space(data: MeasurementSet, column: str, *, rescale: bool) -> None:
-    """Refuse to start if the new columns would not fit on the disk."""
+def check_space(data: MeasurementSet, column: str, *, rescale: bool, lending: bool = False) -> None:
+    """Refuse to start if the new columns would not fit on the disk. With `lending`, a spectrum is among them."""
     new = {ADDED_FLAGS: 1 / 8, NO_GAIN + column: 1 / 8, column: 8.0}
-    if rescale and "WEIGHT_SPECTRUM" in data.value_types:
-        new |= {SAVED + "WEIGHT_SPECTRUM": 4.0, SCALE["WEIGHT_SPECTRUM"] + column: 4.0}
+    if lending:
+        new |= {SPARE_SPECTRUM: 4.0, SCALE[SPECTRUM] + column: 4.0}
+    elif rescale and SPECTRUM in data.value_types:
+        new |= {SAVED + SPECTRUM: 4.0 * (not data.columns.weights.is_lent(SPECTRUM)), SCALE[SPECTRUM] + column: 4.0}
     sample = sum(size for name, size in new.items() if name not in data.complete)
     samples = sum(len(rows) * samples_per_row(data, rows.setup) for rows in data.stored())
     check_room(data.path / column, int(sample * samples) + len(new) * TILE_BYTES)

@@ -6,6 +6,7 @@ import logging
 import shutil
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ from selfcal.residuals.limits import Limit
 from selfcal.synthesis import Image
 from selfcal.synthesis.beamed import beam_in_words, pointing_imager, with_primary_beam
 from selfcal.synthesis.targets import TargetFields, find_targets
-from selfcal.tasks.correcting import Lines
+from selfcal.tasks.correcting import Lines, Measured
 from selfcal.tasks.tables import own_tables
 from selfcal.workspace.census import check, find_problems, take_census
 from selfcal.workspace.coherence import lay_out
@@ -69,6 +70,8 @@ class Job:
         The flags and lines of all the targets.
     lines : dict
         The lines of each field.
+    measured : dict of Screen
+        For each field that was reweighted, the factors on its weights.
     """
 
     def __init__(self, workspace: Workspace, plan: Plan, folder: Folder) -> None:
@@ -85,6 +88,7 @@ class Job:
         self.image: Image | None = None
         self.screen = Screen()
         self.lines: Lines = {}
+        self.measured: Measured = {}
         tables = [(folder.path / GAINS).with_suffix(suffix) for suffix in (".tbl", ".h5")]
         folder.plan(folders, [own for table in tables for own in own_tables(workspace, table)])
 
@@ -180,6 +184,8 @@ class Job:
         self.screen = self.screen.with_flags((own := target.imager.workspace.screen).flags)
         self.screen = replace(self.screen, lines=self.screen.lines | own.lines)
         self.lines |= {field: own.lines for pointing in fields.pointings for field in pointing}
+        if own.reweights:
+            self.measured |= dict.fromkeys(chain(*fields.pointings), replace(own, flags={}))
         if fields.folders:
             self._write_pointings(outcome, fields, summary)
             summary["fields"] = [_brief(self._fields[index]) for index in fields.folders]

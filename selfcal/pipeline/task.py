@@ -33,7 +33,7 @@ from selfcal.pipeline.summary import without_gain
 from selfcal.synthesis import Image
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
-from selfcal.tasks.correcting import Applied, plan_outputs, write_corrected
+from selfcal.tasks.correcting import Applied, plan_outputs, unwritten_weights, write_corrected
 from selfcal.tasks.earlier import earlier_calibration
 from selfcal.tasks.solve import reference_antennas
 from selfcal.tasks.solved_on import with_lineage
@@ -127,12 +127,16 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
         calibration = Calibration(
             tables, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
         )
+        write = partial(write_corrected, workspace, screen=job.screen, lines=job.lines, measured=job.measured)
         if without:  # first, so that the corrected column is the latest, which `image` reads
-            peeled = PeeledCalibration(calibration, workspace.metadata, job.subtractions)
-            write_corrected(workspace, peeled, without, screen=job.screen, lines=job.lines)
-        written = write_corrected(workspace, calibration, outputs, screen=job.screen, lines=job.lines)
-    summary = job.summary() | {"files": [_in_public(each) for each in written]}
+            write(PeeledCalibration(calibration, workspace.metadata, job.subtractions), without)
+        unseen = unwritten_weights(workspace, job.measured)
+        written = write(calibration, outputs)
+    summary: dict[str, Any] = job.summary() | {"files": [_in_public(each) for each in written]}
     _count_failures(summary, written, plan)
+    if unseen:
+        summary["warnings"].append(unseen)
+        log.warning("%s", unseen)
     write_summary(folder.path, summary)
     return Result(folder.path, summary, gains, job.image)
 

@@ -13,7 +13,7 @@ from selfcal.synthesis import Image
 from selfcal.workspace.screen import Screen
 
 LOST = 1.15  # flags that raise the noise by this factor, a quarter of the data, are worth naming
-MISLEADING = 1.4  # so are weights, if a program that does not know of them makes an image this much noisier
+MISLEADING = 1.4  # so are weights, if a program that ignores them makes an image this much noisier
 EATEN = 0.7  # residuals under this share of the noise have been fitted away
 CROWDED = 0.25  # a model with flux in this share of the image's beams has fitted much of its noise
 SPARSE_ANTENNAS = 16  # with fewer, a model that has flux in as many beams as...
@@ -33,13 +33,6 @@ def of_flags_and_weights(statistics: Statistics, screen: Screen, lost: float) ->
     elif (factor := lost / math.sqrt(max(1 - bad, 1e-6))) > LOST:
         text = f"{bad:.0%} of the data were found bad and flagged: {'; '.join(screen.notes['flags'])}."
         yield Limit("flagged data", text, "If they are good, give --autoflag none."), factor
-    if screen.improvement > MISLEADING:
-        text = f"The data's weights do not follow the noise: {'; '.join(screen.notes['weights'])}."
-        remedy = (
-            "These images use measured weights, which are not written. Reweight or flag those data before imaging "
-            f"with another program, or its noise will be {screen.improvement:.2g} times higher."
-        )
-        yield Limit("weights", text, remedy), 0.0
     if (sums := statistics.places) is not None:
         factor = math.sqrt(sums["amplified"].sum() * sums["weight"].sum()) / statistics.given_weight
         if factor > MISLEADING:

@@ -58,6 +58,14 @@ def rescreen(workspace: Workspace, options: Screening, calibration: Correction |
     return _screen(workspace, options, calibration, Predictor(model, workspace.metadata.fields))
 
 
+def flag_dead_antennas(
+    workspace: Workspace, options: Screening, calibration: Correction | None, model: SkyModel
+) -> None:
+    """Do as `rescreen` does, but only for antennas that see no source."""
+    if "antennas" in _causes(options):
+        rescreen(workspace, Screening(autoflag="antennas", reweight=False, lines="none"), calibration, model)
+
+
 def gather_statistics(
     workspace: Workspace, correction: Correction | None = None, predictor: Predictor | None = None
 ) -> Statistics | None:
@@ -74,12 +82,11 @@ def choices(screened: Screen, options: Screening) -> list[tuple[str, str, str]]:
         return "; ".join(screened.notes.get(key, ())) or (ASKED if asked else otherwise)
 
     shares = ", ".join(f"{_percent(share)} as {_NAMES[cause]}" for cause, share in screened.shares.items())
-    reweighted = bool(screened.channel_weights) or screened.times is not None
     return [
         ("Flagged", shares or "nothing", because("flags", not causes, "no sample, antenna or baseline stands out")),
         (
             "Weights",
-            "from the measured noise" if reweighted else "as in the data",
+            "from the measured noise" if screened.reweights else "as in the data",
             because("weights", not options.reweight, "the measured noise does not contradict them"),
         ),
         (

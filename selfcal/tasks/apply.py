@@ -10,7 +10,7 @@ from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.gains.options import choose
 from selfcal.gains.table import Gains
-from selfcal.io import ms_editing, ms_reconcile
+from selfcal.io import ms_editing, ms_reconcile, ms_spectrum
 from selfcal.io.blocks import blocks
 from selfcal.io.reading import is_measurement_set
 from selfcal.options.data import EarlierTables
@@ -108,6 +108,7 @@ def restore(data: Paths) -> list[dict[str, Any]]:
         if not is_measurement_set(path):
             raise UsageError(f"{path} is UVFITS, which selfcal never changes. There is nothing to restore.")
     for path in paths:
+        ms_spectrum.withdraw(path)
         with ms_editing.writing(path) as dataset:
             results.append({"path": path, **ms_reconcile.restore(dataset)})
     return results

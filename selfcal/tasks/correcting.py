@@ -15,17 +15,18 @@ import numpy as np
 from selfcal._paths import PathLike
 from selfcal.errors import UsageError
 from selfcal.gains.correction import Calibration
-from selfcal.io import ms_editing, outputs
+from selfcal.io import ms_editing, ms_spectrum, outputs
 from selfcal.io.blocks import Selects, blocks
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_index import IndexPages
+from selfcal.io.ms_marks import WEIGHT_COLUMNS
 from selfcal.io.ms_writer import Block, Correction, MeasurementSetWriter, check_space
 from selfcal.io.reading import is_measurement_set, open_dataset
 from selfcal.io.tables import check_writable
 from selfcal.progress import progress
 from selfcal.visibilities import Chunk, Dataset, Rows
 from selfcal.workspace.cluster import TABLE_LOCK
-from selfcal.workspace.partition import Partition
+from selfcal.workspace.partition import Partition, Source
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.workspace import Workspace
 
@@ -33,6 +34,8 @@ log = logging.getLogger("selfcal")
 
 Lines = dict[int, dict[int, np.ndarray]]
 """By field and window, a mask of the channels of lines."""
+Measured = dict[int, Screen]
+"""By field, the screen that has the factors on its weights."""
 _OwnLines = dict[tuple[int, int], list[int]]
 _Counts = tuple[int, int, int]
 """The last three fields of `Applied`."""
@@ -58,6 +61,34 @@ class Applied:
     @property
     def failed_fraction(self) -> float:
         return self.failed / max(self.samples, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reweighting:
+    """The measured factors on the weights of one file, and whether any differ among the channels of a row."""
+
+    source: Source
+    screens: Measured
+    spectral: bool
+
+    @classmethod
+    def of(cls, dataset: Dataset, part: Partition, measured: Measured) -> _Reweighting | None:
+        """None if no selected row has a factor, or if the factors were not measured on the file's own weights."""
+        if not measured or part.source.columns.weights != "auto":
+            return None
+        found = cls(part.source, measured, False)
+        every = map(found.factors, blocks(dataset, part.start, part.stop, part.selects))
+        widths = {each.shape[1] for each in every if each is not None}
+        return replace(found, spectral=max(widths) > 1) if widths else None
+
+    def factors(self, rows: Rows) -> np.ndarray | None:
+        """Give (row, channel or 1, 1) factors for some of the file's own rows, or None if they are all 1."""
+        window, rows = self.source.window(rows), self.source.renumber(rows)
+        total = np.ones((len(rows), 1, 1), np.float32)
+        for field in self.screens.keys() & set(np.unique(rows.field).tolist()):
+            for each in self.screens[field].weight_factors(self.source.index, window, rows):
+                total = total * np.where((rows.field == field)[:, None, None], each, np.float32(1))
+        return total if (total != 1).any() else None
 
 
 def plan_outputs(
@@ -99,11 +130,12 @@ def write_corrected(
     dry_run: bool = False,
     screen: Screen | None = None,
     lines: Lines | None = None,
+    measured: Measured | None = None,
 ) -> list[Applied]:
     """Correct the selected rows of each source, read afresh, into the outputs that `plan_outputs` named.
 
     With the `screen` and `lines` of a run, the selection was made for solving, and its other baselines and off-source
-    scans count too. The screen's flags are written, and the lines recorded.
+    scans count too. The screen's flags are written, the lines recorded, and the `measured` factors put on the weights.
     """
     chosen = workspace.filter if screen is None else workspace.filter.for_correcting()
     jobs = [
@@ -113,9 +145,9 @@ def write_corrected(
     workspace.release()
     workspace.forget()
     if workspace.cluster:
-        results = list(workspace.cluster.map(_correct_file, jobs, calibration, lines, dry_run))
+        results = list(workspace.cluster.map(_correct_file, jobs, calibration, lines, measured or {}, dry_run))
     else:
-        results = [_correct_file(job, calibration, lines, dry_run, workspace.pages) for job in jobs]
+        results = [_correct_file(job, calibration, lines, measured or {}, dry_run, workspace.pages) for job in jobs]
     for result in results if not dry_run else ():
         fate = "flagged" if calibration.flag_failed else "left uncorrected"
         text = "Wrote %s from %s of %s; %.1f%% of the data had no gain and were %s."
@@ -128,48 +160,84 @@ def write_corrected(
     return results
 
 
+def unwritten_weights(workspace: Workspace, measured: Measured) -> str | None:
+    """Give a warning if other programs will not see the measured weights."""
+
+    def is_compressed(path: Path) -> bool:
+        dataset = workspace.dataset(path)
+        return isinstance(dataset, MeasurementSet) and any(map(dataset.is_compressed, WEIGHT_COLUMNS))
+
+    if not measured:
+        return None
+    if (choice := workspace.sources[0].columns.weights) != "auto":
+        cause, remedy = f"they correct --weights {choice}, and not the data's own", "Leave out --weights"
+    elif any(is_compressed(source.path) for source in workspace.sources):
+        cause, remedy = "Dysco's weights cannot be rewritten", "Run on a copy without Dysco"
+    else:
+        return None
+    return (
+        f"The measured weights are not written for other programs, since {cause}. {remedy}, or their images may be "
+        f"{max(each.improvement for each in measured.values()):.2g} times noisier."
+    )
+
+
 def _correct_file(
     job: tuple[Partition, str],
     calibration: Calibration,
     lines: Lines | None,
+    measured: Measured,
     dry_run: bool,
     pages: IndexPages | None = None,
 ) -> Applied:
     part, output = job
     path, own_lines = part.source.path, None if lines is None else _own_lines(part, lines)
     with TABLE_LOCK:
+        noise = None
+        if measured:
+            with closing(open_dataset(path, pages=pages)) as dataset:
+                noise = _Reweighting.of(dataset, part, measured)
         if dry_run:
             with closing(open_dataset(path, pages=pages)) as dataset:
                 selects = _rows_to_correct(dataset, part, output, calibration)
-                counts = _correct_rows(dataset, part, selects, calibration, lambda *_: None)
+                counts = _correct_rows(dataset, part, selects, calibration, noise, lambda *_: None)
         elif is_measurement_set(path):
-            with ms_editing.writing(path, pages, scaling=calibration.has_amplitudes) as dataset:
-                counts = _correct_column(dataset, part, output, calibration, own_lines)
+            if noise and noise.spectral:
+                ms_spectrum.lend(path, output, pages)
+            with ms_editing.writing(path, pages, scaling=calibration.has_amplitudes or bool(noise)) as dataset:
+                counts = _correct_column(dataset, part, output, calibration, noise, own_lines)
         else:
-            counts = _correct_copy(part, output, calibration, own_lines)
+            counts = _correct_copy(part, output, calibration, noise, own_lines)
     return Applied(path, part.source.columns.data, output, *counts)
 
 
 def _correct_column(
-    dataset: MeasurementSet, part: Partition, column: str, calibration: Calibration, lines: _OwnLines | None
+    dataset: MeasurementSet,
+    part: Partition,
+    column: str,
+    calibration: Calibration,
+    noise: _Reweighting | None,
+    lines: _OwnLines | None,
 ) -> _Counts:
     correction = Correction(
         part.source.columns.data,
         column,
         _rows_to_correct(dataset, part, column, calibration),
         calibration.references,
-        scales=calibration.has_amplitudes,
-        scales_channels=calibration.has_spectral_amplitudes,
+        scales=calibration.has_amplitudes or bool(noise),
+        scales_channels=calibration.has_spectral_amplitudes or bool(noise and noise.spectral),
         flags_failures=calibration.flag_failed,
         lines=lines,
+        reweights=bool(noise),
     )
     writer = MeasurementSetWriter(dataset, correction)
-    counts = _correct_rows(dataset, part, correction.selects, calibration, lambda block, _: writer.write(block))
+    counts = _correct_rows(dataset, part, correction.selects, calibration, noise, lambda block, _: writer.write(block))
     writer.finish()
     return counts
 
 
-def _correct_copy(part: Partition, path: str, calibration: Calibration, lines: _OwnLines | None) -> _Counts:
+def _correct_copy(
+    part: Partition, path: str, calibration: Calibration, noise: _Reweighting | None, lines: _OwnLines | None
+) -> _Counts:
     from selfcal.io.uvfits_writer import UvfitsWriter
 
     def store(block: Block, corrected: Chunk) -> None:
@@ -177,7 +245,7 @@ def _correct_copy(part: Partition, path: str, calibration: Calibration, lines: _
         copy.write(replace(corrected, rows=block.rows, flag=flag))
 
     with closing(open_dataset(part.source.path)) as dataset, UvfitsWriter(part.source.path, path, lines) as copy:
-        counts = _correct_rows(dataset, part, part.selects, calibration, store)
+        counts = _correct_rows(dataset, part, part.selects, calibration, noise, store)
         if counts[2] and calibration.flag_failed:
             fields = [np.unique(rows.field) for rows in blocks(dataset, part.start, part.stop, part.selects)]
             for rows in blocks(dataset, part.start, part.stop, _others_of(np.concatenate(fields), part.selects)):
@@ -215,7 +283,12 @@ def _own_lines(part: Partition, lines: Lines) -> _OwnLines:
 
 
 def _correct_rows(
-    dataset: Dataset, part: Partition, selects: Selects, calibration: Calibration, store: Callable[[Block, Chunk], None]
+    dataset: Dataset,
+    part: Partition,
+    selects: Selects,
+    calibration: Calibration,
+    noise: _Reweighting | None,
+    store: Callable[[Block, Chunk], None],
 ) -> _Counts:
     """Pass each block, and its corrected chunk, to `store`."""
     source, screen = part.source, part.screen
@@ -240,7 +313,11 @@ def _correct_rows(
                 no_gain = screen.sparing_lines(source.window(rows), no_gain) if screen else no_gain
                 failed += int(np.count_nonzero(no_gain & ~(chunk.flag if bad is None else chunk.flag | bad)))
             no_gain = no_gain if calibration.flag_failed else None
-            store(Block(rows, chunk.data, done.chunk.data, chunk.flag, no_gain, bad, done.scale), done.chunk)
+            corrected, scale = done.chunk, done.scale
+            if noise and (factors := noise.factors(rows)) is not None:
+                corrected = replace(corrected, weight=corrected.weight * factors)
+                scale = factors if scale is None else scale * factors
+            store(Block(rows, chunk.data, corrected.data, chunk.flag, no_gain, bad, scale), corrected)
             samples += chunk.flag.size - int(np.count_nonzero(chunk.flag))
             seen += len(rows)
             while shown < _PROGRESS_STEPS * (seen + unselected) // total:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -49,7 +49,7 @@ class Screen:
     lines : dict of (channel,) bool
         By window: the channels that are left out of the continuum. They are corrected, and never flagged for it.
     channel_weights : dict of (channel or 1,) float32
-        By file and window: factors on the weights. Like the next, they are never written.
+        By file and window: factors on the weights. Like the next, they are written with the corrected data.
     times, antenna_weights : (time,) and (time, antenna), optional
         From each of these times on, a baseline's weights are multiplied by the factors of its two antennas.
     shares : dict
@@ -80,13 +80,22 @@ class Screen:
             flag = flag | added[:, :, None]
         if chunk.window in self.lines:
             flag = flag | self.lines[chunk.window][:, None]
-        if (factors := self.channel_weights.get((chunk.source, chunk.window))) is not None:
-            weight = weight * factors[:, None]
+        for factors in self.weight_factors(chunk.source, chunk.window, rows):
+            weight = weight * factors
+        return replace(chunk, flag=flag, weight=weight)
+
+    @property
+    def reweights(self) -> bool:
+        return bool(self.channel_weights) or self.times is not None
+
+    def weight_factors(self, source: int, window: int, rows: Rows) -> Iterator[np.ndarray]:
+        """Yield what multiplies the weights of some rows of a file, each as (row or 1, channel or 1, 1)."""
+        if (factors := self.channel_weights.get((source, window))) is not None:
+            yield factors[None, :, None]
         if self.times is not None and self.antenna_weights is not None:
             time = np.maximum(np.searchsorted(self.times, rows.time, side="right") - 1, 0)
             factors = self.antenna_weights[time, rows.antenna1] * self.antenna_weights[time, rows.antenna2]
-            weight = weight * factors[:, None, None]
-        return replace(chunk, flag=flag, weight=weight)
+            yield factors[:, None, None]
 
     def sparing_lines(self, window: int, failed: np.ndarray) -> np.ndarray:
         """Of the samples without a gain, pass over those that lack it only because their line was not solved on."""

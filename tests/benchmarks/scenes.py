@@ -11,7 +11,8 @@ from tests.conftest import DATA
 from tests.scenes.catalogue import SCENES, make
 from tests.scenes.score import score
 
-HEADINGS = "Scene", "Seed", "Input", "Result", "Flux", "Kept", "Image", "`noise_ratio`", "`quality`", "Seconds"
+SCORES = "Input", "Result", "Weighted", "Flux", "Kept", "Image"
+HEADINGS = "Scene", "Seed", *SCORES, "`noise_ratio`", "`quality`", "Seconds"
 
 
 def row(name, seed, folder, options):
@@ -22,7 +23,8 @@ def row(name, seed, folder, options):
     after, summary = score(paths), json.loads((out / "summary.json").read_text())
     image = summary["after"]["rms"] / summary["thermal_rms"]
     causes = ", ".join(limit["cause"] for limit in summary["limits"])
-    figures = f"{before.thermal:.1f}", f"{after.thermal:.2f}", f"{after.flux:.3f}", f"{after.kept:.0%}", f"{image:.2f}"
+    scores = f"{before.thermal:.1f}", f"{after.thermal:.2f}", f"{score(paths, weighted=True).thermal:.2f}"
+    figures = *scores, f"{after.flux:.3f}", f"{after.kept:.0%}", f"{image:.2f}"
     verdict = f"{summary['noise_ratio']:.2f}", summary["quality"] + f" ({causes})" * bool(causes)
     return f"`{name}`", str(seed), *figures, *verdict, f"{seconds:.0f}"
 

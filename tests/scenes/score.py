@@ -21,10 +21,13 @@ class Score(NamedTuple):
     kept: float
 
 
-def score(paths, column="CORRECTED_DATA"):
-    """Score some sets together. One shift and one flux scale are fitted first: self-calibration cannot know them."""
+def score(paths, column="CORRECTED_DATA", *, weighted=False):
+    """Score some sets together. One shift and one flux scale are fitted first: self-calibration cannot know them.
+
+    The weights are those of the thermal noise, or if `weighted` those in the sets, as an imager would take them.
+    """
     data, sky, uv, weight, whole, field = (
-        np.concatenate(each) for each in zip(*(_read(path, column) for path in paths), strict=True)
+        np.concatenate(each) for each in zip(*(_read(path, column, weighted) for path in paths), strict=True)
     )
     match, pixel = dirty(uv, data * sky.conj(), weight)
     shift = (_PIXELS // 2 - np.array(np.unravel_index(match.argmax(), match.shape))) * pixel
@@ -87,7 +90,7 @@ def _difference(path, picture, reference):
     return image[square] - sky, sky, lambda plane: middle(plane)[square]
 
 
-def _read(path, column):
+def _read(path, column, weighted):
     truth = np.load(f"{path}.truth.npz")
     with tables.table(f"{path}/SPECTRAL_WINDOW", ack=False) as table:
         frequency = table.getcol("CHAN_FREQ")
@@ -96,8 +99,11 @@ def _read(path, column):
         stokes = np.where(good, table.getcol(column), 0).sum(axis=2) / np.maximum(good.sum(axis=2), 1)
         uv = table.getcol("UVW")[:, None, :2] * frequency[table.getcol("DATA_DESC_ID"), :, None] / LIGHT
         field = np.repeat(table.getcol("FIELD_ID"), stokes.shape[1])
+        spectral = "WEIGHT_SPECTRUM" in table.colnames()
+        stated = table.getcol("WEIGHT_SPECTRUM") if spectral else table.getcol("WEIGHT")[:, None]
     unit = np.broadcast_to(truth["sigma"] ** -2.0, stokes.shape).ravel()
-    weights = unit * good.sum(axis=2).ravel(), 2 * unit
+    weight = (stated * good).sum(axis=2, dtype=float).ravel() if weighted else unit * good.sum(axis=2).ravel()
+    weights = weight, 2 * unit
     return stokes.ravel(), truth["sky"].ravel(), uv.reshape(-1, 2), *weights, field
 
 
