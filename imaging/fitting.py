@@ -200,7 +200,8 @@ class _Step:
         self._common[: len(common)] = common
         mean, shapes = np.where(spectra[:, 0] != 0, spectra[:, 0], 1e-30), _shapes(sources.covariance / unit**2)
         direction, by_shape = directions(*sources.position.T), sums.shape[:, 3:]
-        by_position = sums.shape[:, :2] - sums.shape[:, 2:3] * direction[:, :2] / (1 + direction[:, 2:])
+        height = np.maximum(1 + direction[:, 2:], 1e-3)  # a source may lie on the horizon
+        by_position = sums.shape[:, :2] - sums.shape[:, 2:3] * direction[:, :2] / height
         geometry = np.hstack([by_position * unit, by_shape @ _MOMENTS.T * unit**2]) / mean[:, None]
         by_flux = sums.flux[:, : len(fit.basis)] @ fit.basis.polynomials.T
         gradient = np.concatenate([[*by_flux[k, :count], *geometry[k]] for k, count in enumerate(curvature.terms)])

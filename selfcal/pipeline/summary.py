@@ -74,6 +74,11 @@ def sentence(outcome: Outcome) -> str:
         figures = f"peak {before.peak:.4g}, rms {before.rms:.3g} Jy/beam"
         return f"No round helped, so this is the image of the input data: {figures}."
     kept = sum(record["accepted"] for record in outcome.state.records)
+    if outcome.assessment.quality == "failed":
+        return (
+            f"The gains of {counted(kept, 'round')} predict unseen data better than none do, but the image is not "
+            f"established: peak {after.peak:.4g}, rms {after.rms:.3g} Jy/beam."
+        )
     ranges = [f"{image.peak / image.rms:.0f}" if image.rms else "infinity" for image in (before, after)]
     return (
         f"{counted(kept, 'round')} of self-calibration took the dynamic range from {ranges[0]} to {ranges[1]}: "
