@@ -7,6 +7,7 @@ channels:
 dependencies:
   - python>=3.11
   - python-casacore>=3.7.1
+  - lazy-loader>=0.4
   # pip would have to compile these two on some platforms.
   - ducc0>=0.35
   - numba>=0.60

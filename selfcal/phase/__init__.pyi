@@ -1,0 +1,9 @@
+from .averaging import average_closures as average_closures
+from .closures import ClosurePhases as ClosurePhases
+from .closures import closure_phases as closure_phases
+from .minima import Minima as Minima
+from .minima import Minimum as Minimum
+from .minima import find_minima as find_minima
+from .solver import PhaseSolution as PhaseSolution
+from .solver import solve_phases as solve_phases
+from .verdict import Verdict as Verdict
