@@ -21,14 +21,12 @@ def command(
     **given: Any,
 ) -> None:
     """Apply gain tables and write the corrected data."""
-    from selfcal.cli.starting import load_compiler
     from selfcal.io.reading import holds_visibilities
     from selfcal.tasks.apply import apply
 
     data = [paths[0], *(path for path in paths[1:] if holds_visibilities(as_path(path)))]
     if not (tables := [path for path in paths[1:] if path not in data]):
         raise UsageError("No gain table was given. Call it as `selfcal apply DATA TABLE`.")
-    load_compiler()
     results = apply(data, tables, out=out, dry_run=dry_run, **given)
     share = sum(result.failed for result in results) / max(1, sum(result.samples for result in results))
     fate = "flagged" if given.get("failed", "flag").lower() == "flag" else "passed uncorrected"

@@ -17,10 +17,8 @@ def command(
     **given: Any,
 ) -> None:
     """Solve for antenna gains against a model."""
-    from selfcal.cli.starting import load_compiler
     from selfcal.tasks.solve import solve
 
-    load_compiler()
     gains = solve(data, out=out, **given)
     facts = ("data_column", "median_snr", "data_at_stake", "samples")
     summary = gains.summary() | {name: gains.settings[name] for name in facts} | {"table": out}
