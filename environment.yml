@@ -8,6 +8,7 @@ dependencies:
   - python>=3.11
   - python-casacore>=3.7.1
   - lazy-loader>=0.4
+  - pyerfa>=2.0.1.3
   # pip would have to compile these two on some platforms.
   - ducc0>=0.35
   - numba>=0.60

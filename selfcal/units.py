@@ -29,6 +29,7 @@ UNITS = {
     "length": {"m": 1.0, "km": 1e3},
     "wavelengths": {"klambda": 1e3, "lambda": 1.0, "Mlambda": 1e6, "Glambda": 1e9},
     "flux": {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6},
+    "bytes": {"GB": 1e9, "kB": 1e3, "MB": 1e6, "TB": 1e12, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40},
 }
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d++\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*+([a-z]*)\s*")
 _SYMBOLS = {
@@ -72,10 +73,15 @@ def split(text: str) -> tuple[float, str] | None:
 
 
 def factor(unit: str, kind: str) -> float | None:
-    """Give the size of a unit in seconds, radians, Hz, metres, wavelengths or Jy, or None if it is of another kind."""
+    """Give a unit in seconds, radians, Hz, metres, wavelengths, Jy or bytes, or None if it is of another kind."""
     unit = _in_letters(unit)
     unit = next((match.expand(name) for form, name in _SPELLINGS.items() if (match := re.fullmatch(form, unit))), unit)
     return next((size for name, size in UNITS[kind].items() if name.lower() == unit), None)
+
+
+def sexagesimal(whole: str | float, minutes: str | float, seconds: str | float) -> float:
+    """Join degrees or hours with their minutes and seconds. The sign is that of `whole`, even if it is -0."""
+    return math.copysign(abs(float(whole)) + float(minutes) / 60 + float(seconds) / 3600, float(whole))
 
 
 def _in_letters(text: str) -> str:

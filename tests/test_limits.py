@@ -7,7 +7,7 @@ import pytest
 
 from selfcal import DataError, UsageError, units
 from selfcal._text import read_text
-from selfcal.ambiguity.files import read_problem
+from selfcal.io.float_solutions import read_problem
 
 BRACKETS = "[" * 200_000 + "1" + "]" * 200_000
 
@@ -22,7 +22,7 @@ def test_a_huge_or_endless_text_is_refused(tmp_path, monkeypatch):
 
 
 def test_an_archive_is_measured_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr("selfcal.ambiguity.files.MAX_BINARY_BYTES", 10**4)
+    monkeypatch.setattr("selfcal.io.float_solutions.MAX_BINARY_BYTES", 10**4)
     np.savez_compressed(tmp_path / "a.npz", estimate=np.zeros(50), covariance=np.eye(50))
     with pytest.raises(DataError, match="more than the limit"):
         read_problem(tmp_path / "a.npz")

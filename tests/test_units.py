@@ -19,6 +19,7 @@ ARCSEC = math.pi / 648_000
         ("angle", -1800 * ARCSEC, ["-30'", "-30\u2032", "\u22120.5°", "-.5 degrees"]),
         ("wavelengths", 2e6, ["2000kλ", "2 Mλ", "2e6λ", "2MLAMBDA", "2000 kwavelengths"]),
         ("time", 7200, ["2 hours", "2H", "120 mins", "7200 Seconds"]),
+        ("bytes", 2**30, ["1GiB", "1024 mib", "1.073741824GB"]),
         ("flux", 2e-5, ["20\u00b5Jy", "20 ujy", "0.02MJY"]),
     ],
 )

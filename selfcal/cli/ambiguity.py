@@ -79,7 +79,7 @@ def command(
     the estimate on its first line and the covariance below, or the estimate in its first column. Rows may have labels.
     """
     from selfcal import ambiguity
-    from selfcal.ambiguity.files import read_problem
+    from selfcal.io.float_solutions import read_problem
     from selfcal.lattice import Reduction
 
     if method not in METHODS:

@@ -6,33 +6,36 @@ JSON has the same names, as an object of lists or a list of objects, which may s
 
 from __future__ import annotations
 
-import csv
 import json
 import math
 import re
-from dataclasses import dataclass
+import unicodedata
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from selfcal import units
 from selfcal._paths import PathLike
 from selfcal._text import read_text
+from selfcal._words import bytes_in_words
 from selfcal.errors import DataError, UsageError
+from selfcal.io import text_tables
 from selfcal.io.text_limits import check_nesting
+from selfcal.io.text_tables import Heading, is_number
 
-MOST_BYTES = 32 * 2**20
+MOST_BYTES = 32 * 10**6
 
-_UNITS = {"deg": math.pi / 180, "rad": 1.0}
-_HEADINGS = {
+_UNITS = {name: units.UNITS["angle"][name] for name in ("deg", "rad")}
+_ROLES = {
     "antenna1": r"ant(enna)?1",
     "antenna2": r"ant(enna)?2",
     "weight": r"weights?",
     "phase": r"phases?",
-    "deg": r"phases?(in)?(deg(rees)?|°)",
+    "deg": r"phases?(in)?deg(rees)?",
     "rad": r"phases?(in)?rad(ians)?",
 }
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COLUMNS = "antenna1, antenna2, weight and phase_deg"
 
 Row = tuple[str, dict[str, str]]  # where it stands in the file, and its cells by role
@@ -60,7 +63,7 @@ def read_baselines(path: PathLike, *, phase_unit: str | None = None) -> Baseline
     if Path(path).is_file() and Path(path).stat().st_size > MOST_BYTES:
         raise DataError(
             f"{path} is no UVFITS file, and is too large for a list of baselines, whose limit is "
-            f"{MOST_BYTES // 2**20} MB. Check the path."
+            f"{bytes_in_words(MOST_BYTES)}. Check the path."
         )
     text = read_text(path)
     rows = _json_rows(text, path) if text.lstrip()[:1] in ("{", "[") else _csv_rows(text, path)
@@ -92,6 +95,10 @@ def read_baselines(path: PathLike, *, phase_unit: str | None = None) -> Baseline
             f"The phases in {path} could be degrees or radians. Call them phase_deg or phase_rad, or give --phase-unit."
         )
     names = list(dict.fromkeys(name for pair in ends for name in pair))
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            raise DataError(f"{path}: {other} and {name} may be one antenna. Spell them alike, or rename one.")
     if all(name.isdecimal() for name in names):
         names.sort(key=float)
     index = {name: number for number, name in enumerate(names)}
@@ -99,54 +106,34 @@ def read_baselines(path: PathLike, *, phase_unit: str | None = None) -> Baseline
     return Baselines(tuple(names), first, second, weights * np.exp(1j * _UNITS[unit or "deg"] * np.array(phases)))
 
 
-def _role(heading: str) -> str | None:
-    plain = re.sub(r"[^a-z0-9°]", "", heading.lower())
-    return next((role for role, pattern in _HEADINGS.items() if re.fullmatch(pattern, plain)), None)
-
-
-def _roles(headings: list[str], where: str) -> list[str | None]:
-    """The role of each column. Others are ignored, unless they look like a misspelt weight."""
-    roles = [_role(heading) for heading in headings]
-    kinds = ["phase" if role in _UNITS else role for role in roles if role]
+def _checked(heading: Heading, where: str) -> Heading:
+    """Name the phase's column by its unit. Other columns are ignored, unless they look like a misspelt weight."""
+    kinds = ["phase" if role in _UNITS else role for role in (*heading.columns, *heading.repeated)]
     if missing := [kind for kind in ("antenna1", "antenna2", "phase") if kind not in kinds]:
         raise DataError(f"{where}: there is no {missing[0]}. Give {_COLUMNS}.")
     if repeated := [kind for kind in kinds if kinds.count(kind) > 1]:
         raise DataError(f"{where}: {repeated[0]} is given twice. Keep one.")
-    unknown = [heading for heading, role in zip(headings, roles, strict=True) if heading and not role]
-    if unknown and "weight" not in kinds:
-        raise DataError(f"{where}: {unknown[0]!r} is unknown, and there is no weight. Give {_COLUMNS}.")
-    return roles
+    if heading.unknown and "weight" not in kinds:
+        raise DataError(f"{where}: {heading.unknown[0]!r} is unknown, and there is no weight. Give {_COLUMNS}.")
+    columns = dict(heading.columns)
+    if "phase" in columns and (stated := heading.unit("phase")):
+        if not (unit := next((unit for unit in _UNITS if _UNITS[unit] == units.factor(stated, "angle")), "")):
+            raise DataError(f"{where}: the phase is in {stated}. Give phase_deg or phase_rad.")
+        columns[unit] = columns.pop("phase")
+    return replace(heading, columns=columns)
 
 
 def _csv_rows(text: str, path: PathLike) -> list[Row]:
-    """The rows below the heading line. Whatever stands above it is a title."""
-    lines = [(f"{path}, line {number}", line) for number, line in enumerate(text.split("\n"), 1)]
-    for start, (where, line) in enumerate(lines):  # noqa: B007
-        splits = {mark: _cells(line.lstrip("# "), mark, where) for mark in ",;\t| "}
-        mark = max(splits, key=lambda mark: sum(_role(cell) in ("antenna1", "antenna2") for cell in splits[mark]))
-        if {"antenna1", "antenna2"} <= set(map(_role, splits[mark])):
-            break
-    else:
+    lines = text.split("\n")
+    if not (heading := text_tables.find_heading(lines, _ROLES, {"antenna1", "antenna2"}.issubset)):
         raise DataError(f"{path} has no heading line. Start it with {_COLUMNS}, or give a Measurement Set or UVFITS.")
-    roles, rows = _roles(splits[mark], where), []
-    for where, line in lines[start + 1 :]:
-        cells = [] if line.lstrip().startswith("#") else _cells(line, mark, where)
-        if any(cells[len(roles) :]):
+    heading, rows = _checked(heading, f"{path}, line {heading.line}"), []
+    for number, cells in text_tables.rows(lines, heading, path):
+        where = f"{path}, line {number}"
+        if any(cells[len(heading.titles) :]):
             raise DataError(f"{where}: there are more values than headings. Use decimal points, or semicolons between.")
-        if any(cells) and cells != splits[mark]:
-            rows.append((where, {role: cell for role, cell in zip(roles, cells, strict=False) if role}))
-    numeric = [(row, role) for _, row in rows for role in row if not role.startswith("antenna")]
-    if mark != "," and not any("." in row[role] for row, role in numeric):
-        for row, role in numeric:
-            row[role] = row[role].replace(",", ".")
+        rows.append((where, heading.cells(cells)))
     return rows
-
-
-def _cells(line: str, mark: str, where: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=mark, skipinitialspace=True), [])]
-    except csv.Error as error:
-        raise DataError(f"{where}: {error}. Give one baseline a row, with {_COLUMNS}.") from error
 
 
 def _json_rows(text: str, path: PathLike) -> list[Row]:
@@ -158,9 +145,10 @@ def _json_rows(text: str, path: PathLike) -> list[Row]:
     if isinstance(found, dict):
         found = found.get("baselines", found)
     if isinstance(found, dict):
-        columns = {key: values for key, values in found.items() if isinstance(values, list) or _role(key)}
-        _roles(list(columns), str(path))
-        columns = {key: values for key, values in columns.items() if _role(key)}
+        unknown = Heading.of(list(found), _ROLES).unknown
+        titles = [key for key, values in found.items() if isinstance(values, list) or key not in unknown]
+        heading = _checked(Heading.of(titles, _ROLES), str(path))
+        columns = {titles[place]: found[titles[place]] for place, _ in heading.columns.values()}
         if not all(isinstance(values, list) for values in columns.values()) or len(set(map(len, columns.values()))) > 1:
             raise DataError(
                 f"{path}: {', '.join(columns)} must be lists of one length. Give a value for each baseline."
@@ -171,8 +159,8 @@ def _json_rows(text: str, path: PathLike) -> list[Row]:
     rows = []
     for number, item in enumerate(found, 1):
         where = f"{path}, baseline {number}"
-        cells = zip(_roles(list(item), where), item.values(), strict=True)
-        rows.append((where, {role: value.strip() for role, value in cells if role and isinstance(value, str)}))
+        cells = [value.strip() if isinstance(value, str) else "" for value in item.values()]
+        rows.append((where, _checked(Heading.of(list(item), _ROLES), where).cells(cells)))
     return rows
 
 
@@ -180,13 +168,13 @@ def _name(cells: dict[str, str], role: str, where: str) -> str:
     if not cells.get(role):
         raise DataError(f"{where}: {role} is missing. Give a name or a number.")
     whole = re.fullmatch(r"0*(\d+)([.,]0*)?", cells[role])  # spreadsheets turn 01 into 1, and 1 into 1.0
-    return whole[1] if whole else cells[role]
+    return whole[1] if whole else unicodedata.normalize("NFC", cells[role])
 
 
 def _number(cells: dict[str, str], role: str, where: str) -> float:
     text = cells.get(role, "")
     plain = text.removesuffix("°").rstrip() if role == "deg" else text
-    if not (_NUMBER.fullmatch(plain) and math.isfinite(float(plain))):
+    if not (is_number(plain) and math.isfinite(float(plain))):
         name = "weight" if role == "weight" else "phase"
         cause = f"the {name} {text[:40]!r} is not a finite number" if text else f"the {name} is missing"
         raise DataError(f"{where}: {cause}. Write it like 0.25, or remove the baseline.")

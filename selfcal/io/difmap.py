@@ -19,7 +19,7 @@ REACH = math.radians(1 / 60)
 """A model whose stated centre is further than this from the phase centre is taken for that of another source."""
 
 _MILLIARCSECOND = units.UNITS["angle"]["mas"]
-_ANGLE = r"([-+]?)(\d+)[ \t:]+(\d+)[ \t:]+(\d+\.?\d*)"
+_ANGLE = r"([-+]?\d+)[ \t:]+(\d+)[ \t:]+(\d+\.?\d*)"
 _CENTRE = re.compile(rf"!\s*center\s+ra:\s*{_ANGLE}\s*,\s*dec:\s*{_ANGLE}\s*(\(1950)?", re.IGNORECASE)
 _COMMENT = re.compile(r"[!#].*")
 _OF_DIFMAP = re.compile(r"^[ \t]*[!#].*(difmap|center ra:|radius\W.{0,20}theta)|^[^!#\n]*[\d.]v", re.I | re.M)
@@ -55,8 +55,10 @@ def parse_difmap(text: str, path: PathLike) -> SkyModel:
         Spectra(np.where(reference > 0, reference, 1), (index * (reference > 0))[:, None], np.ones(len(flux), bool)),
     )
     if centre := _CENTRE.search(text):
-        ra, dec = 15 * _radians(*centre.groups()[:4]), _radians(*centre.groups()[4:8])
-        return Placed(model, Field(str(path), ra, dec, "B1950" if centre[9] else "J2000"), REACH, follows=True)
+        ra, dec = np.radians(
+            [15 * units.sexagesimal(*centre.group(1, 2, 3)), units.sexagesimal(*centre.group(4, 5, 6))]
+        )
+        return Placed(model, Field(str(path), ra, dec, "B1950" if centre[7] else "J2000"), REACH, follows=True)
     return model
 
 
@@ -96,7 +98,3 @@ def _component(words: list[str], place: str) -> tuple[float, ...]:
     if abs(row[1]) * _MILLIARCSECOND >= 1:
         raise DataError(f"{place}: the radius {row[1]:g} is off the sky. Give it in milliarcseconds.")
     return row
-
-
-def _radians(sign: str, whole: str, minutes: str, seconds: str) -> float:
-    return math.radians(float(whole) + float(minutes) / 60 + float(seconds) / 3600) * (-1 if sign == "-" else 1)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from selfcal._files import write_error
 from selfcal._paths import PathLike
+from selfcal._words import bytes_in_words
 from selfcal.errors import DataError
 
 _OVERHEAD = 1 << 20  # bytes for subtables and part-filled tiles
@@ -22,7 +23,7 @@ def check_room(path: PathLike, size: int) -> None:
     size += _OVERHEAD
     if size > (free := shutil.disk_usage(folder).free):
         raise DataError(
-            f"No room to write {path}: it takes {_in_words(size)}, and {_in_words(free)} are free. "
+            f"No room to write {path}: it takes {bytes_in_words(size, 3)}, and {bytes_in_words(free, 3)} are free. "
             "Free some space, or choose another place."
         )
     try:
@@ -30,10 +31,6 @@ def check_room(path: PathLike, size: int) -> None:
             pass
     except OSError as error:
         raise write_error(path, error) from error
-
-
-def _in_words(size: int) -> str:
-    return f"{size / 1e6:.1f} MB" if size < 1e9 else f"{size / 1e9:,.1f} GB"
 
 
 @contextmanager

@@ -19,7 +19,7 @@ log = logging.getLogger("selfcal")
 _FORMAT = re.compile(r"\s*(?:#\s*)?format\s*=(.*)|\s*#\s*\((.*)\)\s*=\s*format\b.*", re.IGNORECASE)
 _COMMENT = re.compile(r"(?:^|\s)#.*")
 _ATOM = r"""(?:'[^']*'|"[^"]*"|\[[^\]]*\]|[^'"\[{0}])"""
-_SEXAGESIMAL = re.compile(r"""([-+]?)(\d+)([:hd.° ]) *(\d+)[:m.'\u2032 ] *(\d+\.?\d*(?:e[-+]?\d+)?)[s"\u2033]?""")
+_SEXAGESIMAL = re.compile(r"""([-+]?\d+)([:hd.° ]) *(\d+)[:m.'\u2032 ] *(\d+\.?\d*(?:e[-+]?\d+)?)[s"\u2033]?""")
 _TRUTHS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 _NEEDED = ("Ra", "Dec", "I")
 _POLARISATION = ("Q", "U", "V", "PolarizedFraction", "PolarizationAngle")
@@ -215,11 +215,10 @@ def _truth(word: str, column: str) -> bool:
 def _angle(word: str, column: str) -> float:
     """Read radians. A bare number is refused, because BBS takes it for radians and LSMTool for degrees."""
     if match := _SEXAGESIMAL.fullmatch(word.lower()):
-        sign, whole, mark, minutes, seconds = match.groups()
+        whole, mark, minutes, seconds = match.groups()
         hours = mark == "h" or (mark in ": " and column == "Ra")
         if max(float(minutes), float(seconds)) <= 60:
-            degrees = (float(whole) + float(minutes) / 60 + float(seconds) / 3600) * (15 if hours else 1)
-            return math.radians(-degrees if sign == "-" else degrees)
+            return math.radians(units.sexagesimal(whole, minutes, seconds) * (15 if hours else 1))
     elif (parts := units.split(word)) and (size := units.factor(parts[1], "angle")):
         return parts[0] * size
     example = "12:30:49.4 or 187.706deg" if column == "Ra" else "+12.23.28.0 or 12.391deg"

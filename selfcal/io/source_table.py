@@ -62,7 +62,7 @@ def parse_source_table(lines: list[str], heading: Heading, path: PathLike) -> Co
         title = heading.titles[heading.columns[repeated[0]][0]]
         raise DataError(f"{path}, line {heading.line}: another column means the same as {title}. Keep one.")
     _check_unknown(heading, path)
-    rows = [(line, cells, heading.cells(cells)) for line, cells in text_tables.rows(lines, heading)]
+    rows = [(line, cells, heading.cells(cells)) for line, cells in text_tables.rows(lines, heading, path)]
     limits = {"ra": 2 * math.pi, "dec": math.pi / 2}
     plain = [(role, named.get(role, "")) for *_, named in rows for role in limits]
     in_degrees = any(
@@ -138,6 +138,6 @@ def _values(named: dict[str, str], heading: Heading, position_unit: str) -> Iter
 def _from_parts(named: dict[str, str], role: str) -> float:
     """Join Tigger's hours or degrees, minutes and seconds into degrees."""
     whole = "rah" if role == "ra" and "rah" in named else f"{role}d"
-    minutes, seconds = (number(named.get(role + part, "0"), f"{role}_{part}") for part in "ms")
-    degrees = (abs(number(named[whole], whole)) + minutes / 60 + seconds / 3600) * (15 if whole == "rah" else 1)
-    return -degrees if named[whole].startswith("-") or named.get(f"{role}sign", "").startswith("-") else degrees
+    parts = [number(named.get(part, "0"), part) for part in (whole, f"{role}m", f"{role}s")]
+    degrees = units.sexagesimal(*parts) * (15 if whole == "rah" else 1)
+    return -abs(degrees) if named.get(f"{role}sign", "").startswith("-") else degrees

@@ -1,4 +1,4 @@
-"""Tables in text, as spreadsheets, catalogues and people write them, read by their headings."""
+"""The one reader of tables in text, as spreadsheets, catalogues and people write them."""
 
 from __future__ import annotations
 
@@ -8,13 +8,17 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from selfcal import units
+from selfcal._paths import PathLike
+from selfcal.errors import DataError
 
-_MARKS = (";", "|", ",", "\t", " ")
-_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|\S)+""")
-_COMMENT = re.compile(r"""^((?:"[^"]*"|[^"#]|(?<=\S)#)*)#.*""")
-_SPREADSHEET_ERROR = re.compile(r"#(?=N/A|(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?)")  # a cell, and no comment
-_UNIT = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\]|/\s*(\w+)|\sin\s+(\w+))")
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_MARKS = ";|,\t "
+_SINGLE_QUOTES = re.compile(r"""(?<![^\s,;|])'([^'"]*)'(?![^\s,;|])""")
+# Neither a name such as A#1 nor a spreadsheet's #DIV/0! starts a comment.
+_COMMENT = re.compile(r'("[^"]*"|(?<=\w)#\d|#(?:N/A|[A-Z/0]+[!?]))|#.*|^\s*!.*')
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eEdD][-+]?\d+)?°?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_UNIT = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\]|/\s*(\w+)|\sin\s+(\w+)|(°))")
+_NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _HEADING_WITHIN = 200  # lines from the top
 
@@ -23,12 +27,22 @@ _HEADING_WITHIN = 200  # lines from the top
 class Heading:
     """The line that names the columns. `columns` gives the place and the stated unit of each role that is present."""
 
-    line: int
-    commented: bool
     titles: list[str]
     columns: dict[str, tuple[int, str]]
     repeated: list[str]
     unknown: list[str]
+    line: int = 0
+    commented: bool = False
+    mark: str = ","
+
+    @classmethod
+    def of(cls, titles: list[str], roles: Mapping[str, str]) -> Heading:
+        """`roles` gives each one's titles as a pattern, which ignores case, units and all but letters and digits."""
+        named = [(place, *_role(title, roles)) for place, title in enumerate(titles)]
+        present = [role for _, role, _ in named if role]
+        columns = {role: (place, unit) for place, role, unit in reversed(named) if role}
+        unknown = [titles[place] for place, role, _ in named if titles[place] and not role]
+        return cls(titles, columns, [role for role in columns if present.count(role) > 1], unknown)
 
     def unit(self, role: str) -> str:
         return self.columns[role][1]
@@ -41,25 +55,18 @@ class Heading:
 def find_heading(
     lines: list[str], roles: Mapping[str, str], enough: Callable[[Collection[str]], bool]
 ) -> Heading | None:
-    """Find the last line above the numbers, a comment or not, that names `enough` roles.
-
-    `roles` gives each one's titles as a pattern, which ignores letter case, units and all but letters and digits.
-    """
+    """Find the last line above the numbers, a comment or not, that names `enough` roles."""
     found = None
     for number, line in enumerate(lines[:_HEADING_WITHIN], 1):
         commented = line.lstrip().startswith(("#", "!"))
-        if not commented and sum(is_number(cell.replace(",", ".")) for cell in split(line)) > 1:
+        numeric = [is_number(cell.replace(",", ".")) for cell in _split(line, None)]
+        if not commented and sum(numeric) > (0 if found else 1 if len(numeric) < 4 else 2):
             break
         text = re.sub(r"^\s*[#!]+\s*(\w+\s*:)?", "", line)
         for mark in _MARKS:
-            titles = _titles(text, mark)
-            named = [(place, *_role(title, roles)) for place, title in enumerate(titles)]
-            present = [role for _, role, _ in named if role]
-            if enough(present) and not any(map(is_number, titles)):
-                columns = {role: (place, unit) for place, role, unit in reversed(named) if role}
-                repeated = [role for role in columns if present.count(role) > 1]
-                unknown = [titles[place] for place, role, _ in named if titles[place] and not role]
-                found = Heading(number, commented, titles, columns, repeated, unknown)
+            heading = Heading.of(_cells(re.sub(r"\s+(?=[(\[])", "", text) if mark == " " else text, mark), roles)
+            if enough(heading.columns) and not any(map(is_number, heading.titles)):
+                found = replace(heading, line=number, commented=commented, mark=mark)
                 break
         if found and not found.commented:
             return _with_units_below(found, lines)
@@ -69,7 +76,7 @@ def find_heading(
 def _with_units_below(heading: Heading, lines: list[str]) -> Heading:
     """Take in the row of units, and the rule, that catalogues put below their heading."""
     for line in lines[heading.line : heading.line + 2]:
-        cells = [cell.strip("()[]-= ") for cell in split(line, len(heading.titles))]
+        cells = [cell.strip("()[]-= ") for cell in _split(line, heading)]
         if any(re.search(r"\d", cell) for cell in cells) or (any(cells) and not any(map(_is_unit, cells))):
             break
         below = heading.cells(cells)
@@ -82,59 +89,67 @@ def _is_unit(text: str) -> bool:
     return any(units.factor(text, kind) for kind in units.UNITS)
 
 
-def rows(lines: list[str], heading: Heading | None) -> Iterator[tuple[int, list[str]]]:
-    """Give the number and cells of each line below the heading, less comments, blank rows, totals and repeats."""
-    start, width = (heading.line, len(heading.titles)) if heading else (0, 0)
-    body = [(number, _bare(line)) for number, line in enumerate(lines[start:], start + 1)]
-    points = any(re.search(r"\d\.\d", line) for _, line in body)
-    for number, line in body:
-        cells = split(line, width)
-        if any(cells) and not (heading and cells == heading.titles) and cells[0].lower() not in _SUMMARIES:
-            if not points and "," in line and _mark(line, width) != ",":
-                cells = [cell.replace(",", ".") if is_number(cell.replace(",", ".")) else cell for cell in cells]
-            yield number, cells
+def rows(lines: list[str], heading: Heading | None, path: PathLike) -> list[tuple[int, list[str]]]:
+    """Give the number and cells of each line below the heading, less comments, blank rows, totals and repeats.
 
+    Decimal commas become points. A file in which they could mark thousands is refused.
+    """
+    start = heading.line if heading else 0
+    found: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(lines[start:], start + 1):
+        cells = _split(_COMMENT.sub(r"\1", line), heading)
+        if any(cells) and not (heading and cells == heading.titles) and not (found and cells[0].lower() in _SUMMARIES):
+            found.append((number, cells))
 
-def split(line: str, width: int = 0) -> list[str]:
-    """Split a row. Tabs count as blanks, unless they make the `width` cells that a heading has."""
-    cells = _cells(line, _mark(line, width))
-    if "." in line or ", " in line:  # otherwise "10,5 20,25" has decimal commas, and is left to be refused
-        cells = [part for cell in cells for part in (cell.split() if _are_numbers(cell) and not width else [cell])]
-    return cells
+    def values() -> Iterator[tuple[int, list[str], int]]:
+        for number, cells in found:
+            places = [place for place, _ in heading.columns.values()] if heading else range(len(cells))
+            yield from ((number, cells, place) for place in places if place < len(cells))
+
+    if commas := [(number, cells, place) for number, cells, place in values() if _has_comma(cells[place])]:
+        points = any("." in cells[place] and is_number(cells[place]) for _, cells, place in values())
+        doubtful = points or all(_THOUSANDS.fullmatch(cells[place]) for _, cells, place in commas)
+        for number, cells, place in commas:
+            if doubtful or not _DECIMAL_COMMA.fullmatch(cells[place]):
+                raise DataError(
+                    f"{path}, line {number}: the comma in {cells[place][:40]} may mark decimals or thousands. "
+                    "Use points for decimals, and nothing for thousands."
+                )
+            cells[place] = cells[place].replace(",", ".")
+    return found
 
 
 def is_number(cell: str) -> bool:
-    return bool(re.fullmatch(_NUMBER, cell))
+    return bool(_NUMBER.fullmatch(cell))
 
 
-def _are_numbers(cell: str) -> bool:
-    return bool(cell) and all(map(is_number, cell.split()))
+def _has_comma(cell: str) -> bool:
+    """Tell whether a cell is one number with a comma in it."""
+    return "," in cell and bool(_DECIMAL_COMMA.fullmatch(cell) or _THOUSANDS.fullmatch(cell))
 
 
-def _bare(line: str) -> str:
-    line = _SPREADSHEET_ERROR.sub("", line) if "#" in line else line
-    return "" if line.lstrip().startswith("!") else _COMMENT.sub(r"\1", line) if "#" in line else line
-
-
-def _mark(line: str, width: int) -> str:
-    plain = re.sub(r'"[^"]*"', "", line)
-    if width > 1 and plain.count("\t") == width - 1 and ";" not in plain:
-        return "\t"
-    return next((mark for mark in ";|," if mark in plain), " ")
+def _split(line: str, heading: Heading | None) -> list[str]:
+    """Split a row as its heading is split, if it can be. Tabs count as blanks, unless they make the heading's cells."""
+    plain = re.sub(r'"[^"]*"', "", _SINGLE_QUOTES.sub("", line))
+    if heading and heading.mark in ";|," and heading.mark in plain:
+        return _cells(line, heading.mark)
+    if heading and plain.count("\t") == len(heading.titles) - 1 and ";" not in plain:
+        return _cells(line, "\t")
+    mark = next((mark for mark in ";|," if mark in plain), " ")
+    if mark == "," and len(words := plain.split()) > 1 and all(_has_comma(word) for word in words if "," in word):
+        mark = " "
+    cells = _cells(line, mark)
+    if heading or mark == " " or not ("." in line or ", " in line):
+        return cells
+    return [part for cell in cells for part in (cell.split() if cell and all(map(is_number, cell.split())) else [cell])]
 
 
 def _cells(line: str, mark: str) -> list[str]:
+    line = _SINGLE_QUOTES.sub(r'"\1"', line if mark == "\t" else line.replace("\t", " ").strip())
     try:
-        cells = (
-            _WORD.findall(line) if mark == " " else next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
-        )
-    except csv.Error:
-        cells = [line]
-    return [re.sub(r"""^(["'])(.*)\1$""", r"\2", cell.strip()).strip() for cell in cells]
-
-
-def _titles(text: str, mark: str) -> list[str]:
-    return _cells(re.sub(r"\s+(?=[(\[])", "", text) if mark == " " else text, mark)
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True))]
+    except csv.Error:  # a cell too long to be a value
+        return [line]
 
 
 def _role(title: str, roles: Mapping[str, str]) -> tuple[str, str]:

@@ -24,7 +24,6 @@ from selfcal.visibilities import Metadata
 PEELED_COLUMN = "PEELED_DATA"
 _ACROSS = ("constant", "delay", "tec", "delay+tec", "free")
 PHASE_TERMS = (*_ACROSS, "pure-delay", "pure-tec", *(f"{kind}+rate" for kind in _ACROSS))
-_BYTES = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _BETWEEN_STEPS = re.compile(r"[;\s]+|,(?!\s*[\d.]+\s*(?:ch|[kmg]?hz))", re.IGNORECASE)
 
 
@@ -198,9 +197,9 @@ class LoopOptions(Looping):
         if self.memory is None:
             return None
         parts = units.split(str(self.memory))
-        if not parts or parts[1] not in _BYTES or parts[0] <= 0:
+        if not parts or not (size := units.factor(parts[1], "bytes")) or parts[0] <= 0:
             raise UsageError(f"Cannot read --memory {self.memory}. Give a size such as 500MB or 8GB.")
-        return parts[0] * _BYTES[parts[1]]
+        return parts[0] * size
 
     def _read_step(self, word: str) -> Step:
         solint, mode, gaintype, *rest = (*(part.strip() for part in word.split(":")), "", "")

@@ -2,12 +2,10 @@
 
 import math
 
+import erfa
 import numpy as np
 
 DEFAULT_SITE = (math.radians(-107.6), math.radians(34.1))
-
-_EQUATORIAL_RADIUS = 6_378_137.0
-_ECCENTRICITY_SQUARED = 6.694_379_99e-3
 
 
 def horizon(longitude: float, latitude: float) -> np.ndarray:
@@ -17,7 +15,6 @@ def horizon(longitude: float, latitude: float) -> np.ndarray:
     return np.array([east, np.cross(up, east), up])
 
 
-def geocentric(longitude: float, latitude: float) -> np.ndarray:
-    """Give the ITRF position of a point on the ellipsoid."""
-    normal = _EQUATORIAL_RADIUS / math.sqrt(1 - _ECCENTRICITY_SQUARED * math.sin(latitude) ** 2)
-    return normal * horizon(longitude, latitude)[2] * [1, 1, 1 - _ECCENTRICITY_SQUARED]
+def geocentric(longitude: float, latitude: float, height: float = 0.0) -> np.ndarray:
+    """Give the ITRF position of a point `height` metres above the ellipsoid."""
+    return erfa.gd2gc(erfa.WGS84, longitude, latitude, height)

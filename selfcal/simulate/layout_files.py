@@ -68,7 +68,7 @@ def read_antennas(path: PathLike, site: tuple[float, float] | None) -> tuple[lis
         raise DataError(f"{path} is in UTM coordinates, which are not read. {_REMEDY}.")
     lines = text.split("\n")
     heading = _heading(lines, path)
-    rows = list(text_tables.rows(lines, heading))
+    rows = text_tables.rows(lines, heading, path)
     numbered = len(rows) > 2 and any(
         all(len(cells) > 2 and cells[0] == str(index) for index, (_, cells) in enumerate(rows, first))
         for first in (0, 1)
@@ -77,7 +77,8 @@ def read_antennas(path: PathLike, site: tuple[float, float] | None) -> tuple[lis
     for line, cells in rows:
         try:
             antennas.append(_by_heading(cells, heading) if heading else _by_place(cells, numbered))
-            if antennas[-1].system != antennas[0].system:
+            named_alike = heading or is_number(cells[0]) == is_number(rows[0][1][0]) or antennas[0].system == "ITRF"
+            if antennas[-1].system != antennas[0].system or not named_alike:
                 raise ValueError(f"not an antenna position like those above. {_REMEDY}")
         except ValueError as fault:
             raise DataError(f"{path}, line {line}: {fault}.") from fault
@@ -85,7 +86,7 @@ def read_antennas(path: PathLike, site: tuple[float, float] | None) -> tuple[lis
         raise DataError(f"{path} lists no antennas. Give one position a line.")
     places = np.array([antenna.place for antenna in antennas])
     if antennas[0].system == "geodetic":
-        places = np.array([geocentric(*place[:2]) + place[2] * horizon(*place[:2])[2] for place in places])
+        places = np.array([geocentric(*place) for place in places])
     elif antennas[0].system == "local":
         if not (heading and "east" in heading.columns) and not _stated(text, "coordsys") and _like_degrees(places):
             raise DataError(
@@ -103,7 +104,7 @@ def _heading(lines: list[str], path: PathLike) -> Heading | None:
 
     heading = text_tables.find_heading(lines, _ROLES, enough)
     if heading and heading.commented:  # it may be prose, as in "# x y z in metres"
-        width = next((len(cells) for _, cells in text_tables.rows(lines, heading)), 0)
+        width = next((len(cells) for _, cells in text_tables.rows(lines, heading, path)), 0)
         usual = any(
             sorted(heading.columns, key=heading.columns.__getitem__) == [*s[: len(heading.columns)]]
             for s in _SYSTEMS[:2]

@@ -9,9 +9,9 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 from typer.testing import CliRunner
 
-from selfcal.ambiguity.files import read_problem
 from selfcal.cli import ambiguity as cli
 from selfcal.errors import DataError, UsageError
+from selfcal.io.float_solutions import read_problem
 from tests.ambiguity.vectors import DELFT, ROUNDED, shown
 
 
@@ -37,6 +37,7 @@ def write(tmp_path):
         "estimate:\n1.5 -2.25\ncovariance:\n2 0.5\n0.5 3\n",
         "sat,float,E02,E09\nE02,1.5,2,0.5\nE09,-2.25,0.5,3",
         ",G05-G12,G07-G12\nfloat,1.5,-2.25\nG05-G12,2,0.5\nG07-G12,0.5,3",
+        "mean,1.5,-2.25#cycles\nG05,2,0.5%m\nG07,0.5,3",
         "1.5 -2.25\nG05 2 0.5\nG07 0.5 3",
         "G05 1C 1.5 2 0.5\nG05 2W -2.25 0.5 3",
         "PRN float q1 q2\n5 1.5 2 0.5\n12 -2.25 0.5 3",

@@ -318,7 +318,7 @@ def test_source_lists_are_read_by_their_headings(tmp_path, caplog, text):
         ("ra,dec,flux,I\n150,-0.5,1,3", "line 1: another column"),
         ("ra,dec,flux\n150,-0.5,", "line 2: flux is missing"),
         ("format = RefType, Ra, Dec, I\nSUN, 1deg, 1deg, 1", "RefType SUN"),
-        ("ra,dec,flux\n#N/A,-0.5,1\n150,-0.5,1", "line 2: Ra is 'N/A'"),
+        ("ra,dec,flux\n#N/A,-0.5,1\n150,-0.5,1", "line 2: Ra is '#N/A'"),
         ("150 -0.5 1", "could be positions or Difmap's"),
         ("! my sources\n-30.2 12 1\n-30.1 12 -0.01", "could be positions"),
         ("1 150 -0.5 2", "could be positions"),

@@ -86,6 +86,8 @@ def test_a_bad_line_is_named(tmp_path, line):
         ('"name","east","north"\n"Old Mill",0,0\n"Farm, #2",1113.2,110.6', "Farm, #2"),
         ("Station name\tup\tnorth\teast\nOld Mill\t\t0\t0\nLow Farm\t0\t110.6\t1113.2", "Low Farm"),
         ("name,east,north\n-,km,m\na,0,0\nb,1.1132,110.6\nTotal,1.1132,110.6", "b"),
+        ("east north name\n0 0 A#0\n1113,2 110,6 A#1 # new", "A#1"),
+        ("'Old Mill' 0 0 0\n'Low Farm' 1113.2 110.6 0", "Low Farm"),
         ("# longitude latitude height\n0 0 0\n0.01 0.001 0", "A01"),
         ("# x y z in metres of the pads\n0 0 0 12 P1\n1113.2 110.6 0 12 P2", "P2"),
     ],
@@ -101,6 +103,9 @@ def test_layouts_are_read_by_their_headings(tmp_path, text, name):
     ("text", "cause"),
     [
         ("east,north,up\n,25.0,0.0", "line 2: east is empty"),
+        ("n/a,25.0,0.0\n10.0,20.0,0.0", "line 2: not an antenna position like those above"),
+        ("east;north\n1,250;20", "decimals or thousands"),
+        ("1,601,614.06 5,042,001.68 3,554,652.46", "decimals or thousands"),
         ("1.0,,3.0", "line 1: a value is missing"),
         ("east(ft) north(ft)\n1 2", "ft, which is unknown"),
         ("20.00 -30.000 900\n20.01 -29.999 900", "metres or degrees"),

@@ -13,7 +13,9 @@ import numpy as np
 
 from selfcal._nesting import MAX_NESTING, too_deep
 from selfcal._text import read_text
+from selfcal._words import bytes_in_words
 from selfcal.errors import DataError, first_line
+from selfcal.io import text_tables
 from selfcal.lattice.checks import real_array
 from selfcal.lattice.results import Floats
 
@@ -33,7 +35,6 @@ MAX_BINARY_BYTES = 10**9
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|[#%].*')
 _NUMBER = re.compile(r"[-+]?((\d++\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?(\.?\d|nan\b|inf(inity)?\b)", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 _LABEL = re.compile(r"(?!(nan?|n/a|null|none|inf(inity)?)$)[^\W\d]|\d+[a-z]\w*$", re.IGNORECASE)
 
 
@@ -57,7 +58,7 @@ def read_problem(path: str | os.PathLike[str]) -> dict[str, Floats]:
 
 def _check_size(size: int, path: str | os.PathLike[str]) -> None:
     if size > MAX_BINARY_BYTES:
-        limit = f"{MAX_BINARY_BYTES / 1e9:g} GB"
+        limit = bytes_in_words(MAX_BINARY_BYTES)
         raise DataError(f"{path} holds more than the limit of {limit}: save the estimate and its covariance alone")
 
 
@@ -150,16 +151,17 @@ def _named(content: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, F
     return arrays
 
 
-def _data_lines(text: str) -> dict[int, str]:
-    """The lines by number, less comments, labels without digits, and headings above the first row."""
-    lines: dict[int, str] = {}
-    for number, whole in enumerate(text.split("\n"), 1):
-        line = re.split("[#%](?!N/A|[A-Z/0]+[!?])", whole)[0].strip()  # a spreadsheet's #DIV/0! is no comment
-        cells = re.findall(r"[^\s,;\"']+", line)
-        numbers = [bool(_STARTS_LIKE_A_NUMBER.match(cell)) for cell in cells]
-        if any(numbers) and (lines or numbers[0] or 2 * sum(numbers) > len(cells)):
-            lines[number] = line
-    return lines
+def _data_rows(text: str, path: str | os.PathLike[str]) -> dict[int, list[str]]:
+    """The rows by line number, less labels without digits, and headings above the first row."""
+    rows: dict[int, list[str]] = {}
+    for number, cells in text_tables.rows(re.sub(r"%|(?<=\d)#", " # ", text).split("\n"), None, path):
+        cells = [word for cell in cells for word in cell.split() or [""]]
+        while not cells[-1]:
+            cells.pop()
+        numbers = [bool(_STARTS_LIKE_A_NUMBER.match(cell)) for cell in cells if cell]
+        if any(numbers) and (rows or numbers[0] or 2 * sum(numbers) > len(numbers)):
+            rows[number] = cells
+    return rows
 
 
 def _unlabelled(rows: dict[int, list[str]]) -> dict[int, list[str]]:
@@ -179,36 +181,23 @@ def _unlabelled(rows: dict[int, list[str]]) -> dict[int, list[str]]:
 
 def _table(text: str, path: str | os.PathLike[str]) -> dict[str, Floats]:
     """The estimate is the first row, above the covariance, or the first column, beside it."""
-    lines = _data_lines(text)
-    body = "\n".join(lines.values())
-    if not body:
+    if not (rows := _data_rows(text, path)):
         raise DataError(f"{path} holds no rows of numbers: give the estimate on one line, then the covariance")
-    decimal_comma = ";" in body or ("." not in body and bool(re.search(r"\d[ \t]+[-+]?\d", body)))
-    separator = r"\s*;\s*|\s+" if decimal_comma else r"\s*,\s*|\s+"
-    rows = {
-        number: [cell.strip("\"'") for cell in re.split(separator, line.rstrip(",; \t"))]
-        for number, line in lines.items()
-    }
     rows = _unlabelled(rows)
-    commas = [cell for row in rows.values() for cell in row if "," in cell]
-    if commas and ("." in body or all(_MAYBE_THOUSANDS.fullmatch(cell) for cell in commas)):
-        raise DataError(
-            f"{path}: the comma in {commas[0]} may mark decimals or thousands. Use points for decimals only"
-        )
     n = len(rows) // 2
     if n > 1 and [len(row) for row in rows.values()] == [1] * n + [n] * n:  # a column above, as save -ascii writes
         rows = {min(rows): [row[0] for row in rows.values()][:n], **dict(list(rows.items())[n:])}
     width = len(next(iter(rows.values())))
     for number, row in rows.items():
         for cell in row:
-            if not _NUMBER.fullmatch(cell.replace(",", ".")):
+            if not _NUMBER.fullmatch(cell):
                 raise DataError(
                     f"{path}, line {number}: {cell[:40]!r} is not a number. "
                     "Labels may head the columns or start every row, and begin with a letter"
                 )
         if len(row) != width:
             raise DataError(f"{path}, line {number}: {len(row)} numbers, but the first row has {width}. Give full rows")
-    spelling = str.maketrans(",dD", ".ee")  # Fortran writes 1.0D-03
+    spelling = str.maketrans("dD", "ee")  # Fortran writes 1.0D-03
     table = np.array([[float(cell.translate(spelling)) for cell in row] for row in rows.values()])
     if len(table) == width - 2 == len({number for number in table[:, 0] if number.is_integer()}):  # numbered rows
         table, width = table[:, 1:], width - 1
