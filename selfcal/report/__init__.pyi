@@ -1,6 +1,10 @@
+from .plots import minima_figure as minima_figure
+from .plots import plot_closures as plot_closures
 from .plots import plot_gains as plot_gains
 from .plots import plot_graph as plot_graph
+from .plots import plot_image as plot_image
 from .plots import plot_ladder as plot_ladder
 from .plots import plot_margin as plot_margin
+from .plots import plot_neighbours as plot_neighbours
 from .plots import plot_residuals as plot_residuals
 from .plots import plot_surface as plot_surface

@@ -7,49 +7,28 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
-from selfcal.report import gain_charts, minima_charts
+from selfcal.report import gain_charts
 from selfcal.report.drawing import draw
+from selfcal.report.graph_plot import plot_graph
+from selfcal.report.image_plots import plot_image
+from selfcal.report.minima_plots import minima_figure, plot_ladder, plot_residuals, plot_surface
+from selfcal.report.track_plots import plot_closures, plot_neighbours
 
 if TYPE_CHECKING:
     from selfcal.gains.table import Gains
-    from selfcal.phase.minima import Minima
 
-
-def plot_ladder(minima: Minima, ax: Axes | None = None) -> Axes:
-    """Draw the best arc minima and the chord minima that they refine to as rungs, with the linked pairs joined.
-
-    Parameters
-    ----------
-    minima : Minima
-        From `selfcal.find_minima`.
-    ax : matplotlib.axes.Axes, optional
-        By default those of a new figure, which pyplot does not know of: save it with ``ax.figure.savefig``.
-    """
-    return draw(minima_charts.ladder(minima), ax)
-
-
-def plot_surface(minima: Minima, ax: Axes | None = None) -> Axes:
-    """Draw the chord cost on the plane of antenna phases that passes through the best three minima.
-
-    A distance on the plane is the rms, over the antennas, of the change of phase. See `plot_ladder`.
-    """
-    return draw(minima_charts.surface(minima), ax)
-
-
-def plot_graph(minima: Minima, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
-    """Draw the array as a graph: its spanning tree, and the baselines whose closure phase reaches 90 degrees.
-
-    `names` label the antennas, which are otherwise numbered from 0. See `plot_ladder`.
-    """
-    return draw(minima_charts.graph(minima, names), ax)
-
-
-def plot_residuals(minima: Minima, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
-    """Draw the residuals of the best minimum beside those of its rival, or else of the next arc minimum.
-
-    Of a large array, the baselines on which they differ most are shown. See `plot_graph`.
-    """
-    return draw(minima_charts.residuals(minima, names), ax)
+__all__ = [
+    "minima_figure",
+    "plot_closures",
+    "plot_gains",
+    "plot_graph",
+    "plot_image",
+    "plot_ladder",
+    "plot_margin",
+    "plot_neighbours",
+    "plot_residuals",
+    "plot_surface",
+]
 
 
 def plot_gains(
