@@ -11,6 +11,7 @@ from .errors import DataError as DataError
 from .errors import SelfcalError as SelfcalError
 from .errors import UsageError as UsageError
 from .gains.table import Gains as Gains
+from .io.arrays import Visibilities as Visibilities
 from .io.gain_files import read_gains as read_gains
 from .io.gain_files import write_gains as write_gains
 from .phase import Verdict as Verdict
@@ -19,8 +20,15 @@ from .phase import find_minima as find_minima
 from .phase import solve_phases as solve_phases
 from .pipeline.demonstration import demo as demo
 from .pipeline.task import run as run
+from .synthesis.stored import read_image as read_image
 from .tasks.apply import apply as apply
 from .tasks.apply import restore as restore
+from .tasks.closures import closures as closures
 from .tasks.image import image as image
+from .tasks.in_memory import predict as predict
+from .tasks.in_memory import read as read
+from .tasks.in_memory import residuals as residuals
 from .tasks.inspect import inspect as inspect
+from .tasks.minima import minima as minima
+from .tasks.minima import rivals as rivals
 from .tasks.solve import solve as solve

@@ -17,7 +17,20 @@ from selfcal._version import __version__
 from selfcal.cli import batch
 from selfcal.errors import DataError, SelfcalError, UsageError, first_line
 
-COMMANDS = ("run", "solve", "apply", "image", "minima", "plot", "inspect", "restore", "simulate", "demo", "ambiguity")
+COMMANDS = (
+    "run",
+    "solve",
+    "apply",
+    "image",
+    "minima",
+    "closures",
+    "plot",
+    "inspect",
+    "restore",
+    "simulate",
+    "demo",
+    "ambiguity",
+)
 INTERRUPTED = 130
 
 

@@ -22,7 +22,12 @@ def command(
     gains = solve(data, out=out, **given)
     facts = ("data_column", "median_snr", "data_at_stake", "samples")
     summary = gains.summary() | {name: gains.settings[name] for name in facts} | {"table": out}
-    others = {"unproven": summary["unproven"], "with no closure phase to judge them by": summary["unsolved"]}
+    others = {
+        "unproven": summary["unproven"],
+        "solved without their offending baselines": summary["dropped"],
+        "chosen by hand": summary["chosen"],
+        "with no closure phase to judge them by": summary["unsolved"],
+    }
     text = (
         f"Wrote {out}: {summary['solutions']} solutions, {summary['certified']} proven optimal, "
         f"{summary['ambiguous']} with a close rival"
@@ -32,6 +37,6 @@ def command(
     if any(part.slopes for part in gains.solutions):
         summary["wraps"] = gains.settings.get("wraps")
         text += "\nA proof covers the phases given the delays, TECs or rates, which come from a search."
-    elif summary["ambiguous"] or summary["unproven"]:
-        text += "\n`selfcal minima` shows the least safe one."
+    elif summary["ambiguous"] or summary["unproven"] or summary["dropped"]:
+        text += f"\n`selfcal minima {out}` shows the least safe one, and with --list all that have a close rival."
     options.emit(summary, text, as_json=as_json)

@@ -8,6 +8,7 @@ import numpy as np
 
 from selfcal.gains.estimate import Estimate, unknown_quality
 from selfcal.gains.intervals import Layout, nearest
+from selfcal.gains.stored import StoredSums
 from selfcal.gains.table import ANY_WINDOW, Gains, Quality, Solutions
 from selfcal.visibilities import Metadata
 
@@ -69,7 +70,10 @@ def merge(tables: Sequence[Gains]) -> Gains:
     hands = max(part.gain.shape[3] for part in parts)
     windows = sorted({part.window for part in parts})
     joined = tuple(_joined([part for part in parts if part.window == window], hands) for window in windows)
-    return Gains(tables[0].metadata, joined, settings={"stepwise": True})
+    stored: StoredSums | None = None
+    for own in filter(None, (table.stored for table in tables)):
+        stored = StoredSums.joined([stored, own.after(stored.intervals)]) if stored else own
+    return Gains(tables[0].metadata, joined, settings={"stepwise": True}, stored=stored)
 
 
 def _joined(parts: list[Solutions], hands: int) -> Solutions:

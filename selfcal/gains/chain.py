@@ -17,6 +17,7 @@ from selfcal.gains.referencing import referenced
 from selfcal.gains.slopes.basis import KINDS as SLOPES
 from selfcal.gains.slopes.term import fit_slopes
 from selfcal.gains.solution import GainSolution, Problem, Solution, Track, evaluate
+from selfcal.gains.stored import StoredSums
 from selfcal.gains.sums import Sums, join
 from selfcal.gains.table import Gains, Quality
 from selfcal.gains.terms import Cells, Chain, Term
@@ -27,6 +28,7 @@ AMPLITUDE_RANGE = (0.1, 10.0)
 LARGEST_TABLE = 2**25
 """The most gains in a table with a value for every channel. A larger one has the bands of the cells."""
 _SMALL_TABLE = 2**22
+_Solved = tuple[estimates.Estimate, float, StoredSums | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,15 +107,19 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
     refining = term.kind == "amplitude" and bool(problem.earlier)
     options = replace(options, mode=term.kind, closure_average=None)
     effort = estimates.Effort(problem.rivals, loops=problem.baselines is None, phases=not refining)
-    solve, scale = partial(_solved, layout, options, problem.task_threads, effort), 1.0
+    solve, scale = partial(_solved, layout, options, problem.task_threads, effort, problem.storing), 1.0
     if refining:
         parts, scale = _on_one_scale(problem.sums(layout))
-        results = list(map(solve, parts))
+        results: Iterator[_Solved] = map(solve, parts)
     elif problem.options.closure_length is None:
-        results = list(problem.each(layout, solve))
+        results = problem.each(layout, solve)
     else:
-        results = list(map(solve, term_sums(term, problem)))
-    found, lost = [each for each, _ in results], sum(count for _, count in results)
+        results = map(solve, term_sums(term, problem))
+    found, lost, stored = [], 0.0, None
+    for estimate, count, own in results:
+        found.append(estimate)
+        lost += count
+        stored = StoredSums.joined([stored, own], problem.storing or ()) if stored and own else own
     whole = referenced(estimates.join(found), problem.preferred)
     if refining:
         whole = replace(whole, gain=np.clip(whole.gain.real, *AMPLITUDE_RANGE) * np.sqrt(scale) + 0j)
@@ -121,14 +127,38 @@ def fit_gains(term: Term, problem: Problem) -> GainSolution:
         whole = replace(whole, gain=normalised(whole.gain, ~whole.flag, layout.bands, with_strays=options.plain_mean))
     after_rates = any("rate" in each.term.kind for each in problem.earlier)  # which already lead from one to the next
     stepwise = term.solint.time == "int" or (after_rates and not refining)
-    return GainSolution(term, problem.cells, whole, refining, lost, stepwise)
+    return GainSolution(term, problem.cells, whole, refining, lost, stepwise, stored and stored.without_phases(whole))
 
 
 def _solved(
-    layout: Layout, options: SolveOptions, threads: int, effort: estimates.Effort, sums: Sums
-) -> tuple[estimates.Estimate, float]:
+    layout: Layout,
+    options: SolveOptions,
+    threads: int,
+    effort: estimates.Effort,
+    storing: frozenset[int] | None,
+    sums: Sums,
+) -> _Solved:
     found = estimates.estimate(sums, layout, options, threads=threads, effort=effort)
-    return found, estimates.samples_lost(found, sums, layout) if effort.loops else 0.0
+    lost = estimates.samples_lost(found, sums, layout) if effort.loops else 0.0
+    return found, lost, None if storing is None else StoredSums.of(found, sums, layout, options, storing)
+
+
+def stored_sums(solution: ChainSolution, problem: Problem) -> StoredSums | None:
+    """Go through the sums that a chain was solved from again, and keep those of its least safe phases."""
+    if (phases := solution.phases) is None:
+        return None
+    whole, stored = phases.estimate, None
+    for sums in term_sums(
+        phases.term, replace(problem, earlier=solution.solutions[: solution.solutions.index(phases)])
+    ):
+        sums = sums[np.isin(sums.intervals, whole.intervals)]
+        rows = np.searchsorted(whole.intervals, sums.intervals)
+        quality = Quality(*(getattr(whole.quality, item.name)[rows] for item in fields(Quality)))
+        own = StoredSums.of(
+            replace(whole, gain=whole.gain[rows], quality=quality), sums, phases.layout, problem.options
+        )
+        stored = StoredSums.joined([stored, own]) if stored else own
+    return stored.without_phases(whole) if stored and len(stored.cells) else None
 
 
 def fit_bandpass(term: Term, problem: Problem) -> GainSolution:

@@ -146,6 +146,18 @@ def thermal_noise(sums: Sums) -> np.ndarray:
     return np.where(degrees > 0, squares / np.maximum(degrees, 1), np.nan)
 
 
+def as_weighted(sums: Sums, gain: np.ndarray, layout: Layout, options: SolveOptions) -> Sums:
+    """Give (problem, baseline) sums as the phase solver saw them under some gains. Its weights are the last term."""
+    graph = Incidence(layout.timeline.antenna1, layout.timeline.antenna2, layout.timeline.antennas)
+    sums = sums.reweighted(_student(sums, graph, gain) if options.robust else np.ones(()))
+    size = np.abs(graph.product(gain))
+    sums.coherence[...] *= size
+    sums.model_power[...] *= size**2
+    weight = sums.amplitude_weight * size if options.baseline_weights == "published" else np.abs(sums.coherence)
+    sums.amplitude_weight[...] = weight * (weight >= options.threshold * weight.max(axis=1, keepdims=True))
+    return sums
+
+
 def _solve(sums: Sums, graph: Incidence, options: SolveOptions, effort: Effort) -> list[np.ndarray]:
     """Solve a block whose terms are (problem, baseline, 6), giving the arrays of an `Estimate` in order."""
     has_data = graph.total(sums.count) > 0
@@ -155,7 +167,7 @@ def _solve(sums: Sums, graph: Incidence, options: SolveOptions, effort: Effort) 
             _, gain, _ = _fit(sums, graph, options, effort._replace(rivals=False))
             sums = original.reweighted(_student(original, graph, gain))
     solution, gain, variance = _fit(sums, graph, options, effort)
-    noise, snr = _significance(sums, graph, solution, gain)
+    noise, snr = significance(sums, graph, solution.used, solution.group, gain)
     if variance is not None:
         snr = np.minimum(snr, 1 / np.sqrt(np.maximum(noise[:, None] * variance, _TINY)))
     unsolved = (solution.group < 0) | (variance is not None and np.isinf(variance))
@@ -203,7 +215,8 @@ def _fit(
         aligned = (sums.coherence * graph.product(phasor).conj()).real * solution.used
         stiffness = np.zeros(len(gain))
         if options.amplitude_prior:
-            stiffness = np.nan_to_num(_significance(sums, graph, solution, phasor)[0]) / options.amplitude_prior**2
+            noise = significance(sums, graph, solution.used, solution.group, phasor)[0]
+            stiffness = np.nan_to_num(noise) / options.amplitude_prior**2
         amplitude, variance = solve_amplitudes(graph, aligned, sums.model_power * solution.used, stiffness)
         if not effort.phases:
             return solution, amplitude + 0j, variance
@@ -214,8 +227,8 @@ def _fit(
     return solution, gain, variance
 
 
-def _significance(
-    sums: Sums, graph: Incidence, solution: BatchSolution, gain: np.ndarray
+def significance(
+    sums: Sums, graph: Incidence, used: np.ndarray, group: np.ndarray, gain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each problem's noise variance, and each antenna's signal-to-noise ratio: 1 / its phase error.
 
@@ -223,15 +236,15 @@ def _significance(
     weights nor that of the model matters. An antenna's ratio is ``sum Re X / sqrt(noise sum model_power)`` over its
     baselines, with the gains taken out of X.
     """
-    product = graph.product(gain) * solution.used
+    product = graph.product(gain) * used
     turned = sums.coherence * product.conj()
     power = sums.model_power * (product.real**2 + product.imag**2)
     squares, degrees = scatter(sums)
     squares = squares + (turned.imag**2 / np.maximum(power, _TINY)).sum(axis=1)
-    loops = solution.used.sum(axis=1) - (solution.group >= 0).sum(axis=1) + solution.group.max(axis=1) + 1
+    loops = used.sum(axis=1) - (group >= 0).sum(axis=1) + group.max(axis=1) + 1
     degrees = degrees + np.maximum(loops, 0)
     floor = _ROUNDING * sums.data_power.sum(axis=1) / np.maximum(sums.count.sum(axis=1), 1)
-    noise = np.where(solution.used.any(axis=1), np.maximum(squares / np.maximum(degrees, 1), floor), np.nan)
+    noise = np.where(used.any(axis=1), np.maximum(squares / np.maximum(degrees, 1), floor), np.nan)
     signal = np.maximum(graph.total(turned.real), 0)
     return noise, signal / np.sqrt(np.maximum(noise[:, None] * graph.total(power), _TINY))
 

@@ -47,7 +47,9 @@ def renumbered(
         settings[name] = [int(new) for new in new_antenna[settings[name]] if new >= 0]
     absent = {*settings.get("antennas_without_data", ()), *np.flatnonzero(antennas < 0).tolist()}
     settings["antennas_without_data"] = sorted(absent)
-    return replace(gains, metadata=metadata, solutions=tuple(parts), settings=settings)
+    whole = np.array_equal(windows, np.arange(len(gains.metadata.windows))) and np.isinf(times).all()
+    stored = replace(gains.stored, pairs=new_antenna[gains.stored.pairs]) if gains.stored and whole else None
+    return replace(gains, metadata=metadata, solutions=tuple(parts), settings=settings, stored=stored)
 
 
 def as_imported(gains: Gains) -> Gains:

@@ -17,6 +17,7 @@ from selfcal.gains.estimate import Estimate
 from selfcal.gains.interpolation import sample
 from selfcal.gains.intervals import Bands, Layout
 from selfcal.gains.options import SolveOptions
+from selfcal.gains.stored import StoredSums
 from selfcal.gains.sums import Sums, completed
 from selfcal.gains.table import ANY_WINDOW, Solutions
 from selfcal.gains.terms import Cells, Term
@@ -105,6 +106,8 @@ class Problem:
         Whether the solver looks for rivals of its phases, and so gives verdicts.
     amend : callable, optional
         Changes each term's solution before it joins the chain.
+    storing : frozenset of int, optional
+        If given, solutions keep the sums of their least safe phases, and of these intervals.
     """
 
     cells: Cells
@@ -116,6 +119,7 @@ class Problem:
     baselines: np.ndarray | None = None
     rivals: bool = True
     amend: Callable[[Solution], Solution] | None = None
+    storing: frozenset[int] | None = None
 
     @property
     def task_threads(self) -> int:
@@ -167,6 +171,7 @@ class GainSolution:
     optional: bool = False
     samples_lost: float = 0.0
     stepwise: bool = False
+    stored: StoredSums | None = None
 
     @property
     def layout(self) -> Layout:

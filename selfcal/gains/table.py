@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from selfcal._notebook import html_table
+from selfcal._words import counted
 from selfcal.phase.verdict import Verdict
 from selfcal.visibilities import Metadata
+
+if TYPE_CHECKING:
+    from selfcal.gains.stored import StoredSums
 
 ANY_WINDOW = -1
 
@@ -108,6 +113,8 @@ class Gains:
     hands_by_place : bool
         Whether the first hand is whichever came first in the data that were solved, as in CASA's tables, and is
         not known to be R or X.
+    stored : StoredSums, optional
+        What `selfcal.minima` and `choose` need of the data.
     """
 
     metadata: Metadata
@@ -115,6 +122,24 @@ class Gains:
     by_name: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     hands_by_place: bool = False
+    stored: StoredSums | None = None
+
+    def __repr__(self) -> str:
+        antennas, windows = len(self.metadata.antenna_names), len(self.solutions)
+        return f"<Gains: {self.kind}, {counted(antennas, 'antenna')}, {counted(windows, 'window')}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self)[1:-1], self.summary())
+
+    def choose(self, interval: int, minimum: int, *, hand: str | None = None) -> Gains:
+        """Give these gains with another minimum in one interval, refined, and with its own cost, SNR and verdict.
+
+        Both count from 0, as `selfcal.minima` lists them: minimum 0 is the best. The interval's other windows and hands
+        take the minimum that leaves the same residuals, unless a `hand` is named. Amplitudes stay as they are.
+        """
+        from selfcal.gains.choosing import choose
+
+        return choose(self, interval, minimum, hand)
 
     @property
     def kind(self) -> str:
@@ -137,9 +162,7 @@ class Gains:
         return {
             "solutions": len(verdicts),
             "certified": sum(int(part.quality.certified.sum()) for part in self.solutions if part.quality),
-            "ambiguous": int((verdicts == Verdict.AMBIGUOUS).sum()),
-            "unproven": int((verdicts == Verdict.UNPROVEN).sum()),
-            "unsolved": int((verdicts == Verdict.NONE).sum()),
+            **{each.label: int((verdicts == each).sum()) for each in Verdict if each != Verdict.CLEAR},
             "flagged_fraction": float(flags.mean()),
         }
 

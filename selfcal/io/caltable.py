@@ -56,6 +56,7 @@ def read_caltable(path: Path) -> Gains:
     except RuntimeError as error:
         raise DataError(f"{path} is damaged ({first_line(error)}). Restore it from a complete copy.") from error
     gains = Gains(metadata, tuple(parts), settings=json.loads(extras.get("settings", "{}")))
+    gains = gain_extras.unpack_sums(gains, extras.get("sums", {}))
     if extras:
         gains = (
             replace(gains, metadata=replace(metadata, windows=tuple(gain_extras.solved_windows(gains))))
@@ -193,6 +194,8 @@ def write_caltable(gains: Gains, path: Path) -> None:
         extras: dict[str, Any] = {"format_version": gain_extras.FORMAT_VERSION, "settings": to_json(gains.settings)}
         if hands := gain_extras.pack_hands(gains):
             extras["correlations"] = to_json(hands)
+        if sums := gain_extras.pack_sums(gains):
+            extras["sums"] = sums
         for part in _hands_reordered(gains).solutions:
             _write_window(table, part, hands=1 if gains.kind == "T" else 2)
             # Reading sorts by time, then by these labels.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from selfcal._paths import PathLike
 from selfcal.errors import DataError
+from selfcal.gains.stored import StoredSums
 from selfcal.gains.table import Gains, Quality, Solutions
 from selfcal.visibilities import Setup, Window
 
@@ -45,6 +47,25 @@ def unpack(part: Solutions, arrays: Mapping[str, np.ndarray]) -> Solutions:
         quality = Quality(**{name: arrays[name].astype(kind) for name, kind in _QUALITY_TYPES.items()})
     group = arrays["group"].astype(np.int16) if "group" in arrays else None
     return replace(part, span=arrays.get("span"), group=group, quality=quality)
+
+
+def pack_sums(gains: Gains) -> dict[str, np.ndarray]:
+    """Give the stored sums, if any, with a total of the gains that they are relative to."""
+    return gains.stored.pack() | {"total": _total(gains)} if gains.stored else {}
+
+
+def unpack_sums(gains: Gains, arrays: Mapping[str, np.ndarray]) -> Gains:
+    """Give back what `pack_sums` took, unless another program has since changed or flagged the gains."""
+    rounding = 1e-5 * math.sqrt(sum(part.gain.size for part in gains.solutions))
+    if not (arrays and np.allclose(arrays["total"], _total(gains), 1e-7, rounding)):
+        return gains
+    return replace(gains, stored=StoredSums.unpack(arrays))
+
+
+def _total(gains: Gains) -> np.ndarray:
+    """Add up the first and the last hand, which a format may repeat or exchange."""
+    total = sum(np.where(part.flag, 1, part.gain)[..., [0, -1]].sum(dtype=complex) for part in gains.solutions)
+    return np.array([total.real, total.imag])
 
 
 def pack_hands(gains: Gains) -> dict[str, Any]:

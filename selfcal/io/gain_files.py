@@ -15,6 +15,7 @@ from selfcal.io.caltable import read_caltable, write_caltable
 from selfcal.io.fits_files import first_bytes
 from selfcal.io.h5parm import read_h5parm
 from selfcal.io.h5parm_writer import write_h5parm
+from selfcal.io.reading import holds_visibilities
 from selfcal.io.room import check_room
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -35,6 +36,13 @@ def read_gains(path: PathLike) -> Gains:
     if not path.is_dir() and first_bytes(path).startswith(_HDF5_MARK):
         return read_h5parm(path)
     raise DataError(f"{path} is neither a CASA gain table nor an H5parm. Give a table such as selfcal solve writes.")
+
+
+def holds_gains(path: Path) -> bool:
+    """Tell a gain table of either format from visibilities, and from anything else."""
+    if path.is_file():
+        return first_bytes(path).startswith(_HDF5_MARK)
+    return (path / "table.dat").is_file() and not holds_visibilities(path)
 
 
 def is_h5parm_name(path: PathLike) -> bool:

@@ -182,5 +182,7 @@ def _with_extras(gains: Gains, solset: Any, extras: dict[str, Any]) -> Gains:
         windows=tuple(Window(np.array(w["frequency"]), np.array(w["width"]), w["frame"]) for w in extras["windows"]),
     )
     by_name = extras["antenna_labels"] == extras["antenna_names"]
-    gains = Gains(metadata, tuple(parts), by_name=by_name, settings=extras["settings"])
+    prefix = f"{EXTRAS}_sums_"
+    sums = {name.removeprefix(prefix): item[()] for name, item in solset.items() if name.startswith(prefix)}
+    gains = gain_extras.unpack_sums(Gains(metadata, tuple(parts), by_name=by_name, settings=extras["settings"]), sums)
     return gain_extras.unpack_hands(gains, extras.get("correlations", {}))

@@ -65,6 +65,8 @@ def write_h5parm(gains: Gains, path: Path) -> None:
         # Other programs take every group for a solution table or set, so the extras are plain datasets.
         solset[EXTRAS] = np.bytes_(to_json(_description(gains, labels, hands)))
         solset[f"{EXTRAS}_time"], solset[f"{EXTRAS}_freq"] = time, frequency
+        for name, array in gain_extras.pack_sums(gains).items():
+            solset[f"{EXTRAS}_sums_{name}"] = array
         for part, slot, channel in zip(parts, slots, channels, strict=True):
             arrays = {name: getattr(part, name) for name in (*PER_TIME, "frequency", "width", "snr", "error")}
             arrays |= h5parm_slopes.pack(part)

@@ -23,7 +23,7 @@ from selfcal.joint.neighbours import Neighbours
 from selfcal.joint.region import UNEXPLAINED, Region, find_emission
 from selfcal.joint.solution import Refinement
 from selfcal.joint.terms import no_terms, with_power
-from selfcal.residuals.assessment import noise_and_errors
+from selfcal.quality.assessment import noise_and_errors
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.adding import adding
 from selfcal.synthesis.imager import Imager

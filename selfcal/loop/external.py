@@ -36,6 +36,7 @@ class ImagingRequest:
         The depth in Jy/beam that the loop advises.
     paths : tuple of Path
         The files of the run, closed and not yet corrected. Another program needs a copy with `gains` applied.
+        Arrays have none.
     column : str
         The column that is being calibrated.
     field_index : int
@@ -69,7 +70,10 @@ def ask(
 ) -> ImageModel:
     """Have the user's function make a model on the imager's grid."""
     workspace, grid = imager.workspace, imager.grid
-    paths, column = tuple(source.path for source in workspace.sources), workspace.sources[0].columns.data
+    paths, column = (
+        tuple(source.path for source in workspace.sources if not workspace.has_arrays),
+        workspace.sources[0].columns.data,
+    )
     index = int(workspace.timeline.field[0])
     workspace.release()
     answer = function(

@@ -22,7 +22,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.records import record
 from selfcal.loop.summed import SummedData
 from selfcal.loop.validation import CrossValidation
-from selfcal.residuals.screening import rescreen
+from selfcal.quality.screening import rescreen
 from selfcal.synthesis import Image
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from selfcal.loop.options import LoopOptions
 from selfcal.options.declaring import first_given
-from selfcal.residuals.limits import Limit
+from selfcal.quality.limits import Limit
 
 _OF_GAINS = {
     "phases": ("schedule", "solint", "combine", "gaintype"),

@@ -23,7 +23,7 @@ from selfcal.loop.start import Start
 from selfcal.loop.trials import Trials
 from selfcal.loop.uvcut import choose_cut
 from selfcal.loop.validation import CrossValidation
-from selfcal.residuals.screening import rescreen
+from selfcal.quality.screening import rescreen
 from selfcal.synthesis import Image, ImageModel
 
 

@@ -19,7 +19,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.position import is_sure
 from selfcal.loop.trials import Trials
 from selfcal.loop.validation import Score
-from selfcal.residuals.limits import SOURCES, bright_places
+from selfcal.quality.limits import SOURCES, bright_places
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.tasks.models.naming import GivenModel, read_given

@@ -17,7 +17,7 @@ from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import State
 from selfcal.loop.start import Start
 from selfcal.loop.summed import SummedData
-from selfcal.residuals.assessment import UNASSESSED, Assessment
+from selfcal.quality.assessment import UNASSESSED, Assessment
 from selfcal.synthesis import Image
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions

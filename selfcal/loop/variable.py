@@ -18,7 +18,7 @@ from selfcal.gains.terms import Term
 from selfcal.loop.policy import POLICY
 from selfcal.loop.summed import SummedData
 from selfcal.phase.batch import solve_batch
-from selfcal.residuals.patterns import Fit
+from selfcal.quality.patterns import Fit
 from selfcal.synthesis import ImageModel
 from selfcal.visibilities import Chunk, Field, Rows, parallel_hands
 

@@ -24,7 +24,7 @@ from selfcal.loop.start import OWN_IMAGE, Start
 from selfcal.loop.summed import SummedData, flux_ratio
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.variable import LightCurves, Steadying, VariableSky
-from selfcal.residuals.limits import bright_places
+from selfcal.quality.limits import bright_places
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.imager import NoDataError
 from selfcal.visibilities import Chunk

@@ -14,8 +14,8 @@ from selfcal.joint.errors import Uncertainty
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.remedies import advised
 from selfcal.loop.target import Outcome
-from selfcal.residuals.assessment import Assessment, assess
-from selfcal.residuals.limits import Limit
+from selfcal.quality.assessment import Assessment, assess
+from selfcal.quality.limits import Limit
 from selfcal.synthesis import Image
 
 RESIDUAL_BEAMS = 8.0  # the residuals' power is averaged twice over a square of this side, which measures it to a tenth

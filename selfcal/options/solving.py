@@ -21,6 +21,25 @@ class Model:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Choosing:
+    choose: Any = option(
+        None,
+        "INTERVAL:MINIMUM",
+        "Take this minimum in this interval, both from 0 as `selfcal minima` lists them; repeatable.",
+        kind=list[str],
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Closures(Model):
+    model: Any = option(None, declared(Model)["model"].metavar, "A model to compare with, as for solve.")
+    solint: Any = option("int", "int|scan|30s", "Average over this time, which the phases must be steady for.")
+    loop: Any = option(
+        None, "A,B,C", "The antennas about a loop; repeatable.", kind=list[str], shown="an independent set"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Solver:
     """What `solve` and `run` share."""
 

@@ -1,6 +1,6 @@
 """Solve many problems on the same baselines: choose the data, solve each connected group, and judge the result."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,11 +105,7 @@ def solve_batch(
         solution = _solve(data, antennas, chord=method == "certified", rivals=rivals)
         again = np.flatnonzero(solution.verdict == Verdict.AMBIGUOUS)
         if drop_offenders and again.size:
-            data = data.take(again, data.weights[again])
-            data.weights[offending(_closures(data, antennas), at_least_one=True)] = 0
-            second = _solve(data, antennas, chord=method == "certified", rivals=rivals)
-            for field in fields(solution):
-                getattr(solution, field.name)[again] = getattr(second, field.name)
+            _drop_offenders(solution, again, data.take(again, data.weights[again]), chord=method == "certified")
         return solution
 
     problems = len(coherence)
@@ -118,6 +114,19 @@ def solve_batch(
     if len(parts := list(in_order(solve_block, blocks, threads))) == 1:
         return parts[0]
     return BatchSolution(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(BatchSolution)))
+
+
+def _drop_offenders(solution: BatchSolution, rows: Indices, data: Data, *, chord: bool) -> None:
+    """Solve some rows again without their offending baselines, and judge those phases on all the baselines."""
+    antennas = solution.phases.shape[1]
+    weights = np.where(offending(_closures(data, antennas), at_least_one=True), 0, data.weights)
+    phases = _solve(replace(data, weights=weights), antennas, chord=chord, rivals=True).phases
+    residuals = residuals_of(data.antenna1, data.antenna2, data.phases, phases)
+    cost = np.average(2 - 2 * np.cos(residuals) if chord else residuals**2, axis=1, weights=data.weights)
+    solution.rival_phases[rows], solution.rival_cost[rows] = solution.phases[rows], solution.cost[rows]
+    solution.gap[rows] = np.maximum(cost - solution.cost[rows], 0)
+    solution.phases[rows], solution.cost[rows], solution.rival_chi_square[rows] = phases, cost, np.nan
+    solution.certified[rows], solution.verdict[rows] = False, Verdict.DROPPED
 
 
 def _closures(data: Data, antennas: int) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from selfcal.errors import DataError
 from selfcal.graph import SpanningTree
 from selfcal.graph.integer import rank
+from selfcal.phase.checks import checked_coherence
 from selfcal.phase.data import prepare_one
 from selfcal.phase.linear import Floats
 from selfcal.phase.problem import Indices, Mask, arc
@@ -47,6 +48,16 @@ class ClosurePhases:
     def orders(self) -> Indices:
         """The number of baselines in each loop: 3 for a triangle."""
         return np.array([len(loop) for loop in self.loops], np.int64)
+
+    def of(self, coherence: ArrayLike) -> Floats:
+        """Give the closure phases of other values on these same loops, such as a model's or another time's.
+
+        `coherence` is (baselines,) or (problems, baselines). A loop is NaN where a baseline of it is 0 or not finite.
+        """
+        values = checked_coherence(coherence, self._variances.size, many=True)
+        absent = ~np.isfinite(values) | (values == 0)
+        phases = arc(np.angle(np.where(absent, 1, values)) @ self.matrix.T)
+        return np.where(absent @ (self.matrix != 0).T, np.nan, phases)
 
     @property
     def offending(self) -> Mask:

@@ -191,6 +191,19 @@ def find_minima(
     )
 
 
+def refined_from(start: Floats, antenna1: Indices, antenna2: Indices, coherence: ArrayLike, weights: Floats) -> Floats:
+    """Give the minimum of the chord cost that is reached from some phases."""
+    return _Landscape(*prepare_one(antenna1, antenna2, coherence, weights, 0.0, len(start))).down(refine, start)[0]
+
+
+def minimum_near(minima: Minima, refined: Floats) -> Minimum:
+    """Describe a chord minimum of the same problem by the arc minimum that a descent from it reaches."""
+    baselines = minima.antenna1, minima.antenna2, np.exp(1j * minima.baseline_phases), minima.weights
+    landscape = _Landscape(*prepare_one(*baselines, 0.0, len(refined)))
+    phases, cost = landscape.down(descend, refined)
+    return landscape.minimum(cost, phases, {}, refined)
+
+
 def check_antenna_count(antenna1: Indices, antenna2: Indices) -> None:
     """Refuse baselines among more antennas than minima can be listed for."""
     if (count := len(np.union1d(antenna1, antenna2))) > MOST_ANTENNAS:
@@ -284,9 +297,9 @@ class _Landscape:
         moves = moved * random.uniform(-np.pi, np.pi, moved.shape)
         return np.vstack([solution.phases, solution.rival_phases, self.wraps.tree_phases, solution.phases + moves])
 
-    def minimum(self, cost: float, phases: Floats, index: dict[bytes, int]) -> Minimum:
-        """Refine an arc minimum, and follow the way back. `index` numbers the listed minima by their turns."""
-        refined, refined_cost = self.down(refine, phases)
+    def minimum(self, cost: float, phases: Floats, index: dict[bytes, int], start: Floats | None = None) -> Minimum:
+        """Refine an arc minimum, or another `start`, and follow the way back. `index` numbers minima by their turns."""
+        refined, refined_cost = self.down(refine, phases if start is None else start)
         point, back, residuals = self.wraps.point_of(phases), self.wraps.point_of(refined), self.residuals(phases)
         return Minimum(
             ambiguity=point,

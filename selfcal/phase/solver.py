@@ -98,7 +98,8 @@ def solve_phases(
         The variance of the real part of a visibility of unit weight, against which a rival is judged. The noise
         that the residuals imply is used if it is larger, or if none is given.
     drop_offenders : bool
-        If the verdict is ambiguous, drop the offending closure baselines and solve again.
+        If the verdict is ambiguous, drop the offending closure baselines and solve again. The verdict is then
+        `DROPPED`, the cost is that on all the baselines, and the rival is the proven minimum.
     antennas : int, optional
         By default one more than the highest antenna named.
 

@@ -16,6 +16,8 @@ class Verdict(IntEnum):
     CLEAR = 1
     AMBIGUOUS = 2
     UNPROVEN = 3
+    DROPPED = 4
+    CHOSEN = 5
 
     @property
     def label(self) -> str:
@@ -49,5 +51,13 @@ _WORDS = {
     Verdict.UNPROVEN: (
         "unproven: the best phases found, but others may cost less, by at most the gap",
         "The data are weak or the model is far from the sky: lengthen the interval or improve the model.",
+    ),
+    Verdict.DROPPED: (
+        "solved without its offending baselines, since it had a close rival; other phases fit all the data better",
+        "Compare it with the neighbouring times, and choose a minimum or flag the interval if it stands out.",
+    ),
+    Verdict.CHOSEN: (
+        "a minimum that was chosen by hand; other phases fit the data better",
+        "Use it, if the neighbouring times or what is known of the sky speak for it.",
     ),
 }

@@ -14,7 +14,7 @@ import numpy as np
 from selfcal._version import __version__
 from selfcal.errors import DataError
 from selfcal.gains.borrowing import BorrowedSolution
-from selfcal.gains.chain import ChainSolution
+from selfcal.gains.chain import ChainSolution, stored_sums
 from selfcal.gains.intervals import nearest
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Term
@@ -35,8 +35,8 @@ from selfcal.pipeline.preparing import data_checksum, prepare
 from selfcal.pipeline.reporting import report
 from selfcal.pipeline.slopes import write_slopes
 from selfcal.pipeline.summary import FORMAT_VERSION, describe, sentence
-from selfcal.residuals.assessment import assess, overall
-from selfcal.residuals.limits import Limit
+from selfcal.quality.assessment import assess, overall
+from selfcal.quality.limits import Limit
 from selfcal.synthesis import Image
 from selfcal.synthesis.beamed import beam_in_words, pointing_imager, with_primary_beam
 from selfcal.synthesis.targets import TargetFields, find_targets
@@ -177,10 +177,11 @@ class Job:
         self.subtractions.append(Subtraction(outcome.peeled, self._workspace.metadata, fields.first))
         if isinstance(sky := outcome.start.model, GaussianModel) and sky.components:
             write_difmap(fields.folder / DIFMAP_MODEL, sky.components)
+        stored = stored_sums(outcome.solution, outcome.data.whole)
         report(fields.folder / REPORT, outcome, summary)
         for warning in summary["warnings"]:
             log.warning("%s", warning)
-        self.tables.append(self._by_true_field(outcome.gains, fields))
+        self.tables.append(self._by_true_field(replace(outcome.gains, stored=stored), fields))
         self.screen = self.screen.with_flags((own := target.imager.workspace.screen).flags)
         self.screen = replace(self.screen, lines=self.screen.lines | own.lines)
         self.lines |= {field: own.lines for pointing in fields.pointings for field in pointing}

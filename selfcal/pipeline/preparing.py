@@ -10,7 +10,7 @@ import numpy as np
 from selfcal.gains.intervals import Solint
 from selfcal.loop.summed import harmless_average
 from selfcal.loop.target import Plan, Target
-from selfcal.residuals.screening import screen
+from selfcal.quality.screening import screen
 from selfcal.synthesis.beamed import make_imager
 from selfcal.visibilities import Chunk
 from selfcal.workspace.census import Census

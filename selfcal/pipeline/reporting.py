@@ -73,7 +73,7 @@ def _joint_fit(outcome: Outcome) -> content.JointFit | None:
         return None
     from selfcal.loop.sparse.showing import joint_fit  # it brings much of SciPy with it
 
-    return joint_fit(outcome.findings, outcome.assessment)
+    return joint_fit(outcome.findings, outcome.assessment, outcome.data.workspace.metadata.antenna_labels)
 
 
 def _pointings(image: Image) -> content.Pointings | None:

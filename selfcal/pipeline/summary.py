@@ -17,11 +17,12 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.start import POINT
 from selfcal.loop.target import Outcome, Plan
 from selfcal.pipeline.slopes import slope_choices
-from selfcal.residuals import screening
+from selfcal.quality import screening
 from selfcal.synthesis.choices import of_grid, of_model
 
 FORMAT_VERSION = 1
 
+_COUNTS = ("solutions", "certified", "ambiguous", "unproven", "unsolved", "dropped")
 _PREDICTED = "it predicted the held-back baselines best"
 _SOLVES = {"phase": ("phase",), "amplitude": ("amplitude",), "both": ("phase", "amplitude")}
 
@@ -49,7 +50,7 @@ def describe(outcome: Outcome, plan: Plan) -> dict[str, Any]:
             dict(zip(("name", "value", "reason"), each, strict=True))
             for each in {each[0]: each for each in (*choices(outcome, plan), *outcome.remarks.choices)}.values()
         ],
-        **{name: verdicts.get(name, 0) for name in ("solutions", "certified", "ambiguous", "unproven", "unsolved")},
+        **{name: verdicts.get(name, 0) for name in _COUNTS},
         "unusable_fraction": 1 - counts["usable"] / counts["samples"],
         "screened_fraction": float(sum(outcome.target.imager.workspace.screen.shares.values())),
         "failed_fraction": lost,
@@ -173,7 +174,7 @@ def warnings(outcome: Outcome, plan: Plan, lost: float, weak: list[str], verdict
         found.append("The gains suit the model, but the image's dynamic range has fallen. Check the start model.")
     if outcome.start.name == POINT:
         found.append("The loop started from a point at the phase centre, so the image has no absolute position.")
-    if doubtful := verdicts["ambiguous"] + verdicts["unproven"]:
+    if doubtful := verdicts["ambiguous"] + verdicts["unproven"] + verdicts["dropped"]:
         found.append(f"{doubtful} of the {verdicts['solutions']} phase solutions are unproven or have a close rival.")
     return found
 

@@ -9,14 +9,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from selfcal import units
 from selfcal._files import to_json
-from selfcal._paths import PathLike, Paths, as_paths, public, without_home
+from selfcal._notebook import html_table
+from selfcal._paths import PathLike, public, without_home
 from selfcal.errors import UsageError
 from selfcal.gains.assemble import merge
 from selfcal.gains.correction import Calibration
 from selfcal.gains.matching import Match
 from selfcal.gains.table import Gains
+from selfcal.io.arrays import Data, Visibilities, listed_data, named_data
 from selfcal.io.reading import is_measurement_set
 from selfcal.loop.external import UserImager
 from selfcal.loop.options import PEELED_COLUMN, LoopOptions
@@ -33,8 +37,9 @@ from selfcal.pipeline.summary import without_gain
 from selfcal.synthesis import Image
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
-from selfcal.tasks.correcting import Applied, plan_outputs, unwritten_weights, write_corrected
+from selfcal.tasks.correcting import Applied, Output, plan_outputs, unwritten_weights, write_corrected
 from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.models.naming import with_model
 from selfcal.tasks.solve import reference_antennas
 from selfcal.tasks.solved_on import with_lineage
 from selfcal.tasks.tables import write_both_formats
@@ -43,7 +48,7 @@ from selfcal.workspace.workspace import Workspace
 log = logging.getLogger("selfcal")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What `run` made.
 
@@ -56,12 +61,24 @@ class Result:
         As in gains.tbl.
     image : selfcal.synthesis.Image or None
         Of the field or the mosaic. None if there were several targets, whose images are in their subfolders.
+    data : Visibilities, a list of them, or None
+        The corrected copy of data that were given in memory.
     """
 
     out: Path
     summary: dict[str, Any]
     gains: Gains
     image: Image | None
+    data: Any = None
+
+    def __repr__(self) -> str:
+        return f"<Result in {public(self.out)}: {self.summary['verdict']}>"
+
+    def _repr_html_(self) -> str:
+        figures = html_table(
+            f"Result in {public(self.out)}", {name: self.summary[name] for name in ("verdict", "outcome")}
+        )
+        return figures + (self.image._repr_html_() if self.image else "")
 
     @property
     def rounds(self) -> list[dict[str, Any]]:
@@ -69,16 +86,16 @@ class Result:
 
 
 @takes(*RUN)
-def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **options: Any) -> Result:
+def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **options: Any) -> Result:
     """Self-calibrate and image. Every option left at None or "auto" is decided from the data, and recorded.
 
-    Measurement Sets get a corrected column, and UVFITS a corrected copy in `out`. The input column is never written.
-    An interrupted run resumes from its last finished round when it is called again.
+    Measurement Sets get a corrected column, UVFITS a corrected copy in `out`, and arrays one in the result's
+    `data`. The input is never written. An interrupted run resumes from its last finished round when it is called again.
 
     Parameters
     ----------
-    data : path or paths
-        Measurement Sets, or UVFITS files.
+    data : path, Visibilities, or a list of either
+        The paths are of Measurement Sets or UVFITS files.
     out : path
         The folder for the images, gains.tbl, summary.json and report.html.
     imager : callable, optional
@@ -89,10 +106,13 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     earlier, flag_failed = pick(EarlierTables, options), loop.failed == "flag"
     if imager is not None and not callable(imager):
         raise UsageError("imager must be a function that takes an ImagingRequest and returns a model image.")
-    paths, overwrite = as_paths(data), pick(Replacing, options).overwrite
+    data, overwrite = listed_data(data), pick(Replacing, options).overwrite
+    if isinstance(loop.model, np.ndarray | Visibilities):
+        data, loop = with_model(data, loop.model)[0], replace(loop, model="column")
+    paths = list(named := named_data(data))
     start, given = given_start(loop) or (None, None)
     call = {
-        "data": [public(path) for path in paths],
+        "data": [path.name if named[path] else public(path) for path in paths],
         "imager": getattr(imager, "__qualname__", type(imager).__name__) if imager else None,
         **{name: units.as_text(value) or None for name, value in vars(selection).items()},
         **{name: reading[name] for name in ("data_column", "weights")},
@@ -108,10 +128,12 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
     folder = Folder(out, call, paths, others, overwrite=overwrite)
     reading["model_column"] = start is not None and start.model is None
     read_earlier = partial(earlier_calibration, earlier, flag_failed=flag_failed)
-    with Workspace(paths, selection, earlier=read_earlier, screened=False, **reading) as workspace:
+    with Workspace(data, selection, earlier=read_earlier, screened=False, **reading) as workspace:
         workspace.leave_out_rows_without_uvw()
         planned = partial(_plan_outputs, workspace, folder, overwrite=overwrite)
         outputs = planned(CALIBRATED, loop.out_column)
+        if loop.subtract_peeled and workspace.has_arrays:
+            raise UsageError("subtract_peeled writes a second column or file, which arrays have not. Leave it out.")
         without = (
             planned(PEELED, PEELED_COLUMN if is_measurement_set(paths[0]) else None) if loop.subtract_peeled else []
         )
@@ -132,18 +154,21 @@ def run(data: Paths, out: PathLike, *, imager: UserImager | None = None, **optio
             write(PeeledCalibration(calibration, workspace.metadata, job.subtractions), without)
         unseen = unwritten_weights(workspace, job.measured)
         written = write(calibration, outputs)
-    summary: dict[str, Any] = job.summary() | {"files": [_in_public(each) for each in written]}
+    summary: dict[str, Any] = job.summary() | {"files": [_in_public(each) for each in written if not named[each.path]]}
     _count_failures(summary, written, plan)
     if unseen:
         summary["warnings"].append(unseen)
         log.warning("%s", unseen)
     write_summary(folder.path, summary)
-    return Result(folder.path, summary, gains, job.image)
+    copies = outputs[0] if isinstance(data, Visibilities) else outputs if workspace.has_arrays else None
+    return Result(folder.path, summary, gains, job.image, copies)
 
 
-def _plan_outputs(workspace: Workspace, folder: Folder, name: str, column: str | None, *, overwrite: bool) -> list[str]:
+def _plan_outputs(
+    workspace: Workspace, folder: Folder, name: str, column: str | None, *, overwrite: bool
+) -> list[Output]:
     """Name a column of each Measurement Set, or a copy of each UVFITS file, which the folder has cleared."""
-    files = sum(not is_measurement_set(source.path) for source in workspace.sources)
+    files = 0 if workspace.has_arrays else sum(not is_measurement_set(source.path) for source in workspace.sources)
     if 0 < files < len(workspace.sources):
         raise UsageError("Some of the data are UVFITS and some Measurement Sets. Convert them to one format.")
     return plan_outputs(

@@ -20,14 +20,15 @@ from selfcal.io.model_tables import append_response, append_tables
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.synthesis.primary import Sensitivity
+from selfcal.synthesis.showing import ShownImage
 
 FILES: tuple[str, ...] = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
 FILES += ("image.pbcor.fits", "pb.fits", "spectral_index.pbcor.fits", "error.fits")
 INDEX_SIGMA = 10.0  # a spectral index is given where the image is this many times its rms
 
 
-@dataclass(frozen=True, eq=False)
-class Image:
+@dataclass(frozen=True, eq=False, repr=False)
+class Image(ShownImage):
     """A model of one field and what it leaves of the data. Arrays are [y, x], north up and east to the left.
 
     Attributes

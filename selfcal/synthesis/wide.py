@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 import imaging
@@ -38,7 +40,11 @@ SHADOW_SHARE = 0.1  # a known source's own gain errors can leave peaks of this s
 
 def lies_within(inner: imaging.Grid, outer: imaging.Grid) -> bool:
     """Whether a model on one grid can be moved to the other, with every component still on its lattice."""
-    return inner.pixel == outer.pixel and inner.size <= outer.size and (outer.size - inner.size) % 128 == 0
+    return (
+        math.isclose(inner.pixel, outer.pixel, rel_tol=1e-12)
+        and inner.size <= outer.size
+        and (outer.size - inner.size) % 128 == 0
+    )
 
 
 def size_to_hold(offset: float, field: imaging.Grid, margin: float) -> int:

@@ -11,17 +11,18 @@ from selfcal.gains.correction import Calibration
 from selfcal.gains.options import choose
 from selfcal.gains.table import Gains
 from selfcal.io import ms_editing, ms_reconcile, ms_spectrum
+from selfcal.io.arrays import Data, Visibilities
 from selfcal.io.blocks import blocks
 from selfcal.io.reading import is_measurement_set
 from selfcal.options.data import EarlierTables
-from selfcal.tasks.correcting import Applied, plan_outputs, write_corrected
+from selfcal.tasks.correcting import plan_outputs, write_corrected
 from selfcal.tasks.earlier import earlier_calibration
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Workspace
 
 
 def apply(
-    data: Paths,
+    data: Data,
     gains: Gains | PathLike | Iterable[Gains | PathLike],
     *,
     out: PathLike | None = None,
@@ -40,15 +41,15 @@ def apply(
     threads: int | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
-) -> list[Applied]:
+) -> Any:
     """Divide the data by ``g_i conj(g_j)`` and store the result. The input column is never written.
 
     Amplitude gains also scale the weights, always from their original values. `restore` undoes weights and flags.
 
     Parameters
     ----------
-    data : path or paths
-        Measurement Sets, or a UVFITS file.
+    data : path, Visibilities, or a list of either
+        The paths are of Measurement Sets, or of a UVFITS file.
     gains : Gains, path, or a list of them
         CASA G, T, B or K tables, or scalar or diagonal H5parms. The tables that they were solved on top of are added.
     out : path
@@ -75,8 +76,8 @@ def apply(
 
     Returns
     -------
-    list of Applied
-        One for each file.
+    list of Applied, or Visibilities
+        One `Applied` for each file. Arrays give a corrected copy, and a list of them a list of copies.
     """
     flag_failed = choose(failed, ("flag", "pass"), "--failed") == "flag"
     selection = Selection(field, spw, scan, timerange, antenna, intent=intent or "*")
@@ -87,7 +88,8 @@ def apply(
         _refuse_uncovered_files(workspace, calibration)
         copies = [] if out is None else [out]
         outputs = plan_outputs(workspace, copies=copies, out_column=out_column, overwrite=overwrite, dry_run=dry_run)
-        return write_corrected(workspace, calibration, outputs, dry_run=dry_run)
+        applied = write_corrected(workspace, calibration, outputs, dry_run=dry_run)
+    return outputs[0] if isinstance(data, Visibilities) else outputs if workspace.has_arrays else applied
 
 
 def _refuse_uncovered_files(workspace: Workspace, calibration: Calibration) -> None:

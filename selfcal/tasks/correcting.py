@@ -16,6 +16,7 @@ from selfcal._paths import PathLike
 from selfcal.errors import UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.io import ms_editing, ms_spectrum, outputs
+from selfcal.io.arrays import Arrays, Visibilities
 from selfcal.io.blocks import Selects, blocks
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_index import IndexPages
@@ -36,6 +37,8 @@ Lines = dict[int, dict[int, np.ndarray]]
 """By field and window, a mask of the channels of lines."""
 Measured = dict[int, Screen]
 """By field, the screen that has the factors on its weights."""
+Output = str | Visibilities
+"""A column, the path of a UVFITS file, or the copy of some arrays that is to be corrected in place."""
 _OwnLines = dict[tuple[int, int], list[int]]
 _Counts = tuple[int, int, int]
 """The last three fields of `Applied`."""
@@ -98,21 +101,27 @@ def plan_outputs(
     out_column: str | None = None,
     overwrite: bool = False,
     dry_run: bool = False,
-) -> list[str]:
+) -> list[Output]:
     """Name each source's output, a column or a UVFITS file, and refuse now what could not be written later.
 
     `copies` has a path for each UVFITS file.
     """
-    planned, left, inputs = [], list(copies), [source.path for source in workspace.sources]
+    if workspace.has_arrays:
+        if copies or out_column or dry_run:
+            raise UsageError("Arrays are corrected into a copy in memory. Leave out out, out_column and dry_run.")
+        datasets = (workspace.dataset(source.path) for source in workspace.sources)
+        return [each.visibilities.writable_copy() for each in datasets if isinstance(each, Arrays)]
+    planned: list[Output] = []
+    left, inputs = list(copies), [source.path for source in workspace.sources]
     files = sum(not is_measurement_set(source.path) for source in workspace.sources)
     if copies and not files:
         raise UsageError("A Measurement Set is corrected in place. Leave out --out; --out-column names the column.")
     for source in workspace.sources:
         if isinstance(dataset := workspace.dataset(source.path), MeasurementSet):
-            planned.append(dataset.output_column(out_column, source.columns.data, overwrite=overwrite))
+            planned.append(column := dataset.output_column(out_column, source.columns.data, overwrite=overwrite))
             if not dry_run:
                 check_writable(source.path)
-                check_space(dataset, planned[-1], rescale=False)
+                check_space(dataset, column, rescale=False)
         elif out_column is not None or (len(copies) != files and (copies or not dry_run)):
             raise UsageError("UVFITS is corrected one file at a time, into a new file. Name it with --out.")
         elif not copies:
@@ -125,7 +134,7 @@ def plan_outputs(
 def write_corrected(
     workspace: Workspace,
     calibration: Calibration,
-    planned: list[str],
+    planned: list[Output],
     *,
     dry_run: bool = False,
     screen: Screen | None = None,
@@ -150,7 +159,9 @@ def write_corrected(
         results = [_correct_file(job, calibration, lines, measured or {}, dry_run, workspace.pages) for job in jobs]
     for result in results if not dry_run else ():
         fate = "flagged" if calibration.flag_failed else "left uncorrected"
-        text = "Wrote %s from %s of %s; %.1f%% of the data had no gain and were %s."
+        text = (
+            "Made" if workspace.has_arrays else "Wrote"
+        ) + " %s from %s of %s; %.1f%% of the data had no gain and were %s."
         level = logging.WARNING if result.failed_fraction > 0.5 else logging.INFO
         log.log(level, text, result.output, result.input_column, result.path.name, 100 * result.failed_fraction, fate)
         if result.unselected_rows:
@@ -182,7 +193,7 @@ def unwritten_weights(workspace: Workspace, measured: Measured) -> str | None:
 
 
 def _correct_file(
-    job: tuple[Partition, str],
+    job: tuple[Partition, Output],
     calibration: Calibration,
     lines: Lines | None,
     measured: Measured,
@@ -190,6 +201,8 @@ def _correct_file(
     pages: IndexPages | None = None,
 ) -> Applied:
     part, output = job
+    if isinstance(output, Visibilities):
+        return _correct_arrays(part, output, calibration, measured)
     path, own_lines = part.source.path, None if lines is None else _own_lines(part, lines)
     with TABLE_LOCK:
         noise = None
@@ -206,7 +219,10 @@ def _correct_file(
             with ms_editing.writing(path, pages, scaling=calibration.has_amplitudes or bool(noise)) as dataset:
                 counts = _correct_column(dataset, part, output, calibration, noise, own_lines)
         else:
-            counts = _correct_copy(part, output, calibration, noise, own_lines)
+            from selfcal.io.uvfits_writer import UvfitsWriter
+
+            with closing(open_dataset(path)) as dataset, UvfitsWriter(path, output, own_lines) as copy:
+                counts = _correct_copy(dataset, part, calibration, noise, copy.write)
     return Applied(path, part.source.columns.data, output, *counts)
 
 
@@ -235,22 +251,34 @@ def _correct_column(
     return counts
 
 
+def _correct_arrays(part: Partition, copy: Visibilities, calibration: Calibration, measured: Measured) -> Applied:
+    def write(chunk: Chunk) -> None:
+        for name in ("data", "flag", "weight"):
+            getattr(copy, name)[chunk.rows.number] = getattr(chunk, name)
+
+    noise = _Reweighting.of(dataset := Arrays(copy), part, measured)
+    return Applied(part.source.path, "DATA", "a copy", *_correct_copy(dataset, part, calibration, noise, write))
+
+
 def _correct_copy(
-    part: Partition, path: str, calibration: Calibration, noise: _Reweighting | None, lines: _OwnLines | None
+    dataset: Dataset,
+    part: Partition,
+    calibration: Calibration,
+    noise: _Reweighting | None,
+    write: Callable[[Chunk], None],
 ) -> _Counts:
-    from selfcal.io.uvfits_writer import UvfitsWriter
+    """Write the selected rows corrected, and flag the others of their fields."""
 
     def store(block: Block, corrected: Chunk) -> None:
         flag: Any = reduce(np.logical_or, (each for each in (block.flag, block.no_gain, block.bad) if each is not None))
-        copy.write(replace(corrected, rows=block.rows, flag=flag))
+        write(replace(corrected, rows=block.rows, flag=flag))
 
-    with closing(open_dataset(part.source.path)) as dataset, UvfitsWriter(part.source.path, path, lines) as copy:
-        counts = _correct_rows(dataset, part, part.selects, calibration, noise, store)
-        if counts[2] and calibration.flag_failed:
-            fields = [np.unique(rows.field) for rows in blocks(dataset, part.start, part.stop, part.selects)]
-            for rows in blocks(dataset, part.start, part.stop, _others_of(np.concatenate(fields), part.selects)):
-                chunk = dataset.read(rows, part.source.columns)
-                copy.write(replace(chunk, flag=np.ones_like(chunk.flag)))
+    counts = _correct_rows(dataset, part, part.selects, calibration, noise, store)
+    if counts[2] and calibration.flag_failed:
+        fields = [np.unique(rows.field) for rows in blocks(dataset, part.start, part.stop, part.selects)]
+        for rows in blocks(dataset, part.start, part.stop, _others_of(np.concatenate(fields), part.selects)):
+            chunk = dataset.read(rows, part.source.columns)
+            write(replace(chunk, flag=np.ones_like(chunk.flag)))
     return counts
 
 
@@ -302,7 +330,7 @@ def _correct_rows(
         unselected += len(rows) - int(np.count_nonzero(chosen))
         return chosen
 
-    total = part.stop * (1 if in_place else len(source.metadata.setups))
+    total = part.stop * (1 if isinstance(dataset, MeasurementSet | Arrays) else len(source.metadata.setups))
     with progress(f"Correcting {source.path.name}", _PROGRESS_STEPS) as advance:
         for rows in blocks(dataset, part.start, part.stop, counted):
             chunk = dataset.read(rows, columns)

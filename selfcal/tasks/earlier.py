@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 from itertools import combinations, zip_longest
 from pathlib import Path
@@ -60,6 +61,8 @@ def earlier_calibration(
 
 
 def _match(table: Gains | PathLike, label: str, spwmap: list[int], workspace: Workspace, any_time: bool) -> Match:
+    if not isinstance(table, Gains | str | os.PathLike):
+        raise UsageError(f"Cannot use {type(table).__name__} as a gain table. Give what solve returns, or a path.")
     gains, name = (table, "") if isinstance(table, Gains) else (read_gains(table), public(table))
     match = Match(gains, workspace.metadata, workspace.timeline, spwmap=spwmap, any_time=any_time, name=name)
     match.label = name or label

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from imaging.grid import format_angle
-from selfcal._paths import PathLike, Paths, as_path
-from selfcal.errors import DataError
+from selfcal._paths import PathLike, as_path
+from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.io import outputs
+from selfcal.io.arrays import Data
 from selfcal.joint.task import without_bowls
 from selfcal.options.commands import IMAGE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
-from selfcal.residuals.preview import preview
+from selfcal.quality.preview import preview
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.beamed import beam_in_words, make_imager, pointing_imager, with_primary_beam
 from selfcal.synthesis.image import FILES, Images
@@ -26,6 +27,7 @@ from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.synthesis.targets import TargetFields, find_targets
 from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.models.naming import model_of
 from selfcal.workspace.census import check
 from selfcal.workspace.remarks import announce
 from selfcal.workspace.workspace import Workspace
@@ -34,26 +36,29 @@ log = logging.getLogger("selfcal")
 
 
 @takes(*IMAGE)
-def image(
-    data: Paths, *, out: PathLike | None = None, start: ImageModel | None = None, **options: Any
-) -> Image | Images:
+def image(data: Data, *, out: PathLike | None = None, start: Any = None, **options: Any) -> Image | Images:
     """Make and deconvolve a Stokes I image. The data are only read.
 
     Parameters
     ----------
-    data : path or paths
-        Measurement Sets, or a UVFITS file.
+    data : path, Visibilities, or a list of either
+        The paths are of Measurement Sets, or of a UVFITS file.
     out : path, optional
         A folder for image.fits, model.fits, residual.fits, psf.fits, image.pbcor.fits and pb.fits. Several fields get a
         subfolder each, and if they overlap, the folder itself has their mosaic.
-    start : ImageModel, optional
-        The model of an earlier image on the same grid, to deconvolve further.
+    start : Image or ImageModel, optional
+        An earlier image or its model, to deconvolve further. It gives the size and the scale.
 
     Returns
     -------
     Image, or a list of them if several fields are selected
-        Its `model` can be given to `solve`. The list's `mosaics` holds the joint images of overlapping fields.
+        It can be given to `solve`. The list's `mosaics` holds the joint images of overlapping fields.
     """
+    if (start := model_of(start)) is not None:
+        if not isinstance(start, ImageModel):
+            raise UsageError("The start model must be an image or its model, and no mosaic that was read from files.")
+        grid = {"size": start.grid.size, "scale": f"{start.grid.pixel!r}rad"}
+        options |= {name: value for name, value in grid.items() if options.get(name) is None}
     settings, earlier = pick(ImagingOptions, options), pick(EarlierTables, options)
     tables, overwrite = earlier.gaintable or [], pick(Replacing, options).overwrite
     with Workspace(data, pick(Selection, options), calibrated=not tables, **vars(pick(Reading, options))) as workspace:
@@ -106,9 +111,7 @@ class _Work:
         workspace = self._workspace.part(target.pointings)
         workspace.keep()
         try:
-            size = self._options.size or (start.grid.size if isinstance(start, ImageModel) else None)
-            options = replace(self._options, size=size)
-            imager = make_imager(workspace, options, self._beams)
+            imager = make_imager(workspace, self._options, self._beams)
             dirty = imager.assess(self._calibration, start)
         except NoDataError as error:
             self.empty.append(error)
@@ -120,7 +123,7 @@ class _Work:
         log.info("Primary beam: %s (%s).", *beam_in_words(imager, self._beams))
         result = _deconvolve(imager, dirty)
         if (size := imager.size_for(result.model)) > imager.grid.size:
-            imager = make_imager(workspace, replace(options, size=size), self._beams)
+            imager = make_imager(workspace, replace(self._options, size=size), self._beams)
             result = _deconvolve(imager, imager.assess(self._calibration, result.model))
         whole = self._kept(without_bowls(imager, result), imager, target.folder)
         if not target.folders:

@@ -14,7 +14,7 @@ from selfcal.gains.intervals import Intervals
 from selfcal.gains.options import SolveOptions
 from selfcal.gains.timeline import Timeline
 from selfcal.io.ms import MeasurementSet
-from selfcal.residuals.preview import preview
+from selfcal.quality.preview import preview
 from selfcal.tasks.models.naming import read_given
 from selfcal.tasks.models.prediction import sky_for
 from selfcal.tasks.solve import WEAK_SNR, solve_workspace

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from selfcal import units
-from selfcal._paths import PathLike, Paths, as_paths
-from selfcal.errors import DataError
+from selfcal._paths import PathLike
+from selfcal.errors import DataError, UsageError
 from selfcal.gains import estimate as estimates
 from selfcal.gains.chain import ChainSolution, fit_chain
 from selfcal.gains.correction import Calibration
@@ -22,15 +25,17 @@ from selfcal.gains.sums import TALLIES
 from selfcal.gains.table import Gains
 from selfcal.gains.terms import Cells
 from selfcal.io import outputs
+from selfcal.io.arrays import Data, listed_data, named_data
 from selfcal.io.gain_files import is_h5parm_name
 from selfcal.io.tables import casacore
 from selfcal.options.commands import SOLVE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
-from selfcal.options.solving import Model
+from selfcal.options.solving import Choosing, Model
+from selfcal.phase.minima import check_antenna_count
 from selfcal.tasks.earlier import earlier_calibration
 from selfcal.tasks.models.flux_scale import fit_keeping_flux
-from selfcal.tasks.models.naming import read_given
+from selfcal.tasks.models.naming import with_model
 from selfcal.tasks.models.prediction import sky_for
 from selfcal.tasks.solved_on import with_lineage
 from selfcal.tasks.tables import own_tables, write_tables
@@ -53,25 +58,54 @@ MOST_SLOPE_CELLS = 2**23
 
 
 @takes(*SOLVE)
-def solve(data: Paths, *, out: PathLike | None = None, **options: Any) -> Gains:
+def solve(data: Data, *, out: PathLike | None = None, **options: Any) -> Gains:
     """Find the antenna gains g that best fit ``V_ij = g_i conj(g_j) M_ij``. The data are only read.
 
     With `gaintable`, the result holds only what the earlier tables leave.
 
     Parameters
     ----------
-    data : path or paths
-        Measurement Sets, or a UVFITS file.
+    data : path, Visibilities, or a list of either
+        The paths are of Measurement Sets, or of a UVFITS file.
     out : path, optional
         Where to store the gains: an H5parm if the name ends in ``.h5``, else a CASA table.
     model : str, path or object
-        Besides what is listed below, any object with ``predict(uvw, frequency, field)``.
+        Besides what is listed below, an image, or any object with ``predict(uvw, frequency, field)``. With
+        `Visibilities` it may be an array of their shape.
     """
+    choices = read_choices(pick(Choosing, options).choose)
+    with solving_on(data, options, out, frozenset(interval for interval, _, _ in choices)) as (workspace, gains):
+        for interval, minimum, hand in choices:
+            gains = gains.choose(interval, minimum, hand=hand)
+    report(gains)
+    if out is not None:
+        write_tables(gains, workspace, out)
+    return gains
+
+
+def read_choices(given: Any) -> list[tuple[int, int, str | None]]:
+    """Read "12:1", "12:1:R", several such with commas or in a list, pairs of numbers, or a dict of them."""
+    items = list(given.items()) if isinstance(given, dict) else given if isinstance(given, list) else [given]
+    texts = (":".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in items if item is not None)
+    choices = []
+    for text in filter(None, map(str.strip, ",".join(texts).split(","))):
+        if not (found := re.fullmatch(r"(\d{1,9}):(\d{1,4})(?::([RLXY]))?", text.upper(), re.ASCII)):
+            raise UsageError(f"Cannot read --choose {text}. Give the interval and the minimum, both from 0: 390:1.")
+        choices.append((int(found[1]), int(found[2]), found[3]))
+    return choices
+
+
+@contextmanager
+def solving_on(
+    data: Data, options: dict[str, Any], out: PathLike | None, wanted: frozenset[int]
+) -> Iterator[tuple[Workspace, Gains]]:
+    """Check a call of `solve`, and give its open workspace and the gains, which store the `wanted` intervals."""
     solving, earlier = pick(SolveOptions, options), pick(EarlierTables, options)
     model, overwrite = pick(Model, options), pick(Replacing, options).overwrite
-    given = read_given(model.model)
-    data = as_paths(data)
-    inputs = [*data, *(earlier.gaintable or ()), given.path]
+    if wanted and (solving.slopes or solving.mode == "amplitude"):
+        raise UsageError("Minima are of phases, with --gaintype G or T. Solve any slopes first, for --gaintable.")
+    data, given = with_model(listed_data(data), model.model)
+    inputs = [*named_data(data), *(earlier.gaintable or ()), given.path]
     if out is not None:
         outputs.check(out, outputs.GAINS, overwrite=overwrite, inputs=inputs)
         if not is_h5parm_name(out):
@@ -80,18 +114,16 @@ def solve(data: Paths, *, out: PathLike | None = None, **options: Any) -> Gains:
     with Workspace(data, pick(Selection, options), model_column=given.sky is None, **reading) as workspace:
         for own in [] if out is None else own_tables(workspace, out):
             outputs.check(own, outputs.GAINS, overwrite=overwrite, inputs=inputs)
+        if wanted:
+            check_antenna_count(workspace.timeline.antenna1, workspace.timeline.antenna2)
         calibration = earlier_calibration(earlier, workspace)
         solint = solving.term.solint
         if given.path and not (solint.channels or solint.hertz):  # a bandpass needs every channel
             workspace.leave_out_lines()
         sky = sky_for(given, workspace, solving, model.primary_beam)
-        gains = solve_workspace(workspace, sky, solving, calibration, has_flux=given.has_flux)
-        gains = with_lineage(gains, workspace, calibration)
+        gains = solve_workspace(workspace, sky, solving, calibration, has_flux=given.has_flux, wanted=wanted)
         announce(workspace)
-    report(gains)
-    if out is not None:
-        write_tables(gains, workspace, out)
-    return gains
+        yield workspace, with_lineage(gains, workspace, calibration)
 
 
 def reference_antennas(workspace: Workspace, refant: Any) -> list[int]:
@@ -161,6 +193,7 @@ def solve_workspace(
     *,
     rivals: bool = True,
     has_flux: bool = True,
+    wanted: frozenset[int] = frozenset(),
 ) -> Gains:
     """Solve an open workspace in one pass for each term, against its model column if `sky` is None.
 
@@ -169,7 +202,9 @@ def solve_workspace(
     tally = np.zeros(len(TALLIES), dtype=np.int64)
 
     def fit(sky: SkyModel | None, options: SolveOptions) -> ChainSolution:
-        return fit_chain(options.chain, replace(pose(workspace, sky, options, calibration, tally), rivals=rivals))
+        storing = wanted if rivals and not options.slopes and options.mode != "amplitude" else None
+        problem = replace(pose(workspace, sky, options, calibration, tally), rivals=rivals, storing=storing)
+        return fit_chain(options.chain, problem)
 
     if sky is None or has_flux or options.mode == "phase":
         chain = fit(sky, options)
@@ -196,7 +231,8 @@ def solve_workspace(
         "stranded_antennas": stranded.tolist(),
         "preferred_antennas": reference_antennas(workspace, options.refant),
     }
-    return replace(gains, settings=gains.settings | facts)
+    stored = solution.stored if solution.stored and len(solution.stored.cells) else None
+    return replace(gains, settings=gains.settings | facts, stored=stored)
 
 
 def report(gains: Gains) -> None:

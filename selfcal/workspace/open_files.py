@@ -1,13 +1,14 @@
 """The files of a workspace, of which only a few are open at once."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from selfcal.errors import DataError
+from selfcal.io.arrays import Arrays, Visibilities
 from selfcal.io.ms import MeasurementSet
 from selfcal.io.ms_index import IndexPages
 from selfcal.io.reading import open_dataset
@@ -22,8 +23,9 @@ KEPT_OPEN = 8
 class OpenFiles:
     """Opens files on demand, and closes all but the latest few and those that a pass is reading."""
 
-    def __init__(self, pages: IndexPages | None) -> None:
+    def __init__(self, pages: IndexPages | None, arrays: Mapping[Path, Visibilities | None]) -> None:
         self._pages = pages
+        self._arrays = {path: Arrays(each) for path, each in arrays.items() if each}
         self._open: dict[Path, Dataset] = {}
         self._readers: Counter[Path] = Counter()
         self._metadata: dict[Path, Metadata] = {}
@@ -52,7 +54,7 @@ class OpenFiles:
         self._buffers.clear()
 
     def _opened(self, path: Path) -> Dataset:
-        dataset = open_dataset(path, self._metadata.get(path), self._pages)
+        dataset = self._arrays.get(path) or open_dataset(path, self._metadata.get(path), self._pages)
         self._metadata[path] = dataset.metadata
         if isinstance(dataset, MeasurementSet):
             dataset.pool = self._buffers

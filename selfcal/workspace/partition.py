@@ -10,6 +10,7 @@ import numpy as np
 
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
+from selfcal.io.arrays import Arrays
 from selfcal.io.blocks import blocks
 from selfcal.io.ms import MeasurementSet
 from selfcal.visibilities import Chunk, Columns, Dataset, Metadata, Rows, parallel_hands
@@ -135,10 +136,14 @@ def choose_columns(
         return Columns(
             dataset.input_column(asked, calibrated=calibrated), dataset.model_column() if model else None, weights
         )
-    if model:
-        raise DataError(f"{path} is UVFITS, which has no model column. Pass --model point or a model file.")
+    in_memory = isinstance(dataset, Arrays)
+    lacks = "The arrays have no" if in_memory else f"{path} is UVFITS, which has no"
+    if model and not (isinstance(dataset, Arrays) and dataset.visibilities.model is not None):
+        if in_memory:
+            raise UsageError('The arrays have no model. Give model="point", an image, a file or an array.')
+        raise DataError(f"{lacks} model column. Pass --model point or a model file.")
     if asked is not None and asked.upper() != "DATA":
-        raise UsageError(f"{path} is UVFITS, which has no column {asked}. Leave out --data-column.")
+        raise UsageError(f"{lacks} column {asked}. Leave out --data-column.")
     if weights == "sigma":
-        raise UsageError(f"{path} is UVFITS, which has no SIGMA. Choose --weights auto or uniform.")
-    return Columns(weights=weights)
+        raise UsageError(f"{lacks} SIGMA. Choose --weights auto or uniform.")
+    return Columns(model="The model array" if model else None, weights=weights)

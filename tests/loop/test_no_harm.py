@@ -9,8 +9,8 @@ from astropy.io import fits
 import selfcal
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.remedies import advised
-from selfcal.residuals.limits import Limit
-from tests.residuals.small import ARRAY, BAND, GRID, SCHEDULE, SKY, observe
+from selfcal.quality.limits import Limit
+from tests.quality.small import ARRAY, BAND, GRID, SCHEDULE, SKY, observe
 from tests.scenes import arrays, troubles
 from tests.scenes.score import score
 from tests.scenes.sky import Source

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import selfcal
-from tests.residuals.small import ARRAY, BAND, GRID, SCHEDULE, SKY, observe
+from tests.quality.small import ARRAY, BAND, GRID, SCHEDULE, SKY, observe
 from tests.scenes import troubles
 from tests.scenes.sky import Source
 from tests.sets import get

@@ -152,15 +152,16 @@ def test_weights_and_threshold():
     assert_allclose(weighted.phases, solve_phases(first[:5], second[:5], coherence[:5]).phases)
 
 
-def test_dropping_offenders_settles_an_ambiguous_problem():
+def test_dropping_offenders_gives_other_phases_that_are_judged_on_all_baselines():
     first, second, _ = ref.published(1)
     coherence = np.array([1, 1, 1, 0.9, 0.01, 0.01]) * np.exp(1j * np.radians([0, 0, 0, 178, 5, 3]))
     assert solve_phases(first, second, coherence).verdict is Verdict.AMBIGUOUS
     dropped = solve_phases(first, second, coherence, drop_offenders=True)
-    assert_array_equal(dropped.used, [1, 1, 1, 0, 1, 1])
-    assert dropped.verdict is Verdict.CLEAR
+    assert dropped.verdict is Verdict.DROPPED and not dropped.certified
+    assert dropped.cost == pytest.approx(np.average(2 - 2 * np.cos(dropped.residuals), weights=abs(coherence)))
+    assert dropped.cost - dropped.gap == pytest.approx(solve_phases(first, second, coherence).cost)
     assert abs(dropped.phases).max() < 0.01
-    assert solve_phases(*ref.published(1), drop_offenders=True).used.all()
+    assert solve_phases(*ref.published(1), drop_offenders=True).verdict is Verdict.CLEAR
 
 
 def test_a_rival_is_judged_against_the_larger_noise():

@@ -17,7 +17,7 @@ from selfcal.tasks.correcting import write_corrected
 from selfcal.visibilities import Columns
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.workspace import Workspace
-from tests.residuals.small import BAND, GRID, SIGMA, observe
+from tests.quality.small import BAND, GRID, SIGMA, observe
 from tests.scenes import troubles
 from tests.scenes.score import score
 from tests.sets import column_names, copy, get, opened, put, small_set

@@ -17,7 +17,7 @@ def test_gains_are_the_corrupting_ones(truth, path):
     np.testing.assert_allclose(gain_of(gains), referenced(truth.gains, 2), atol=0.02)
     np.testing.assert_allclose(gains.solutions[0].time, truth.time, rtol=0, atol=1e-4)
     nothing = dict.fromkeys(("ambiguous", "unproven", "unsolved", "flagged_fraction"), 0)
-    assert gains.summary() == {"solutions": 12, "certified": 12, **nothing}
+    assert gains.summary() == {"solutions": 12, "certified": 12, "dropped": 0, "chosen": 0, **nothing}
 
 
 def test_complex_gains_equal_a_general_least_squares_fit(tmp_path):
@@ -248,7 +248,10 @@ def test_ambiguous_solutions_can_be_kept_flagged_or_solved_again(tmp_path):
     expected = [[0, 3.15, 21.72, 17.06], [0, 4.94, 102.38, 80.17]]
     np.testing.assert_allclose(np.angle(kept.gain[:, 0, :, 0], deg=True), expected, atol=0.01)
     assert flagged.flag.all(axis=(1, 2, 3)).tolist() == [False, True]
-    assert dropped.quality.cost[1, 0, 0] < kept.quality.cost[1, 0, 0] / 2
+    assert dropped.quality.verdict[:, 0, 0].tolist() == [Verdict.CLEAR, Verdict.DROPPED]
+    np.testing.assert_allclose(np.angle(dropped.gain[1]), 0, atol=1e-6)  # the tree's, since all three others offend
+    of_all = sum(weight * (2 - 2 * np.cos(np.radians(closures[1].get(pair, 0)))) for pair, weight in published.items())
+    assert dropped.quality.cost[1, 0, 0] == pytest.approx(of_all)
 
 
 def test_published_weights_and_other_methods_agree_on_strong_data(truth, path):

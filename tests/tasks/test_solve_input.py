@@ -75,7 +75,7 @@ def test_the_way_a_file_is_written_does_not_change_the_gains(tmp_path, change):
 def test_partitions_chunks_and_threads_do_not_change_the_gains(path, monkeypatch):
     other = shuffled(path)
     expected = gain_of(selfcal.solve(path, solint="20s", threads=1))
-    monkeypatch.setattr("selfcal.workspace.workspace._PARTITION_ROWS", 17)
+    monkeypatch.setattr("selfcal.workspace.selected._PARTITION_ROWS", 17)
     monkeypatch.setattr("selfcal.io.blocks.CHUNK_SAMPLES", 80)
     monkeypatch.setattr("selfcal.gains.sums._OVERLAP_SAMPLES", 1)
     for file in (path, other):

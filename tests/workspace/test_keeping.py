@@ -26,7 +26,7 @@ def path(tmp_path_factory):
 def reads(monkeypatch):
     """Count the rows whose index or visibilities are read, in small partitions and pages, most of them spooled."""
     counts, index, read = Counter(), MeasurementSet._read_index, MeasurementSet.read
-    monkeypatch.setattr("selfcal.workspace.workspace._PARTITION_ROWS", 100)
+    monkeypatch.setattr("selfcal.workspace.selected._PARTITION_ROWS", 100)
     monkeypatch.setattr("selfcal.io.ms_index.PAGE_ROWS", 64)
     monkeypatch.setattr("selfcal.io.ms_index.MEMORY_BYTES", 5000)
     monkeypatch.setattr(MeasurementSet, "_read_index", lambda s, n: counts.update(index=len(n)) or index(s, n))

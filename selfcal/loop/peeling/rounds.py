@@ -17,7 +17,7 @@ from selfcal.loop.policy import POLICY
 from selfcal.loop.rounds import Rounds, State
 from selfcal.loop.target import Outcome, Plan
 from selfcal.loop.trials import Trials
-from selfcal.residuals.limits import Limit
+from selfcal.quality.limits import Limit
 from selfcal.synthesis import fields
 from selfcal.synthesis.adding import adding
 

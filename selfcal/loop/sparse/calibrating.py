@@ -37,8 +37,8 @@ from selfcal.loop.summed import SummedData, finest_cells, flux_ratio
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.verdict import with_verdict
-from selfcal.residuals.assessment import AT_NOISE, assess
-from selfcal.residuals.screening import flag_dead_antennas
+from selfcal.quality.assessment import AT_NOISE, assess
+from selfcal.quality.screening import flag_dead_antennas
 from selfcal.sparse.averages import Averager
 from selfcal.sparse.errors import LEAST_SCATTER
 from selfcal.sparse.joint import Fit

@@ -10,8 +10,8 @@ from selfcal.gains.intervals import Layout, Solint
 from selfcal.gains.sums import join
 from selfcal.gains.terms import Cells, Term
 from selfcal.loop.policy import POLICY
-from selfcal.residuals.noise import estimate
-from selfcal.residuals.screening import gather_statistics
+from selfcal.quality.noise import estimate
+from selfcal.quality.screening import gather_statistics
 from selfcal.sky.components import Components
 from selfcal.sparse.averages import Samples
 from selfcal.visibilities import SPEED_OF_LIGHT, Chunk

@@ -9,8 +9,8 @@ from functools import reduce
 from selfcal.loop.options import LoopOptions
 from selfcal.loop.policy import POLICY
 from selfcal.loop.sparse.findings import Findings
-from selfcal.residuals.assessment import AT_NOISE, RIVALS, Assessment
-from selfcal.residuals.limits import Limit
+from selfcal.quality.assessment import AT_NOISE, RIVALS, Assessment
+from selfcal.quality.limits import Limit
 
 _OVERRULED = ("a sparse array", "overfitting", "unexplained residuals")
 """Doubts that an image's residuals raise, and that the held-back data settle."""

@@ -21,8 +21,8 @@ _SAMPLED_ROWS = 4096
 def check_model_column(workspace: Workspace) -> None:
     """Refuse the column if CASA has another model for a selected field, or no model was predicted for some data."""
     for source in workspace.sources:
-        dataset = workspace.dataset(source.path)
-        assert isinstance(dataset, MeasurementSet)
+        if not isinstance(dataset := workspace.dataset(source.path), MeasurementSet):
+            continue
         virtual = dataset.fields_with_virtual_model()
         if names := [
             field.name or str(index)

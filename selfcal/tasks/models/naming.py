@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from imaging.grid import Grid
 from selfcal._paths import as_path, public
 from selfcal.errors import UsageError
+from selfcal.io.arrays import Data, Visibilities
 from selfcal.units import quantity
 from selfcal.visibilities import SkyModel
 
@@ -41,15 +45,27 @@ class GivenModel:
         return f"The model {public(self.path)}" if self.path else "The model"
 
 
+def with_model(data: Data, model: Any) -> tuple[Data, GivenModel]:
+    """Read a model. One that is an array of visibilities goes with the data, which must be in memory too."""
+    if not isinstance(model, np.ndarray | Visibilities):
+        return data, read_given(model)
+    if not isinstance(data, Visibilities):
+        raise UsageError("A model of visibilities goes only with one selfcal.Visibilities. See selfcal.read.")
+    return replace(data, model=model), GivenModel(None)
+
+
 def read_given(model: Any) -> GivenModel:
     """Read "column", "point[:FLUX]", "gaussian:FWHM[,FLUX]", "disk:DIAMETER[,FLUX]", a file or an object.
 
     A file's name may follow "apparent:" or "intrinsic:".
     """
-    if hasattr(model, "predict"):
+    if hasattr(model := model_of(model), "predict"):
         return GivenModel(model)
     if not isinstance(model, str | os.PathLike):
-        raise UsageError(f"Cannot use {model!r} as a model. Give column, point, a file, or an object with predict().")
+        raise UsageError(
+            f"Cannot use {type(model).__name__} as a model. Give column, point, a file, an image, or an object with "
+            "predict()."
+        )
     word, _, rest = model.partition(":") if isinstance(model, str) else ("", "", "")
     word, values = word.lower(), [value for value in rest.split(",") if value.strip()]
     if word in ("column", "model_data") and not values:
@@ -61,6 +77,12 @@ def read_given(model: Any) -> GivenModel:
     fluxes = word if word in (APPARENT, INTRINSIC) and rest else ""
     path = as_path(rest if fluxes else model)
     return GivenModel(read_model(path), path, fluxes)
+
+
+def model_of(result: Any) -> Any:
+    """Give the model of an image, or of the image of a run. Anything else is given back."""
+    image = getattr(result, "image", result)
+    return image.model if isinstance(getattr(image, "grid", None), Grid) and hasattr(image, "model") else result
 
 
 def _shape(shape: str, values: list[str], asked: str) -> GivenModel:

@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from imaging.noise import SIGMA_PER_MAD
-from selfcal.residuals.noise import SIGNIFICANT
-from selfcal.residuals.statistics import Statistics
-from selfcal.residuals.table import Table, ratio
+from selfcal.quality.noise import SIGNIFICANT
+from selfcal.quality.statistics import Statistics
+from selfcal.quality.table import Table, ratio
 
 FEWEST_CHANNELS = 8  # to tell a line from a slope. Narrower windows are searched together.
 RIPPLE = 0.2  # of the continuum's power: what errors of 10% in the bandpass can make

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from selfcal.residuals.faults import find_faults
-from selfcal.residuals.limits import NOTABLE, of_data
-from selfcal.residuals.noise import estimate
-from selfcal.residuals.samples import Correction
-from selfcal.residuals.screening import gather_statistics
+from selfcal.quality.faults import find_faults
+from selfcal.quality.limits import NOTABLE, of_data
+from selfcal.quality.noise import estimate
+from selfcal.quality.samples import Correction
+from selfcal.quality.screening import gather_statistics
 from selfcal.workspace.census import Problem
 from selfcal.workspace.workspace import Workspace
 

@@ -14,16 +14,16 @@ import numpy as np
 
 import imaging
 from imaging.jit.threads import in_order, unshared
-from selfcal.residuals import doubts, sky
-from selfcal.residuals.bins import Bins
-from selfcal.residuals.faults import Faults, find_faults
-from selfcal.residuals.limits import Advice, Evidence, Limit, bright_places, diagnose
-from selfcal.residuals.noise import SIGNIFICANT, Noise, estimate
-from selfcal.residuals.profiles import Profiles, averaged_power, profiles
-from selfcal.residuals.samples import Correction, Samples, of_residuals
-from selfcal.residuals.screening import gather_statistics
-from selfcal.residuals.statistics import RowSums, Statistics, combine, measure
-from selfcal.residuals.table import Table, join, ratio
+from selfcal.quality import doubts, sky
+from selfcal.quality.bins import Bins
+from selfcal.quality.faults import Faults, find_faults
+from selfcal.quality.limits import Advice, Evidence, Limit, bright_places, diagnose
+from selfcal.quality.noise import SIGNIFICANT, Noise, estimate
+from selfcal.quality.profiles import Profiles, averaged_power, profiles
+from selfcal.quality.samples import Correction, Samples, of_residuals
+from selfcal.quality.screening import gather_statistics
+from selfcal.quality.statistics import RowSums, Statistics, combine, measure
+from selfcal.quality.table import Table, join, ratio
 from selfcal.sky.directions import local_axes
 from selfcal.sky.predictor import Predictor
 from selfcal.synthesis import Image, fields

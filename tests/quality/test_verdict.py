@@ -9,13 +9,13 @@ import pytest
 import selfcal
 from selfcal.loop.memory import Budget
 from selfcal.loop.target import Plan
-from selfcal.residuals.assessment import Assessment, assess, overall
-from selfcal.residuals.limits import Limit
+from selfcal.quality.assessment import Assessment, assess, overall
+from selfcal.quality.limits import Limit
 from selfcal.synthesis.imager import Imager
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.workspace.workspace import Workspace
-from tests.residuals import small
-from tests.residuals.small import BAND, GRID, RMS, SIGMA, SKY, change, column, incoherent, observe
+from tests.quality import small
+from tests.quality.small import BAND, GRID, RMS, SIGMA, SKY, change, column, incoherent, observe
 from tests.scenes import troubles
 from tests.scenes.score import score
 from tests.scenes.sky import Source

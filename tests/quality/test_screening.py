@@ -7,11 +7,11 @@ import pytest
 
 from selfcal.errors import UsageError
 from selfcal.options.screening import Screening
-from selfcal.residuals.lines import channel_text
-from selfcal.residuals.screening import rescreen, screen
+from selfcal.quality.lines import channel_text
+from selfcal.quality.screening import rescreen, screen
 from selfcal.workspace.screen import Screen
 from selfcal.workspace.workspace import Workspace
-from tests.residuals.small import BAND, SIGMA, SKY, change, column, incoherent, observe
+from tests.quality.small import BAND, SIGMA, SKY, change, column, incoherent, observe
 from tests.scenes import troubles
 from tests.scenes.sky import Source
 

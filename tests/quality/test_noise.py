@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import selfcal
-from selfcal.residuals import kernels
-from selfcal.residuals.noise import estimate
-from selfcal.residuals.screening import gather_statistics
+from selfcal.quality import kernels
+from selfcal.quality.noise import estimate
+from selfcal.quality.screening import gather_statistics
 from selfcal.workspace.selection import Selection
 from selfcal.workspace.workspace import Workspace
-from tests.residuals.small import RMS, change, incoherent, observe
+from tests.quality.small import RMS, change, incoherent, observe
 
 
 def thermal(path, **selection):

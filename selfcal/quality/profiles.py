@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal.residuals.noise import Noise
-from selfcal.residuals.statistics import Statistics
-from selfcal.residuals.table import Table, ratio
+from selfcal.quality.noise import Noise
+from selfcal.quality.statistics import Statistics
+from selfcal.quality.table import Table, ratio
 
 UV_BINS = 30
 MOST_POINTS = 256

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal.residuals.statistics import DIFFERENCES, LOG_SCATTER, Statistics, log_mean
-from selfcal.residuals.table import Table, join, ratio
+from selfcal.quality.statistics import DIFFERENCES, LOG_SCATTER, Statistics, log_mean
+from selfcal.quality.table import Table, join, ratio
 
 SIGNIFICANT = 5.0  # sigma: among thousands of channels or antennas, chance gives 4
 UNEQUAL = 1.5  # weights that are wrong by less than this factor cost under 2% in noise

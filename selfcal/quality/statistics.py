@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfcal._heap import release
-from selfcal.residuals.bins import Bins
-from selfcal.residuals.kernels import COMPLEX_SUMS, REAL_SUMS, sum_rows
-from selfcal.residuals.samples import NO_MODEL, Samples, power
-from selfcal.residuals.table import Table, join, merge, ratio
+from selfcal.quality.bins import Bins
+from selfcal.quality.kernels import COMPLEX_SUMS, REAL_SUMS, sum_rows
+from selfcal.quality.samples import NO_MODEL, Samples, power
+from selfcal.quality.table import Table, join, merge, ratio
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 CELL = ("group", "range", "low", "high")

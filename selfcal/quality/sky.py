@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 import imaging
-from selfcal.residuals.bins import Bins
-from selfcal.residuals.noise import Noise
-from selfcal.residuals.patterns import Fit, constants, slopes
-from selfcal.residuals.samples import Samples
-from selfcal.residuals.table import Table, ratio
+from selfcal.quality.bins import Bins
+from selfcal.quality.noise import Noise
+from selfcal.quality.patterns import Fit, constants, slopes
+from selfcal.quality.samples import Samples
+from selfcal.quality.table import Table, ratio
 from selfcal.visibilities import SPEED_OF_LIGHT
 
 SUBSET_SAMPLES = 2**19

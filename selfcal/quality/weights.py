@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal.residuals.noise import SIGNIFICANT, UNEQUAL, Noise
-from selfcal.residuals.statistics import LOG_SCATTER, Statistics
-from selfcal.residuals.table import Table, ratio
+from selfcal.quality.noise import SIGNIFICANT, UNEQUAL, Noise
+from selfcal.quality.statistics import LOG_SCATTER, Statistics
+from selfcal.quality.table import Table, ratio
 from selfcal.workspace.workspace import Workspace
 
 

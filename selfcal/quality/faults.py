@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfcal.residuals.noise import SIGNIFICANT, Noise
-from selfcal.residuals.statistics import LOG_SCATTER, Statistics, log_mean
-from selfcal.residuals.table import Table, join, ratio
+from selfcal.quality.noise import SIGNIFICANT, Noise
+from selfcal.quality.statistics import LOG_SCATTER, Statistics, log_mean
+from selfcal.quality.table import Table, join, ratio
 
 WILD = 20.0  # times the mean power: Gaussian noise, or the fringes of many sources, pass it once in 5e8 samples
 PLAUSIBLE = 4.0  # times the power of the strongest baselines: the sky could give any baseline less than this

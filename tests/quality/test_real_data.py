@@ -9,9 +9,9 @@ from astropy.io import fits
 
 import selfcal
 from selfcal.options.screening import Screening
-from selfcal.residuals.screening import screen
+from selfcal.quality.screening import screen
 from selfcal.workspace.workspace import Workspace
-from tests.residuals.small import change, column
+from tests.quality.small import change, column
 
 VLA = "day2_TDEM0003_10s_norx_1src_1spw.ms"
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from imaging.grid import format_angle
 from selfcal._words import listed
-from selfcal.residuals.faults import Faults
-from selfcal.residuals.lines import channel_text, find_lines
-from selfcal.residuals.noise import Noise
-from selfcal.residuals.patterns import GainErrors
-from selfcal.residuals.sky import Peak, SkyErrors
-from selfcal.residuals.statistics import Statistics
-from selfcal.residuals.weights import reweigh
+from selfcal.quality.faults import Faults
+from selfcal.quality.lines import channel_text, find_lines
+from selfcal.quality.noise import Noise
+from selfcal.quality.patterns import GainErrors
+from selfcal.quality.sky import Peak, SkyErrors
+from selfcal.quality.statistics import Statistics
+from selfcal.quality.weights import reweigh
 from selfcal.synthesis import Image, fields
 from selfcal.workspace.workspace import Workspace
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from imaging.jit.threads import in_order
-from selfcal.residuals import kernels
+from selfcal.quality import kernels
 from selfcal.sky.predictor import Predictor, threads_for
 from selfcal.visibilities import Chunk, parallel_hands
 

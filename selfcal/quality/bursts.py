@@ -9,12 +9,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from imaging.noise import SIGMA_PER_MAD
-from selfcal.residuals.bins import SHORTEST_RANGE, Bins
-from selfcal.residuals.faults import WILD
-from selfcal.residuals.flagging import GAIN_ERROR, Flagged
-from selfcal.residuals.samples import of_residuals
-from selfcal.residuals.statistics import CELL
-from selfcal.residuals.table import Table, join, ratio
+from selfcal.quality.bins import SHORTEST_RANGE, Bins
+from selfcal.quality.faults import WILD
+from selfcal.quality.flagging import GAIN_ERROR, Flagged
+from selfcal.quality.samples import of_residuals
+from selfcal.quality.statistics import CELL
+from selfcal.quality.table import Table, join, ratio
 from selfcal.visibilities import Chunk
 from selfcal.workspace.screen import RowFlags
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from selfcal.residuals.limits import Limit
-from selfcal.residuals.statistics import Statistics
+from selfcal.quality.limits import Limit
+from selfcal.quality.statistics import Statistics
 from selfcal.synthesis import Image
 from selfcal.workspace.screen import Screen
 

@@ -13,15 +13,15 @@ from selfcal import units
 from selfcal._words import ASKED, listed
 from selfcal.errors import DataError, UsageError
 from selfcal.options.screening import Screening
-from selfcal.residuals.bins import Bins
-from selfcal.residuals.bursts import flag_bursts
-from selfcal.residuals.faults import Faults, find_faults
-from selfcal.residuals.flagging import CAUSES, Flagged, Flagger
-from selfcal.residuals.lines import MOST_LINES, Lines, channel_text, find_lines
-from selfcal.residuals.noise import Noise, estimate
-from selfcal.residuals.samples import Correction, of_residuals
-from selfcal.residuals.statistics import RowSums, Statistics, combine, measure
-from selfcal.residuals.weights import Reweighting, reweigh
+from selfcal.quality.bins import Bins
+from selfcal.quality.bursts import flag_bursts
+from selfcal.quality.faults import Faults, find_faults
+from selfcal.quality.flagging import CAUSES, Flagged, Flagger
+from selfcal.quality.lines import MOST_LINES, Lines, channel_text, find_lines
+from selfcal.quality.noise import Noise, estimate
+from selfcal.quality.samples import Correction, of_residuals
+from selfcal.quality.statistics import RowSums, Statistics, combine, measure
+from selfcal.quality.weights import Reweighting, reweigh
 from selfcal.sky.predictor import Predictor
 from selfcal.visibilities import Chunk, SkyModel
 from selfcal.workspace.screen import RowFlags, Screen

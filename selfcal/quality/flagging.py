@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from selfcal.residuals.bins import Bins
-from selfcal.residuals.faults import WILD, Faults
-from selfcal.residuals.noise import Noise
-from selfcal.residuals.samples import Correction, Samples, of_residuals, power
-from selfcal.residuals.statistics import Statistics
-from selfcal.residuals.table import Table
+from selfcal.quality.bins import Bins
+from selfcal.quality.faults import WILD, Faults
+from selfcal.quality.noise import Noise
+from selfcal.quality.samples import Correction, Samples, of_residuals, power
+from selfcal.quality.statistics import Statistics
+from selfcal.quality.table import Table
 from selfcal.sky.predictor import Predictor
 from selfcal.visibilities import Chunk, parallel_hands
 from selfcal.workspace.screen import RowFlags
