@@ -1,3 +1,4 @@
+import inspect
 import os
 import shutil
 import subprocess
@@ -17,6 +18,13 @@ def one_blas_thread():
     """As on the command line. Idle BLAS threads spin, and take the other test process's core."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def unrendered_report(request, monkeypatch):
+    """Where a test does not name the report, its figures are made but not rendered, which takes half of their time."""
+    if request.path.parent.name != "report" and "report.html" not in inspect.getsource(request.function):
+        monkeypatch.setattr("selfcal.report.page_figures.embedded", lambda figure: "")
 
 
 @pytest.fixture(scope="session")

@@ -91,11 +91,11 @@ class Interval:
 
 
 @dataclass(frozen=True, eq=False)
-class Triangle:
-    """The closure phases of three antennas: hours from the start, and radians."""
+class Closures:
+    """For `plot_closures`: MJD seconds, the names around each loop, and (time, loop) radians, NaN where it is open."""
 
-    antennas: tuple[int, int, int]
-    hours: np.ndarray
+    time: np.ndarray
+    loops: Sequence[tuple[str, ...]]
     data: np.ndarray
     error: np.ndarray
     model: np.ndarray
@@ -129,7 +129,7 @@ class JointFit:
     uv: np.ndarray
     data: np.ndarray
     model: np.ndarray
-    triangles: Sequence[Triangle]
+    closures: Closures
     starts: Sequence[tuple[str, float, float]]
     pictures: Sequence[Picture]
     error: float

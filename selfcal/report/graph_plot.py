@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_LINES = 2100
 _MOST_OFFENDERS = 30
 _ALL_LABELLED = 10  # baselines
-_WORST_LABELLED = 5
+_WORST_LABELLED = 4
 _LEVEL_NAMES = 20  # more antennas than this are named along the radii
 _MOST_NAMES = 100
 
@@ -27,7 +27,8 @@ def plot_graph(minima: Minima, ax: Axes | None = None, *, names: Sequence[str] |
     """Draw the array as a graph: its spanning tree, and the baselines whose closure phase reaches 90 degrees.
 
     A line's width follows its weight w. Each baseline outside the tree closes one loop, whose closure phase and
-    order it carries. Of more than 10 baselines, the five with most weight times closure phase are labelled.
+    order it carries. Of more than 10 baselines, the four with most weight times closure phase are labelled, and
+    of more than 20 antennas only those that offend.
     `names` label the antennas, which are otherwise numbered from 0. See `plot_ladder`.
     """
     axes = style.new_axes(270, 270, left=15, bottom=25) if ax is None else ax
@@ -54,11 +55,14 @@ def plot_graph(minima: Minima, ax: Axes | None = None, *, names: Sequence[str] |
         if edges.size:
             lines = LineCollection(list(ends[edges]), color=colour, ls=dashes, lw=share * widths[edges], label=label)
             handles.append(axes.add_collection(lines))
-    style.points(axes, *place[order].T, style.INK, size=float(np.clip(200 / len(order), 1.5, 7)), zorder=3)
+    style.points(
+        axes, place[order, 0], place[order, 1], style.INK, size=float(np.clip(200 / len(order), 1.5, 7)), zorder=3
+    )
 
     everything = np.count_nonzero(weights) <= _ALL_LABELLED
     notes = {edge: f"w {weights[edge]:.2g}" for edge in tree if everything}
-    for k in np.argsort(-weights[closing] * np.abs(minima.closure_phases))[: None if everything else _WORST_LABELLED]:
+    harmful = np.argsort(-weights[closing] * np.abs(minima.closure_phases)) if few else bad
+    for k in harmful[: None if everything else _WORST_LABELLED]:
         edge, phase = closing[k], np.degrees(minima.closure_phases[k])
         loop = len(paths[first[edge]] ^ paths[second[edge]]) + 1
         notes[edge] = f"{number(round(phase, int(abs(phase) < 10)))}°\norder {loop}, w {weights[edge]:.2g}"

@@ -18,7 +18,7 @@ from selfcal.report import style
 from selfcal.report.labels import angle_unit
 
 SIDE = 270.0
-_LINEAR = 3.0  # times the rms: the scale is linear below this, and logarithmic above
+LINEAR = 3.0  # times the rms: the scale is linear below this, and logarithmic above
 _DEEPEST = 1e-5  # of the peak, for images without noise
 
 
@@ -54,7 +54,7 @@ def plot_image(image: Any, ax: Axes | None = None, *, plane: ArrayLike | None = 
 def knee_of(peak: float, rms: float) -> float:
     """The brightness at which the colours turn from linear to logarithmic."""
     peak = peak if peak > 0 else 1.0
-    return float(min(max(_LINEAR * np.nan_to_num(rms), _DEEPEST * peak), peak))
+    return float(min(max(LINEAR * np.nan_to_num(rms), _DEEPEST * peak), peak))
 
 
 def brightness_scale(peak: float, rms: float, lowest: float = 0.0) -> tuple[Normalize, list[float]]:

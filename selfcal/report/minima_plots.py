@@ -52,7 +52,7 @@ def plot_ladder(minima: Minima, ax: Axes | None = None) -> Axes:
     """Draw the best arc minima and the chord minima that they refine to as rungs, with the linked pairs joined.
 
     Each arc minimum has its index in `minima`, and its whole turns on the closure baselines. Of more than 6 closure
-    baselines only the signs are given, and of more than 21 how many turn.
+    baselines only the signs are given, and of more than 21 on how many there is a turn.
 
     Parameters
     ----------
@@ -164,7 +164,7 @@ def _turns(turns: np.ndarray) -> str:
         return f"({' '.join(map(number, turns))})"
     if turns.size <= _TURNS_AS_SIGNS:
         return "(" + "".join("·+\N{MINUS SIGN}"[sign] for sign in np.sign(turns)) + ")"
-    return f"({np.count_nonzero(turns)} of {turns.size} turn)"
+    return f"(on {np.count_nonzero(turns)} of {turns.size})"
 
 
 def _spread(levels: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -30,7 +30,6 @@ class Panels(list[Axes]):
         self.frame = frame  # the unit square of the block, if the panels were laid out here
         self.columns = shape(len(self))[1]
         self.scales: Any = None  # what the first call chose, and later ones must keep to
-        self.series: list[Any] = []
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
@@ -48,13 +47,16 @@ class Panels(list[Axes]):
     def label(self, titles: Sequence[str], x: str, y: str, handles: Sequence[Any], *, same_y: bool = False) -> None:
         """Title each panel. A block has one label for each axis, tick labels at its edges, and one legend."""
         for index, (ax, title) in enumerate(zip(self, titles, strict=True)):
+            width, height = _size(ax)
+            ax.locator_params("x", nbins=tick_count(width), steps=[1, 2, 5, 10])
+            if not same_y:
+                ax.locator_params("y", nbins=tick_count(2 * height), steps=[1, 2, 5, 10])
             if self.frame is None:
                 style.caption(ax, title, x, y, size=style.FONT)
                 continue
             left, bottom = not same_y or index % self.columns == 0, index + self.columns >= len(self)
             ax.set_title(title, loc="left", y=1.0, pad=3, size=style.SMALL, **style.PLAIN)
             ax.tick_params(labelsize=style.SMALL, length=2.5, labelleft=left, labelbottom=bottom)
-            ax.locator_params(nbins=3 if self.columns > 3 else 5, steps=[1, 2, 5, 10])
         if self.frame is not None:
             label_block(self[0], self.frame, x, y)
         style.legend(self[0], handles, frame=self.frame)
@@ -73,6 +75,11 @@ def shape(count: int) -> tuple[int, int]:
     """Rows and columns for so many panels."""
     columns = min(math.ceil(math.sqrt(count) - 0.5), _MOST_COLUMNS)
     return -(-count // columns), columns
+
+
+def tick_count(width: float) -> int:
+    """The most steps between ticks that leave room for their labels, along so many points."""
+    return int(np.clip(width / 42, 3, 6))
 
 
 def block_height(count: int) -> float:
@@ -137,9 +144,13 @@ def panels_for(ax: Any, names: Sequence[str], *, same_y: bool = False) -> Panels
         raise UsageError(f"{len(given)} axes cannot hold {len(names)} panels. Give one axes, or one for each.")
     (host,) = given
     host.set_axis_off()
-    width, height = host.bbox.size * INCH / host.figure.dpi
+    width, height = _size(host)
     insets = map(host.inset_axes, boxes(len(names), width, height, same_y=same_y))
     return _noted(Panels(insets, names, host.transAxes), host)
+
+
+def _size(ax: Axes) -> np.ndarray:
+    return np.multiply(ax.bbox.size, INCH / ax.figure.dpi)
 
 
 def _noted(panels: Panels, *hosts: Axes) -> Panels:

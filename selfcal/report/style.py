@@ -51,7 +51,8 @@ class Sheet(Figure):
 def sheet(width: float, height: float, title: str = "") -> Sheet:
     """A figure of this size, and taller by its title. Its layout is fixed, which halves the time to draw it."""
     height += 2 * FONT * len(title.splitlines())
-    figure = Sheet((width / INCH, height / INCH), layout="none")
+    figure = Sheet((width / INCH, height / INCH))
+    figure.set_layout_engine("none")
     if title:
         figure.suptitle(title, y=1 - 5 / height, size=FONT + 2, **PLAIN)
     return figure
@@ -83,8 +84,8 @@ def shifted(ax: Axes, transform: Transform, right: float, up: float) -> Transfor
 
 
 def legend(ax: Axes, handles: Sequence[Any], *, drop: float = 30, frame: Transform | None = None) -> None:
-    """Name the labelled `handles`, so many points below the axes or below another unit square."""
-    if not (handles := [each for each in handles if each.get_label()]):
+    """Name the `handles` by their labels, so many points below the axes or below another unit square."""
+    if not handles:
         return
     below = shifted(ax, frame or ax.transAxes, 0, -drop)
     look: dict[str, Any] = {"fontsize": SMALL, "frameon": False, "columnspacing": 1.0, "handletextpad": 0.3}
@@ -100,6 +101,6 @@ def colour_bar(ax: Axes, colours: ScalarMappable, label: str, ticks: Sequence[fl
     """Put a colour bar beside the axes, without taking room from them."""
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.04, 1)), ticks=ticks)
     bar.minorticks_off()
-    bar.ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    bar.ax.yaxis.set_major_formatter(lambda value, _: number(float(f"{value:.3g}"), 6))
     bar.ax.tick_params(labelsize=SMALL)
     bar.set_label(label, size=FONT, **PLAIN)

@@ -1,5 +1,7 @@
 import json
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from selfcal import DataError, UsageError, write_gains
@@ -23,7 +25,7 @@ def test_our_table_shows_its_verdicts_too(command, table, tmp_path):
 
 @pytest.mark.parametrize(("name", "axis"), [("sma.bcal", "frequency (GHz)"), ("lofar_diagonal.h5", "time since 20")])
 def test_other_programs_tables(real, tmp_path, name, axis):
-    plot(real(f"caltables/{name}"), tmp_path / "gains.svg", show="phase", antenna="1")
+    plot([real(f"caltables/{name}")], tmp_path / "gains.svg", show="phase", antenna="1")
     assert axis in (tmp_path / "gains.svg").read_text()
 
 
@@ -33,10 +35,28 @@ def test_other_programs_tables(real, tmp_path, name, axis):
         ({"show": "leakage"}, UsageError, "phase, amplitude, delay, tec, rate and margin"),
         ({"against": "uv"}, UsageError, "time or frequency"),
         ({"antenna": "nobody"}, DataError, "No antenna matches"),
+        ({"divide": True}, UsageError, "two tables, not 1"),
         ({"spw": "1"}, DataError, "It has: 0, 2"),
     ],
 )
 def test_wrong_calls_write_nothing(table, tmp_path, options, error, words):
     with pytest.raises(error, match=words):
-        plot(table, tmp_path / "gains.png", **options)
+        plot([table], tmp_path / "gains.png", **options)
     assert not (tmp_path / "gains.png").exists()
+
+
+@pytest.mark.parametrize("divide", [False, True])
+def test_two_tables_are_overlaid_or_divided(tmp_path, monkeypatch, divide):
+    first = made_gains(hands=1, windows=(0,), flagged=0)
+    (part,) = first.solutions
+    second = replace(first, solutions=(replace(part, gain=part.gain / 2),))
+    write_gains(first, tmp_path / "a.tbl")
+    write_gains(second, tmp_path / "b.tbl")
+    figures = []
+    monkeypatch.setattr("selfcal.report.files.save", lambda drawn, *_, **__: figures.extend(drawn))
+    plot([tmp_path / "a.tbl", tmp_path / "b.tbl"], tmp_path / "gains.png", antenna="ea02", divide=divide)
+    _, amplitudes = figures[0].axes
+    own = np.abs(part.gain[:, 0, 2, 0])
+    drawn = [line.get_ydata() for line in amplitudes.lines]
+    np.testing.assert_allclose(drawn, [np.full(5, 2)] if divide else [own, own / 2], rtol=1e-5)
+    assert divide or [text.get_text() for text in amplitudes.get_legend().get_texts()] == ["a.tbl", "b.tbl"]

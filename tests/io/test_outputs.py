@@ -14,7 +14,7 @@ import selfcal
 from selfcal import UsageError
 from selfcal.io.uvfits import Uvfits
 from selfcal.io.uvfits_writer import UvfitsWriter
-from selfcal.report import drawing, gain_charts
+from selfcal.report import files, plot_gains
 from tests.sets import digest, get, opened, small_set
 
 QUICK = {"size": 32, "rounds": 1}
@@ -91,12 +91,12 @@ def test_an_image_replaces_neither_another_imagers_nor_its_own_mask(path):
 
 @pytest.mark.parametrize("name", ["p.png", "p.pdf", "p.svg", "p.jpg"])
 def test_a_picture_replaces_only_one_of_selfcals(gains, name):
-    figure = drawing.compose([[gain_charts.view(gains, "phase", antennas=[1])]], "")
+    figure = plot_gains(gains, antennas=[1]).figure
     for _ in range(2):
-        drawing.save(figure, name, overwrite=True)
+        files.save([figure], name, overwrite=True)
     figure.savefig(name)
     with pytest.raises(UsageError, match="never replaced"):
-        drawing.save(figure, name, overwrite=True)
+        files.save([figure], name, overwrite=True)
 
 
 def test_observations_are_never_replaced(path, tmp_path):

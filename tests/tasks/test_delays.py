@@ -6,7 +6,7 @@ import pytest
 
 import selfcal
 from selfcal.errors import DataError, UsageError
-from selfcal.report import gain_charts
+from selfcal.report import gain_tracks, plot_gains
 from tests.io.test_gain_files import foreign_h5parm
 from tests.sets import get, opened
 from tests.sloping import BAND, each_antenna, sloping_set
@@ -58,8 +58,8 @@ def test_one_table_holds_delays_tecs_rates_and_phases(tmp_path, name):
     np.testing.assert_allclose(gains.solutions[1].tec[0].ravel(), relative(TEC), atol=0.1)
     np.testing.assert_allclose(gains.solutions[1].rate[0].ravel(), relative(RATE), atol=2e-14)
     assert error_after(path, tmp_path / name) < 0.06
-    assert gain_charts.contents(gains) == ["phase", "delay", "tec", "rate", "margin"]
-    assert gain_charts.view(gains, "tec").y.label == "TEC (TECU)"
+    assert gain_tracks.contents(gains) == ["phase", "delay", "tec", "rate", "margin"]
+    assert plot_gains(gains, quantity="tec", antennas=1).get_ylabel() == "TEC (TECU)"
 
 
 def test_an_h5parm_means_what_losoto_takes_it_to(tmp_path):
@@ -88,7 +88,7 @@ def test_another_program_s_clock_tec_and_phase_are_applied(tmp_path, clock):
 def test_a_real_k_table_is_read_and_written_back(real, tmp_path):
     original = real("caltables/sma_delay.kcal")
     selfcal.write_gains(gains := selfcal.read_gains(original), tmp_path / "back.tbl")
-    assert gain_charts.contents(gains) == ["delay"]
+    assert gain_tracks.contents(gains) == ["delay"]
     with opened(original) as theirs, opened(tmp_path / "back.tbl") as ours:
         one, other = (table.sort("SPECTRAL_WINDOW_ID, TIME, ANTENNA1") for table in (theirs, ours))
         good = ~one.getcol("FLAG")
