@@ -15,7 +15,8 @@ from jinja2 import Environment, StrictUndefined
 from selfcal._paths import PathLike, without_home
 from selfcal._version import __version__
 from selfcal.io import outputs
-from selfcal.phase.minima import Minima, find_minima
+from selfcal.phase.minima import Minima
+from selfcal.phase.ranking import ranked_minima
 from selfcal.report.content import Content, Interval
 from selfcal.report.labels import evidence, number, short_names
 
@@ -74,5 +75,5 @@ def _worst_antennas(shares: np.ndarray | None, names: Sequence[str]) -> list[tup
 
 
 def _minima(interval: Interval) -> Minima:
-    baselines = interval.antenna1, interval.antenna2, interval.coherence
-    return find_minima(*baselines, count=_MINIMA, noise_variance=interval.noise_variance, budget=_BUDGET)
+    baselines = {"antenna1": interval.antenna1, "antenna2": interval.antenna2, "coherence": interval.coherence}
+    return ranked_minima(**baselines, count=_MINIMA, noise_variance=interval.noise_variance, budget=_BUDGET)
