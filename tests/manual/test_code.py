@@ -2,19 +2,18 @@
 
 import re
 import shlex
-from importlib import import_module
 
 import numpy as np
 import pytest
-import typer
 
 import selfcal
 from selfcal.cli import COMMANDS
 from selfcal.simulate import measurement_set
+from tests.manual.options import command_of
 from tests.manual.test_pages import PAGES
 
 OF_OTHER_PROGRAMS = ("applycal(",)
-ELSEWHERE = ("networks.md",)
+ELSEWHERE = ("networks.md", "minima.md", "scripting.md")
 """Pages whose code has tests that check its output too."""
 
 
@@ -52,10 +51,8 @@ def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_manuals_calls_of_a_command_parse(name):
-    app = typer.Typer(add_completion=False)
-    app.command()(import_module(f"selfcal.cli.{name}").command)
     text = "\n".join(block for page in PAGES for block in blocks(page, "(?:sh|console)")).replace("\\\n", " ")
     calls = re.findall(rf"(?m)^(?:\$ |.*&& )?selfcal {name}\b(.*)", text)
     assert calls
     for call in calls:
-        typer.main.get_command(app).make_context(name, shlex.split(call, comments=True))
+        command_of(name).make_context(name, shlex.split(call, comments=True))

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.manual import options
+from tests.manual import api, options
 
 ROOT = options.PAGE.parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,8 +19,14 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_the_page_of_options_is_current():
-    assert options.PAGE.read_text() == options.page(), "run python -m tests.manual.options"
+@pytest.mark.parametrize("writer", [options, api], ids=lambda writer: writer.PAGE.name)
+def test_a_generated_page_is_current(writer):
+    assert writer.PAGE.read_text() == writer.page(), f"run python -m {writer.__name__}"
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\(docs/(\w+\.md)", prose(ROOT / "README.md")))
+    assert linked == {page.name for page in (ROOT / "docs").glob("*.md")}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
