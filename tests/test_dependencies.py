@@ -25,7 +25,7 @@ def test_every_declared_dependency_is_imported_and_every_import_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = [group for name, group in project["optional-dependencies"].items() if name not in ("dev", "peers")]
     required, *optional = (
-        {re.match(r"(?:python-|dask\[)?(\w+)", line)[1] for line in group}
+        {re.match(r"(?:python-|py(?=erfa)|dask\[)?([\w-]+)", line)[1].replace("-", "_") for line in group}
         for group in (project["dependencies"], *extras)
     )
     imported = set()

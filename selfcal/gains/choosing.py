@@ -27,6 +27,7 @@ from selfcal.phase.verdict import CLOSE_RIVAL, Verdict
 log = logging.getLogger("selfcal")
 
 NEIGHBOURS = 12  # solutions on each side
+_FAR = 5.0
 _HANDS = {"R": 0, "X": 0, "L": 1, "Y": 1}
 _SAME_TIME = 1e-3  # seconds
 _SAME_COST = 1e-9
@@ -132,6 +133,8 @@ class StoredSolution:
         (part, row, channel, hand), own = self._middle, self.places[0][1]
         rows = row + len(own) * np.r_[-NEIGHBOURS:0, 1 : NEIGHBOURS + 1]
         rows = rows[(rows >= 0) & (rows < len(part.time))]
+        if len(away := np.sort(np.abs(part.time[rows] - self.time))) > NEIGHBOURS:  # another scan would dwarf them
+            rows = rows[np.abs(part.time[rows] - self.time) <= _FAR * away[NEIGHBOURS // 2]]
         flag, gain = part.flag[rows, channel, :, hand], part.gain[rows, channel, :, hand]
         return part.time[rows], np.where(flag, np.nan, np.angle(gain))
 

@@ -177,11 +177,13 @@ class Job:
         self.subtractions.append(Subtraction(outcome.peeled, self._workspace.metadata, fields.first))
         if isinstance(sky := outcome.start.model, GaussianModel) and sky.components:
             write_difmap(fields.folder / DIFMAP_MODEL, sky.components)
-        stored = stored_sums(outcome.solution, outcome.data.whole)
+        outcome = replace(
+            outcome, gains=replace(outcome.gains, stored=stored_sums(outcome.solution, outcome.data.whole))
+        )
         report(fields.folder / REPORT, outcome, summary)
         for warning in summary["warnings"]:
             log.warning("%s", warning)
-        self.tables.append(self._by_true_field(replace(outcome.gains, stored=stored), fields))
+        self.tables.append(self._by_true_field(outcome.gains, fields))
         self.screen = self.screen.with_flags((own := target.imager.workspace.screen).flags)
         self.screen = replace(self.screen, lines=self.screen.lines | own.lines)
         self.lines |= {field: own.lines for pointing in fields.pointings for field in pointing}

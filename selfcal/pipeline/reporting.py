@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, replace
-from datetime import timedelta
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from selfcal.gains.chain import term_sums
-from selfcal.gains.estimate import thermal_noise
+from selfcal.gains.choosing import StoredSolution
 from selfcal.loop.peeling.telling import described
 from selfcal.loop.target import Outcome
 from selfcal.phase.minima import MOST_ANTENNAS
@@ -18,10 +16,8 @@ from selfcal.phase.verdict import Verdict
 from selfcal.pipeline.summary import gain_errors, losses, phase_table
 from selfcal.report import content
 from selfcal.report.page import write_report
-from selfcal.report.safety import least_safe
 from selfcal.synthesis import Image
-from selfcal.units import MJD_ZERO
-from selfcal.visibilities import parallel_hands
+from selfcal.tasks.diagnosis import Diagnosis
 
 INTERVALS_SHOWN = 3
 """At most. If every solution is proven and clear, one shows what that looks like."""
@@ -83,35 +79,11 @@ def _pointings(image: Image) -> content.Pointings | None:
 
 
 def _least_safe(outcome: Outcome) -> list[content.Interval]:
-    if (solution := outcome.solution.phases) is None or outcome.target.antennas > MOST_ANTENNAS:
+    if outcome.gains.stored is None or outcome.target.antennas > MOST_ANTENNAS:
         return []
-    estimate, graph = solution.estimate, outcome.data.cells.graph
-    shown = np.clip((estimate.quality.verdict > Verdict.CLEAR).sum(), 1, INTERVALS_SHOWN)
-    cells = np.column_stack(np.unravel_index(least_safe(estimate.quality)[:shown], estimate.noise.shape))
-    found = {}
-    earlier = outcome.solution.solutions[: outcome.solution.solutions.index(solution)]
-    for sums in term_sums(solution.term, replace(outcome.data.whole, earlier=earlier)):
-        for rank, (row, band, hand) in enumerate(cells):
-            if len((one := sums[sums.intervals == estimate.intervals[row]]).intervals):
-                noise = float(thermal_noise(one)[0, band, hand])
-                label = _label(outcome, int(estimate.intervals[row]), band, hand)
-                coherence = one.coherence[0, band, hand]
-                found[rank] = content.Interval(
-                    label, graph.antenna1, graph.antenna2, coherence, noise if noise > 0 else None
-                )
-    return [found[rank] for rank in sorted(found)]
-
-
-def _label(outcome: Outcome, interval: int, band: int, hand: int) -> str:
-    assert outcome.solution.phases
-    layout, metadata = outcome.solution.phases.layout, outcome.data.workspace.sources[0].metadata
-    time = MJD_ZERO + timedelta(seconds=round(layout.intervals.span[interval].mean()))
-    windows = [str(window) for window, bands in layout.bands.of_window.items() if band in bands]
-    names = [
-        s.correlations[index]
-        for s in metadata.setups
-        for own, index in parallel_hands(s.correlations).items()
-        if own == hand
+    shown = np.clip((outcome.gains.stored.cells["verdict"] > Verdict.CLEAR).sum(), 1, INTERVALS_SHOWN)
+    found = (Diagnosis.of(StoredSolution(outcome.gains, index), {}) for index in range(shown))
+    return [
+        content.Interval(each.label, each.antenna1, each.antenna2, each.coherence, each.problem["noise_variance"])
+        for each in found
     ]
-    where = f"window {windows[0]}" if len(windows) == 1 else "all windows"
-    return f"{time:%Y-%m-%d %H:%M:%S}, {where}, {names[0] if layout.hands > 1 and names else 'all hands'}"

@@ -168,7 +168,7 @@ class Content:
     flagged_by_antenna : (antennas,) float, optional
         The share of each antenna's data lost to this calibration, NaN for an antenna with none.
     intervals : sequence of Interval
-        The least safe first; two or three are enough. `selfcal.report.safety.least_safe` chooses them.
+        The least safe first; two or three are enough.
     antenna_names : sequence of str
         By default those of `gains`.
     quality, verdict : str

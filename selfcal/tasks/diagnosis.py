@@ -99,11 +99,12 @@ class Diagnosis:
 
     @property
     def rival_antennas(self) -> list[str]:
-        """Those whose phases the rival moves against most of the others."""
+        """Those whose phases the rival moves against those with most of the signal."""
         solved = np.flatnonzero(self.solution.group >= 0)
         change = (self.solution.rival_phases - self.solution.phases)[solved]
         apart = np.abs(arc(change[:, None] - change))
-        moved = apart[apart.sum(axis=1).argmin()]
+        ends, size = np.r_[self.antenna1, self.antenna2], np.tile(np.abs(self.coherence), 2)
+        moved = apart[(apart @ np.bincount(ends, size)[solved]).argmin()]
         return [self.names[antenna] for antenna in solved[moved > min(_MOVED, moved.max() / 2)].tolist()]
 
     def __len__(self) -> int:

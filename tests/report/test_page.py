@@ -8,10 +8,8 @@ import matplotlib
 import numpy as np
 import pytest
 
-from selfcal.gains.table import Quality
 from selfcal.report.content import Choice, Content, Image, Interval, Round
 from selfcal.report.page import write_report
-from selfcal.report.safety import least_safe
 from selfcal.report.sky_figures import before_and_after
 from tests.io.made_gains import made_gains, made_metadata
 from tests.phase import reference as ref
@@ -107,11 +105,6 @@ def test_the_page_neither_follows_nor_changes_the_users_settings(tmp_path):
         write_report(tmp_path / "styled.html", content)
         assert dict.items(matplotlib.rcParams) == dict.items(before)
     assert (tmp_path / "styled.html").read_bytes() == (tmp_path / "plain.html").read_bytes()
-
-
-def test_the_least_safe_come_first():
-    verdict, margin = np.int8([[1, 0, 2], [3, 1, 2]]), np.array([[0.9, np.nan, 0.1], [-0.1, 0.01, 0.05]])
-    assert least_safe(Quality(verdict, *[margin] * 5)).tolist() == [3, 5, 2, 4, 0]
 
 
 def test_the_page_loads_matplotlib_late_and_needs_no_backend(tmp_path):
