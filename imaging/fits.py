@@ -60,22 +60,22 @@ def write_fits(
     beam: Beam | None = None,
     unit: str = "Jy/beam",
 ) -> None:
-    """Write a (size, size) Stokes I image with axes RA, Dec, frequency and Stokes. The file appears once complete.
+    """Write Stokes I as (size, size), or I, Q, U and V as (4, size, size), with axes RA, Dec, frequency and Stokes.
 
-    It replaces only an image that this function wrote.
+    The file appears once complete. It replaces only an image that this function wrote.
     """
     from astropy.io import fits
 
     path = Path(os.path.expanduser(path))
     if path.exists() and (path.is_dir() or path.stat().st_size) and not was_written_here(path):
         raise ImagingError(f"{path} exists and is no image of this package's: choose another name, or remove it")
-    if image.shape != grid.shape:
+    if image.shape not in (grid.shape, (4, *grid.shape)):
         raise ImagingError(f"the image has shape {image.shape} but the grid {grid.shape}")
     cards = {"BUNIT": unit, "BTYPE": "Intensity", **world_cards(grid, observation), **_context_cards(observation)}
     if beam is not None:
         angles = map(math.degrees, (beam.major, beam.minor, beam.position_angle))
         cards |= dict(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
-    unit_of_data = fits.PrimaryHDU(image.astype(np.float32)[None, None])
+    unit_of_data = fits.PrimaryHDU(image.astype(np.float32).reshape(-1, 1, *grid.shape))
     unit_of_data.header.update({key: _text(value) if isinstance(value, str) else value for key, value in cards.items()})
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:

@@ -1,5 +1,6 @@
 """`selfcal solve`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +21,10 @@ def command(
     from selfcal.tasks.solve import solve
 
     gains = solve(data, out=out, **given)
+    if "leakage" in gains.settings:
+        found = {name: gains.settings.get(name) for name in ("leakage", "leakage_error", "leakage_by_window", "parang")}
+        options.emit(found | {"table": out}, "\n".join(_leakages(found, out)), as_json=as_json)
+        return
     facts = ("data_column", "median_snr", "data_at_stake", "samples")
     summary = gains.summary() | {name: gains.settings[name] for name in facts} | {"table": out}
     others = {
@@ -40,3 +45,12 @@ def command(
     elif summary["ambiguous"] or summary["unproven"] or summary["dropped"]:
         text += f"\n`selfcal minima {out}` shows the least safe one, and with --list all that have a close rival."
     options.emit(summary, text, as_json=as_json)
+
+
+def _leakages(found: dict[str, Any], out: Path) -> Iterator[str]:
+    yield "Leakages of the two feeds, in percent:"
+    for name, pair in found["leakage"].items():
+        errors = found["leakage_error"][name]
+        cells = (f"{100 * complex(*each):14.2f} +- {100 * error:.2f}" for each, error in zip(pair, errors, strict=True))
+        yield f"{name:>8} {'  '.join(cells)}"
+    yield f"Wrote {out}. In CASA, apply it with parang={bool(found['parang'])}."

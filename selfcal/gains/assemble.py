@@ -70,10 +70,11 @@ def merge(tables: Sequence[Gains]) -> Gains:
     hands = max(part.gain.shape[3] for part in parts)
     windows = sorted({part.window for part in parts})
     joined = tuple(_joined([part for part in parts if part.window == window], hands) for window in windows)
+    turned = {"parang": True} if any(table.settings.get("parang") for table in tables) else {}
     stored: StoredSums | None = None
     for own in filter(None, (table.stored for table in tables)):
         stored = StoredSums.joined([stored, own.after(stored.intervals)]) if stored else own
-    return Gains(tables[0].metadata, joined, settings={"stepwise": True}, stored=stored)
+    return Gains(tables[0].metadata, joined, settings={"stepwise": True} | turned, stored=stored)
 
 
 def _joined(parts: list[Solutions], hands: int) -> Solutions:
@@ -90,6 +91,8 @@ def _joined(parts: list[Solutions], hands: int) -> Solutions:
 
     names = "time", "field", "scan", "observation", "gain", "flag", "snr", "error", "reference", "span"
     columns: dict[str, Any] = {name: column([getattr(part, name) for part in parts]) for name in names}
+    if finest.leakage is not None:
+        columns["leakage"] = column([getattr(part, "leakage") for part in parts])  # noqa: B009
     group = column([np.zeros(part.flag.shape, np.int16) if part.group is None else part.group for part in parts])
     qualities = [part.quality or unknown_quality(part.flag[:, :, 0].shape) for part in parts]
     quality = Quality(*(column([getattr(each, item.name) for each in qualities]) for item in fields(Quality)))

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from imaging.jit import kernel
+from selfcal.feeds import FeedAngles, kind_of
 from selfcal.gains.interpolation import INTERPOLATIONS, sample
 from selfcal.gains.intervals import nearest
-from selfcal.gains.lineage import PHASES
+from selfcal.gains.lineage import PHASES, Lineage
 from selfcal.gains.matching import Match
+from selfcal.gains.mixing import unmixed
 from selfcal.gains.options import choose
 from selfcal.gains.slopes.sloped import at_channels
 from selfcal.gains.table import Gains
@@ -33,6 +35,14 @@ class Corrected:
     failed: np.ndarray | None
     scale: np.ndarray | None
 
+    def then(self, later: Corrected) -> Corrected:
+        """Give the outcome of this correction and a later one together."""
+        failed = (
+            later.failed if self.failed is None else self.failed if later.failed is None else self.failed | later.failed
+        )
+        scale = later.scale if self.scale is None else self.scale if later.scale is None else self.scale * later.scale
+        return Corrected(later.chunk, failed, scale)
+
 
 class Calibration:
     """Gain tables matched to an observation's antennas, fields and windows. Calling it corrects a chunk.
@@ -42,6 +52,9 @@ class Calibration:
     In frequency each channel takes the nearest solution, turned by its delay and TEC.
     A table is passed over for the windows and times that it does not cover. Rows that no table covers lack a gain,
     as do those that none of the tables with phases covers.
+
+    As in CASA, gains are undone first, then leakages, and last the turn of the feeds, if `parang` or a table asks for
+    that. But a table that follows full Jones matrices, or was solved on top of leakages, is undone after those.
     """
 
     def __init__(
@@ -51,14 +64,23 @@ class Calibration:
         *,
         interpolation: str = "auto",
         flag_failed: bool = True,
+        parang: bool = False,
     ) -> None:
         self.interpolation = choose(interpolation, INTERPOLATIONS, "--interpolation")
         self.flag_failed = flag_failed
         self.matches = [each if isinstance(each, Match) else Match(each, metadata) for each in tables]
+        self.parang = parang or any(each.parang for each in self.matches)
+        self._angles, self._stages = FeedAngles.of(metadata) if self.parang else None, _in_stages(self.matches)
         parts = (part for each in self.matches for part in each.gains.solutions)
         scaling = [part for part in parts if (np.abs(np.abs(part.gain[~part.flag]) - 1) > _UNIT_AMPLITUDE).any()]
         self.has_amplitudes = bool(scaling)
         self.has_spectral_amplitudes = any(len(part.frequency) > 1 for part in scaling)
+
+    def turning(self, metadata: Metadata, turns: bool) -> Calibration:
+        """Give the same, with the turn of the feeds undone too if it `turns`."""
+        return Calibration(
+            self.matches, metadata, interpolation=self.interpolation, flag_failed=self.flag_failed, parang=turns
+        )
 
     @property
     def references(self) -> list[dict[str, Any]]:
@@ -78,7 +100,25 @@ class Calibration:
 
     def correct(self, chunk: Chunk) -> Corrected:
         """Correct a chunk into new arrays; the caller's are left alone."""
-        factor = self._factor(chunk)
+        turned = max(
+            (place for place, stage in enumerate(self._stages) if any(each.parang for each in stage)),
+            default=len(self._stages) - 1,
+        )
+        done = Corrected(chunk, None, None)
+        for place, stage in enumerate(self._stages):
+            done = done.then(self._divided(done.chunk, [each for each in stage if not each.mixes]))
+            mixing, angles = [each for each in stage if each.mixes], self._angles if place == turned else None
+            if (mixing or angles) and kind_of(chunk.correlations):
+                done = done.then(self._unmixed(done.chunk, mixing, angles))
+        return done
+
+    def _unmixed(self, chunk: Chunk, tables: list[Match], angles: FeedAngles | None) -> Corrected:
+        data, failed, scale = unmixed(chunk, tables, angles)
+        flag, weight = chunk.flag | (failed & self.flag_failed), chunk.weight if scale is None else chunk.weight * scale
+        return Corrected(replace(chunk, data=data, flag=flag, weight=weight), failed if failed.any() else None, scale)
+
+    def _divided(self, chunk: Chunk, tables: list[Match]) -> Corrected:
+        factor = self._factor(chunk, tables)
         if factor is None:
             return Corrected(chunk, None, None)
         failed, scale = np.empty(factor.shape, bool), np.empty(factor.shape, np.float32)
@@ -96,13 +136,13 @@ class Calibration:
             return Corrected(chunk, failed if lacking else None, None)
         return Corrected(replace(chunk, weight=chunk.weight * scale), failed if lacking else None, scale)
 
-    def _factor(self, chunk: Chunk) -> np.ndarray | None:
+    def _factor(self, chunk: Chunk, tables: list[Match]) -> np.ndarray | None:
         """Give what multiplies each sample, (row, channel or 1, correlation) complex64, with 0 for a failure."""
         rows, total = chunk.rows, None
         heads = np.flatnonzero(np.diff(rows.time, prepend=np.nan) + 1j * np.diff(rows.field, prepend=0))
         stamps, inverse = np.unique(rows.time[heads] + 1j * rows.field[heads], return_inverse=True)
         stamp = np.repeat(inverse, np.diff(heads, append=len(rows)))
-        for table in self.matches:
+        for table in tables:
             if (part := table.parts[chunk.window]) is None:
                 continue
             field = table.fields[stamps.imag.astype(int)]
@@ -131,6 +171,21 @@ class Calibration:
             total = np.ones((len(rows), 1, len(chunk.correlations)), dtype=np.complex64) if total is None else total
             total[~covered[stamp]] = 0
         return total
+
+
+def _in_stages(tables: list[Match]) -> list[list[Match]]:
+    """Cut a list wherever the next table must wait until those before it have mixed the correlations."""
+    stages: list[list[Match]] = [[]]
+    for table in tables:
+        parents = {each["id"] for each in Lineage.of(table.gains).parents}
+        if any(
+            each.gains.kind == "J"
+            or ((each.mixes > table.mixes or each.parang > table.parang) and each.reference["id"] in parents)
+            for each in stages[-1]
+        ):
+            stages.append([])
+        stages[-1].append(table)
+    return stages
 
 
 @kernel

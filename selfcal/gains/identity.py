@@ -100,6 +100,10 @@ def merge(parts: Sequence[Metadata]) -> tuple[Metadata, list[tuple[np.ndarray, n
                 antenna_positions=np.concatenate([whole.antenna_positions, part.antenna_positions[new]]),
                 dish_diameters=np.concatenate([whole.dish_diameters, part.dish_diameters[new]]),
                 antenna_rows=(),
+                mounts=(*whole.mounts, *compress(part.mounts, new)) if whole.mounts and part.mounts else (),
+                feed_angles=(*whole.feed_angles, *compress(part.feed_angles, new))
+                if whole.feed_angles and part.feed_angles
+                else (),
             )
         own_fields = _extend(fields, part.fields, _same_pointing)
         maps.append((antennas, own_fields, _extend(windows, part.windows, same_window)))

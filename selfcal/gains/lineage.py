@@ -11,6 +11,7 @@ import numpy as np
 from selfcal.gains.table import Gains, Solutions
 
 PHASES, AMPLITUDES, BANDPASS, SLOPES = "phases", "amplitudes", "a bandpass", "delays or TECs"
+LEAKAGES = "leakages"
 _ROUNDING = 1e-6
 
 
@@ -52,7 +53,7 @@ def reference(gains: Gains, name: str = "", spwmap: list[int] | None = None) -> 
 
 def corrects(gains: Gains) -> set[str]:
     """Name the kinds of error that a table takes out."""
-    kinds = {SLOPES for part in gains.solutions if part.slopes}
+    kinds = {SLOPES for part in gains.solutions if part.slopes} | ({LEAKAGES} if gains.kind in "DJ" else set())
     if gains.kind == "B" and not gains.settings.get("stepwise") and all(map(_once_a_scan, gains.solutions)):
         return kinds | {BANDPASS}
     for part in gains.solutions:
@@ -69,6 +70,12 @@ def _once_a_scan(part: Solutions) -> bool:
 def _digest(gains: Gains) -> str:
     digest = hashlib.sha256()
     for part in gains.solutions:
-        for values in (part.time, part.gain, part.flag, *part.slopes.values()):
+        for values in (
+            part.time,
+            part.gain,
+            part.flag,
+            *part.slopes.values(),
+            *[part.leakage] * (part.leakage is not None),
+        ):
             digest.update(np.ascontiguousarray(values).data)
     return digest.hexdigest()[:16]

@@ -14,6 +14,7 @@ import numpy as np
 
 from selfcal._words import listed
 from selfcal.errors import DataError, UsageError
+from selfcal.feeds import kind_of
 from selfcal.gains import lineage
 from selfcal.gains.identity import namesakes, positions, same_field
 from selfcal.gains.intervals import nearest
@@ -48,6 +49,8 @@ class Match:
         Let the solutions serve data however far away in time.
     name : str
         The table's path, as results may show it.
+    parang : bool, optional
+        Whether the turn of the feeds is undone with the table. By default it is if the table was solved so.
 
     Attributes
     ----------
@@ -61,6 +64,8 @@ class Match:
         The table, as records and other tables describe it.
     label : str
         The table, as messages call it.
+    mixes : bool
+        Whether it has leakages, and so mixes the correlations.
     is_transferred : bool
         Whether some of the data are of a field that was not solved on.
     """
@@ -74,7 +79,10 @@ class Match:
         spwmap: Sequence[int] = (),
         any_time: bool = False,
         name: str = "",
+        parang: bool | None = None,
     ) -> None:
+        self.parang = bool(gains.settings.get("parang")) if parang is None else parang
+        self.mixes = gains.kind in "DJ"
         self._name, self._spwmap, self._reach = name, list(spwmap), np.inf
         self.label, self.is_transferred = name, False
         self.gains, self._metadata, self._present = gains, metadata, present
@@ -82,6 +90,7 @@ class Match:
         self.warnings: list[str] = []
         self._windows = present.windows if present else range(len(metadata.windows))
         self._times = (present.time.min(), present.time.max()) if present else (-np.inf, np.inf)
+        self._check_cross_hands()
         self.antennas = self._match_antennas()
         self.parts = [
             part and self._match_hands(part, window) for window, part in enumerate(self._match_windows(spwmap))
@@ -95,13 +104,26 @@ class Match:
 
     @cached_property
     def reference(self) -> dict[str, Any]:
-        return lineage.reference(self.gains, self._name, self._spwmap)
+        return lineage.reference(self.gains, self._name, self._spwmap) | ({"parang": True} if self.parang else {})
 
     def covers(self, window: int, time: np.ndarray) -> np.ndarray:
         """Mark the times at which the table has anything to say of a window."""
         if (part := self.parts[window]) is None or self._reach == np.inf:
             return np.full(len(time), part is not None)
         return _gaps(part, time) <= self._reach
+
+    def _check_cross_hands(self) -> None:
+        setups = (setup for setup in self._metadata.setups if setup.window in self._windows)
+        if (self.mixes or self.parang) and (lacking := [each for each in setups if not kind_of(each.correlations)]):
+            what, remedy = (
+                ("Leakages mix", "Leave out that table")
+                if self.mixes
+                else ("Turning the feeds mixes", "Give --no-parang")
+            )
+            raise DataError(
+                f"{what} all four correlations, and window {lacking[0].window} has only "
+                f"{', '.join(lacking[0].correlations)}. {remedy}, or select other windows."
+            )
 
     def _match_antennas(self) -> np.ndarray:
         table, data = self.gains.metadata, self._metadata
@@ -283,7 +305,7 @@ class Match:
     def _lifetime(self, times: int) -> float:
         """Give the seconds for which solutions hold. Those of the instrument outlast those of the atmosphere."""
         kinds = set(self.reference["corrects"])
-        if lineage.BANDPASS in kinds or (kinds == {lineage.SLOPES} and times == 1):
+        if lineage.BANDPASS in kinds or (kinds in ({lineage.SLOPES}, {lineage.LEAKAGES}) and times == 1):
             return np.inf
         return _FAR if lineage.PHASES in kinds and times > 1 else _ANOTHER_OBSERVATION
 

@@ -38,8 +38,10 @@ class SolveOptions(Solving):
             object.__setattr__(
                 self, name, choose(_CASA_MODES.get(value, value), choices, f"--{name.replace('_', '-')}")
             )
-        named = {choose(word.strip(), ("G", "T", *_SLOPES), "--gaintype") for word in str(self.gaintype).split("+")}
-        object.__setattr__(self, "gaintype", "+".join(word for word in (*_SLOPES, "G", "T") if word in named))
+        named = {
+            choose(word.strip(), ("G", "T", *_SLOPES, "D"), "--gaintype") for word in str(self.gaintype).split("+")
+        }
+        object.__setattr__(self, "gaintype", "+".join(word for word in (*_SLOPES, "G", "T", "D") if word in named))
         _ = self.interval, self.combined, self.closure_length
         if not self.minsnr >= 0:
             raise UsageError(f"--minsnr {self.minsnr} is not usable. Give 0, to flag nothing for weakness, or more.")
@@ -53,6 +55,8 @@ class SolveOptions(Solving):
             raise UsageError(f"robust={self.robust} is not True or False. For the imaging weights, use briggs instead.")
         if self.closure_average is not None and self.mode != "phase":
             raise UsageError("--closure-average finds phases alone. Use it with --mode phase.")
+        if "D" in named and len(named) > 1:
+            raise UsageError(f"--gaintype {self.gaintype} joins leakages to gains. Solve those first, for --gaintable.")
         if {"G", "T"} <= named:
             raise UsageError(f"--gaintype {self.gaintype} has both G and T. Drop one.")
         if self.slopes:

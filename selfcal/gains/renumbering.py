@@ -64,6 +64,8 @@ def as_imported(gains: Gains) -> Gains:
         antenna_positions=old.antenna_positions[antennas] * (antennas >= 0)[:, None],
         dish_diameters=old.dish_diameters[antennas] * (antennas >= 0),
         antenna_rows=(),
+        mounts=(),
+        feed_angles=(),
     )
     return renumbered(gains, metadata, antennas, np.arange(len(old.fields)), np.arange(len(old.windows)))
 

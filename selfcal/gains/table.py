@@ -67,6 +67,8 @@ class Solutions:
         In Hz; 0 if nothing is taken off, as in other programs' H5parms.
     delay_error, rate : float64, shaped as `gain`, optional
         The standard error of the delay, and its fitted rate in seconds per second. The gains already include the rate.
+    leakage : complex64, shaped as `gain`, optional
+        d1 and d2, as in CASA. The antenna's Jones matrix is then ``diag(gain) [[1, d1], [d2, 1]]``.
     """
 
     window: int
@@ -89,6 +91,7 @@ class Solutions:
     pivot: float = 0.0
     delay_error: np.ndarray | None = None
     rate: np.ndarray | None = None
+    leakage: np.ndarray | None = None
 
     @property
     def slopes(self) -> dict[str, np.ndarray]:
@@ -143,7 +146,12 @@ class Gains:
 
     @property
     def kind(self) -> str:
-        """CASA's name: K for delays alone, B for gains by channel, else G for two hands and T for one."""
+        """CASA's name: K for delays alone, B for gains by channel, else G for two hands and T for one.
+
+        Leakages alone are D, and full Jones matrices J.
+        """
+        if any(part.leakage is not None for part in self.solutions):
+            return "D" if all((part.gain == 1).all() for part in self.solutions) else "J"
         if all(list(part.slopes) == ["delay"] and (part.gain == 1).all() for part in self.solutions):
             return "K"
         if any(len(part.frequency) > 1 for part in self.solutions):

@@ -89,6 +89,12 @@ def antenna_names(given: Any, count: int) -> tuple[str, ...]:
     return names
 
 
+def mounts(given: Any, count: int) -> tuple[str, ...]:
+    if np.shape(given) not in ((), (count,)):
+        raise UsageError(f"mounts has the shape {np.shape(given)}. Give one name, or one for each of {count} antennas.")
+    return tuple(str(each).upper() for each in np.broadcast_to(given, count))
+
+
 def fields(given: Any, count: int) -> tuple[Field, ...]:
     if given is None and count == 1:
         return (Field("", 0.0, 0.0),)

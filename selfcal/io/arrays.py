@@ -53,6 +53,8 @@ class Visibilities:
     channel_width : shaped as `frequency`, optional
     telescope, antenna_positions, dish_diameters : optional
         A name, (antenna, 3) ITRF metres and metres. The primary beam and the default field of view follow from them.
+    mounts, feed_angles : (antenna,), optional
+        As MOUNT, and as the first RECEPTOR_ANGLE in radians. By default they are ALT-AZ and 0.
     frequency_frame : str
         Such as "TOPO" or "LSRK".
     """
@@ -77,6 +79,8 @@ class Visibilities:
     telescope: str = ""
     antenna_positions: Any = None
     dish_diameters: Any = 0.0
+    mounts: Any = "ALT-AZ"
+    feed_angles: Any = 0.0
     frequency_frame: str = "TOPO"
 
     def __post_init__(self) -> None:
@@ -136,7 +140,11 @@ class Visibilities:
             windows[window] = Window(frequency[line], width[line], self.frequency_frame)
         fields = checked.fields(self.phase_centre, int(self.field.max()) + 1)
         setups = tuple(Setup(window, self.correlations) for window in present)
-        return Metadata(None, str(self.telescope), names, positions, diameters, fields, tuple(windows), setups)
+        angles = checked.numbers(self.feed_angles, "feed_angles", (len(names),), "rad", repeats=True)
+        feeds = checked.mounts(self.mounts, len(names)), tuple(angles.tolist())
+        return Metadata(
+            None, str(self.telescope), names, positions, diameters, fields, tuple(windows), setups, (), *feeds
+        )
 
     def writable_copy(self) -> Visibilities:
         """Give a copy with data, flags and weights of its own, each with a value for every sample."""

@@ -20,10 +20,11 @@ from selfcal.io import gain_extras, subtables
 from selfcal.io.tables import casacore, open_table, read_metadata, read_setups
 from selfcal.visibilities import Metadata, Setup, receptors
 
-_KINDS = ("G Jones", "T Jones", "B Jones", "K Jones")
+_LEAKAGES = tuple(f"D{variant} Jones" for variant in ("gen", "", "f", "fgen", "lls", "flls"))
+"""CASA inverts the whole matrix of the first, which selfcal writes, and only the first order of some others."""
+_KINDS = ("G Jones", "T Jones", "B Jones", "K Jones", *_LEAKAGES)
 _OTHER_KINDS = {
     "K": "cross-hand or special delay",
-    "D": "leakage",
     "X": "cross-hand phase",
     "F": "fringe or Faraday",
     "M": "baseline",
@@ -37,7 +38,7 @@ _BUCKET_BYTES = 32_768
 
 
 def read_caltable(path: Path) -> Gains:
-    """Read a G, T, B or K table, and refuse any other by name."""
+    """Read a G, T, B, K or D table, and refuse any other by name."""
     try:
         with open_table(path) as table:
             _check_kind(path, table)
@@ -49,7 +50,7 @@ def read_caltable(path: Path) -> Gains:
             parts = []
             for window in np.unique(windows).tolist():
                 with table.selectrows(np.flatnonzero(windows == window)) as rows:
-                    part = _read_window(rows, window, metadata)
+                    part = _read_window(rows, window, metadata, leaks=table.info()["subType"] in _LEAKAGES)
                 if part.slopes:
                     part = replace(part, pivot=_pivot(path, table, window, metadata))
                 parts.append(_with_extras(part, extras.get(f"window{window}")))
@@ -107,7 +108,7 @@ def _check_kind(path: Path, table: Any) -> None:
     if kind not in _KINDS or _parameters(kind) not in table.colnames():
         meaning = f" ({_OTHER_KINDS[kind[0]]})" if kind[:1] in _OTHER_KINDS else ""
         raise DataError(
-            f"{path} is a {kind}{meaning} table, and only complex G, T and B tables and K tables are read. "
+            f"{path} is a {kind}{meaning} table, and only complex G, T, B and D tables and K tables are read. "
             "Apply it with CASA's applycal first."
         )
     if not table.nrows():
@@ -118,7 +119,7 @@ def _parameters(kind: str) -> str:
     return "FPARAM" if kind == "K Jones" else "CPARAM"
 
 
-def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
+def _read_window(rows: Any, window: int, metadata: Metadata, *, leaks: bool) -> Solutions:
     """Put the rows of one window, which may come in any order and leave antennas out, on a grid."""
     antenna, antennas = rows.getcol("ANTENNA1"), len(metadata.antenna_names)
     column = "CPARAM" if "CPARAM" in rows.colnames() else "FPARAM"
@@ -140,11 +141,15 @@ def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
     band = gain_extras.whole_band(metadata.windows[window]) if cell[0] == 1 else metadata.windows[window]
     if len(band.frequency) != cell[0]:
         raise DataError(f"{metadata.path}: window {window} lists other channels than were solved. Solve again.")
-    values, error, delays = grid(column, np.complex64(1)), grid("PARAMERR", np.float32(0)), dict[str, Any]()
-    gain, flag = gain_extras.screen(values if column == "CPARAM" else np.isfinite(values), grid("FLAG", True))
+    values, error, further = grid(column, np.complex64(1)), grid("PARAMERR", np.float32(0)), dict[str, Any]()
+    gain, flag = gain_extras.screen(
+        values if column == "CPARAM" and not leaks else np.isfinite(values), grid("FLAG", True)
+    )
     if column == "FPARAM":
         seconds = (np.where(flag, 0, each.real.astype(float)) * _NANOSECOND for each in (values, error))
-        delays, error = dict(zip(("delay", "delay_error"), seconds, strict=True)), np.zeros_like(error)
+        further, error = dict(zip(("delay", "delay_error"), seconds, strict=True)), np.zeros_like(error)
+    if leaks:
+        further = {"leakage": np.where(flag, np.complex64(0), values)}
     reference = np.full(len(keys), -1, dtype=np.int32)
     np.maximum.at(reference, slot.ravel(), rows.getcol("ANTENNA2"))
     field, scan, observation = np.ascontiguousarray(keys[:, 1:].T, dtype=np.int32)
@@ -161,7 +166,7 @@ def _read_window(rows: Any, window: int, metadata: Metadata) -> Solutions:
         snr=grid("SNR", np.float32(0)),
         error=error,
         reference=reference,
-        **delays,
+        **further,
     )
 
 
@@ -184,8 +189,13 @@ def write_caltable(gains: Gains, path: Path) -> None:
     """
     if any(part.window == ANY_WINDOW for part in gains.solutions):
         raise UsageError("These gains belong to no spectral window, which a CASA table needs. Write them as .h5.")
+    if gains.kind == "J":
+        raise UsageError(
+            "No CASA table holds full Jones matrices, such as the leakages of turned linear feeds. Write .h5."
+        )
     gains = gains if gains.kind == "K" else by_channel(gains)
-    kind = f"{gains.kind} Jones"
+    by_band = any(len(part.frequency) > 1 for part in gains.solutions)
+    kind = f"D{'f' * by_band}gen Jones" if gains.kind == "D" else f"{gains.kind} Jones"
     storage = {"TYPE": "StandardStMan", "NAME": "SSM", "SPEC": {"BUCKETSIZE": _BUCKET_BYTES}}
     description = _description(kind)
     managers = {"*1": {**storage, "COLUMNS": list(description)}}
@@ -244,7 +254,7 @@ def _write_window(table: Any, part: Solutions, hands: int) -> None:
     columns["SPECTRAL_WINDOW_ID"] = np.full(count, part.window, dtype=np.int32)
     columns["INTERVAL"] = np.zeros(count)
     gain, flag = gain_extras.screen(part.gain, part.flag)
-    arrays = {"CPARAM": gain, "PARAMERR": part.error}
+    arrays = {"CPARAM": gain if part.leakage is None else part.leakage, "PARAMERR": part.error}
     if part.delay is not None:
         error = np.zeros(flag.shape) if part.delay_error is None else part.delay_error
         arrays = {

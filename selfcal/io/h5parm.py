@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from selfcal.errors import DataError, SelfcalError, first_line
+from selfcal.feeds import kind_of
 from selfcal.gains.intervals import nearest
+from selfcal.gains.mixing import with_jones
 from selfcal.gains.table import ANY_WINDOW, Gains, Solutions
 from selfcal.io import gain_extras, h5parm_slopes
-from selfcal.visibilities import Field, Metadata, Window
+from selfcal.visibilities import Field, Metadata, Window, receptors
 
 AXES = ("time", "freq", "ant", "dir", "pol")
 EXTRAS = "selfcal"
@@ -22,7 +24,6 @@ PER_TIME = ("time", "field", "scan", "observation", "reference")
 
 _TYPES = {"phase": "phase", "scalarphase": "phase", "amplitude": "amplitude", "scalaramplitude": "amplitude"}
 _TYPES |= {title: title for title in h5parm_slopes.TITLES} | {"delay": "clock"}  # the last is DP3's title
-_SECOND_HANDS = ("YY", "LL")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,10 @@ def _table(path: Path, group: Any) -> _Table:
     if length.get("dir", 1) > 1:
         raise DataError(f"{path} has solutions for several directions ({length['dir']}). Split off one with LoSoTo.")
     hands = [_text(name).upper() for name in group["pol"]] if "pol" in stored else ["I"]
-    if len(hands) > 2 or any(name[0] != name[-1] for name in hands):
-        raise DataError(
-            f"{path} holds full-Jones solutions ({', '.join(hands)}), and only scalar and diagonal ones are read. "
-            "Apply them with DP3 first."
-        )
+    if (len(hands) > 2 or any(name[0] != name[-1] for name in hands)) and not (
+        len(hands) == 4 and kind_of(tuple(hands))
+    ):
+        raise DataError(f"{path} has the polarisations {', '.join(hands)}. Give one, two parallel ones, or all four.")
     if not group["val"].size:
         raise DataError(f"{path} holds no solutions. Solve again.")
     values = np.where(group["weight"][()] > 0, group["val"][()], np.nan)
@@ -107,7 +107,7 @@ def _table(path: Path, group: Any) -> _Table:
     antennas = [_text(name) for name in group["ant"]]
     if values.shape != (len(time), len(frequency), len(antennas), len(hands)):
         raise ValueError(f"the axes of {group.name} do not fit its values")
-    order = [np.argsort(keys, kind="stable") for keys in (time, frequency, np.isin(hands, _SECOND_HANDS))]
+    order = [np.argsort(keys, kind="stable") for keys in (time, frequency, receptors(tuple(hands)) @ [2, 1])]
     values = values[order[0]][:, order[1]][..., order[2]]
     return _Table(time[order[0]], frequency[order[1]], antennas, values)
 
@@ -133,10 +133,18 @@ def _gains(path: Path, solset: Any, tables: dict[str, _Table]) -> Gains:
         gain, flag = gain_extras.screen(
             values.get("amplitude", 1) * np.exp(1j * values.get("phase", np.zeros(()))), flag
         )
+    entries, whole = None, flag.any(axis=-1)
+    if gain.shape[3] == 4:
+        if len({each.shape[3] for each in values.values()}) > 1 or not values.keys() <= {"amplitude", "phase"}:
+            raise DataError(f"{path} has full-Jones solutions beside others. Put each kind in a file of its own.")
+        entries = values.get("amplitude", 1) * np.exp(1j * values.get("phase", np.zeros(())))
+        gain, flag, whole = gain[..., ::3], flag[..., ::3], ~np.isfinite(entries).all(axis=-1)
     width = np.gradient(frequency) if len(frequency) > 1 else np.zeros(1)
     unknown, zeros = np.full(len(time), -1, dtype=np.int32), np.zeros(gain.shape, dtype=np.float32)
     part = Solutions(ANY_WINDOW, time, unknown, unknown, unknown, frequency, width, gain, flag, zeros, zeros, unknown)
     part = h5parm_slopes.with_slopes(part, values)
+    if entries is not None:
+        part = with_jones(part, entries.reshape(*whole.shape, 2, 2), whole)
     places = {_text(row["name"]): row["position"] for row in solset["antenna"][()]} if "antenna" in solset else {}
     positions = np.array([places.get(name, np.zeros(3)) for name in names], dtype=float)
     sources = solset["source"][()] if "source" in solset else ()
@@ -170,6 +178,7 @@ def _with_extras(gains: Gains, solset: Any, extras: dict[str, Any]) -> Gains:
         stored = {name: arrays[name] for name in (*PER_TIME, "frequency", "width", "snr", "error")}
         gain, flag = gain_extras.screen(whole.gain[cells], whole.flag[cells])
         stored |= {name: values[cells] for name, values in whole.slopes.items()}
+        stored |= {} if whole.leakage is None else {"leakage": whole.leakage[cells]}
         part = gain_extras.unpack(Solutions(window=window, gain=gain, flag=flag, **stored), arrays)
         parts.append(h5parm_slopes.unpack(part, arrays))
     metadata = Metadata(

@@ -14,6 +14,7 @@ import numpy as np
 from selfcal._files import to_json
 from selfcal.errors import DataError
 from selfcal.gains.intervals import nearest
+from selfcal.gains.mixing import jones_of
 from selfcal.gains.table import Gains, Solutions
 from selfcal.io import gain_extras, h5parm_slopes
 from selfcal.io.h5parm import AXES, EXTRAS, PER_TIME
@@ -40,12 +41,16 @@ def write_h5parm(gains: Gains, path: Path) -> None:
     channels = [np.searchsorted(frequency, part.frequency) for part in parts]
     labels = _labels(gains.metadata.antenna_names)
     hands = max(part.gain.shape[3] for part in parts)
-    gain = np.full((len(time), len(frequency), len(labels), 1, hands), np.nan, dtype=complex)
+    names = ["XX", "XY", "YX", "YY"] if gains.kind in "DJ" else ["XX", "YY"][:hands]
+    gain = np.full((len(time), len(frequency), len(labels), 1, len(names)), np.nan, dtype=complex)
     for part, slot, channel in zip(parts, slots, channels, strict=True):
         flag = gain_extras.screen(part.gain, part.flag)[1]
-        gain[np.ix_(slot, channel)] = np.where(flag, np.nan, h5parm_slopes.about(part, 0.0))[:, :, :, None]
+        values = np.where(flag, np.nan, h5parm_slopes.about(part, 0.0))
+        if len(names) == 4:
+            values = np.where(flag.any(axis=-1)[..., None], np.nan, jones_of(part).reshape(*flag.shape[:3], 4))
+        gain[np.ix_(slot, channel)] = values[:, :, :, None]
     slopes = h5parm_slopes.slope_tables(parts, list(zip(slots, channels, strict=True)), gain.shape)
-    axes = dict(zip(AXES, (time, frequency, _bytes(labels), _bytes([_DIRECTION]), _bytes(["XX", "YY"])), strict=True))
+    axes = dict(zip(AXES, (time, frequency, _bytes(labels), _bytes([_DIRECTION]), _bytes(names)), strict=True))
     if hands == 1:
         gain, slopes = gain[..., 0], {title: values[..., 0] for title, values in slopes.items()}
         del axes["pol"]

@@ -94,6 +94,7 @@ def read_metadata(path: PathLike, main: Any = None) -> Metadata:
         names = tuple(name.strip() for name in table.getcol("NAME")) if count else ()
         positions = table.getcol("POSITION") if count else np.zeros((0, 3))
         diameters = table.getcol("DISH_DIAMETER") if count else np.zeros(0)
+        mounts = tuple(each.strip().upper() or "ALT-AZ" for each in table.getcol("MOUNT")) if count else ()
     with open_table(path) if main is None else nullcontext(main) as table:
         fields = read_fields(path / "FIELD", open_table, table)
     with open_table(path / "SPECTRAL_WINDOW") as table:
@@ -102,7 +103,21 @@ def read_metadata(path: PathLike, main: Any = None) -> Metadata:
     if (path / "OBSERVATION").is_dir():
         with open_table(path / "OBSERVATION") as table:
             telescope = table.getcell("TELESCOPE_NAME", 0).strip() if table.nrows() else ""
-    return Metadata(path, telescope, names, positions, diameters, fields, windows)
+    angles = _feed_angles(path, count)
+    return Metadata(path, telescope, names, positions, diameters, fields, windows, mounts=mounts, feed_angles=angles)
+
+
+def _feed_angles(path: Path, antennas: int) -> tuple[float, ...]:
+    """Read the angle of the first receptor from each antenna's first row in FEED."""
+    if not (path / "FEED").is_dir():
+        return ()
+    angles = np.zeros(antennas)
+    with open_table(path / "FEED") as table:
+        listed, rows = np.unique(table.getcol("ANTENNA_ID") if table.nrows() else [], return_index=True)
+        for antenna, row in zip(listed.tolist(), rows.tolist(), strict=True):
+            if 0 <= antenna < antennas and table.iscelldefined("RECEPTOR_ANGLE", row):
+                angles[antenna] = np.nan_to_num(np.append(table.getcell("RECEPTOR_ANGLE", row), 0)[0])
+    return tuple(angles.tolist())
 
 
 def read_setups(path: Path) -> tuple[Setup, ...]:

@@ -23,6 +23,7 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _CORRELATIONS = {-1: "RR", -2: "LL", -3: "RL", -4: "LR", -5: "XX", -6: "YY", -7: "XY", -8: "YX"}
 _CORRELATIONS |= {1: "I", 2: "Q", 3: "U", 4: "V"}
 _FRAMES = {"LSRK": "LSRK", "LSRD": "LSRD", "BARYCENT": "BARY", "GEOCENTR": "GEO", "SOURCE": "REST"}
+_MOUNTS = {0: "ALT-AZ", 1: "EQUATORIAL", 2: "ORBITING", 3: "X-Y", 4: "ALT-AZ+NASMYTH-R", 5: "ALT-AZ+NASMYTH-L"}
 _GEOCENTRIC = 6e6  # metres: longer vectors start at the centre of the Earth
 
 
@@ -112,7 +113,18 @@ def read_header(path: Path) -> Header:
         rows = _antenna_rows(antennas[min(antennas)], len(antenna_names))
         telescope = str(keyword(header, "TELESCOP", ""))
         return Header(
-            metadata=Metadata(path, telescope, antenna_names, positions, diameters, fields, windows, setups, rows),
+            metadata=Metadata(
+                path,
+                telescope,
+                antenna_names,
+                positions,
+                diameters,
+                fields,
+                windows,
+                setups,
+                rows,
+                *_feeds(units, antennas),
+            ),
             offset=units[0].fileinfo()["datLoc"],
             count=header["GCOUNT"],
             group=np.dtype([("parameters", stored, (header["PCOUNT"],)), ("samples", stored, shape)]),
@@ -248,6 +260,22 @@ def _antennas(path: Path, units: Any) -> tuple[tuple[str, ...], np.ndarray, np.n
     if not names:
         raise DataError(f"{path} has no antenna (AN) table: it may be cut short. Copy or export it again.")
     return tuple(names), np.array(positions), np.array(diameters), subarrays
+
+
+def _feeds(units: Any, antennas: dict[int, dict[int, int]]) -> tuple[tuple[str, ...], tuple[float, ...]]:
+    """Give each antenna's mount, and the angle of its first feed."""
+    found = {}
+    for table in reversed(extensions(units, "AIPS AN")):
+        for row in table.data:
+            mount, degrees = (
+                np.ravel(row[name])[0] if name in table.columns.names else 0 for name in ("MNTSTA", "POLAA")
+            )
+            found[antennas[table.ver][int(row["NOSTA"])]] = (
+                _MOUNTS.get(int(mount), "OTHER"),
+                math.radians(np.nan_to_num(degrees)),
+            )
+    rows = [found.get(index, (_MOUNTS[0], 0.0)) for index in range(max(found) + 1)]
+    return tuple(mount for mount, _ in rows), tuple(angle for _, angle in rows)
 
 
 def _antenna_rows(numbers: dict[int, int], count: int) -> tuple[int, ...]:

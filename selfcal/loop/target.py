@@ -17,6 +17,7 @@ from selfcal.loop.remarks import Remarks
 from selfcal.loop.rounds import State
 from selfcal.loop.start import Start
 from selfcal.loop.summed import SummedData
+from selfcal.polarisation.options import StokesOptions
 from selfcal.quality.assessment import UNASSESSED, Assessment
 from selfcal.synthesis import Image
 from selfcal.synthesis.imager import Imager
@@ -38,6 +39,8 @@ class Plan:
     start: Start | None
     external: UserImager | None
     beams: BeamOptions = BeamOptions()  # noqa: RUF009, it is frozen
+    stokes: StokesOptions = StokesOptions()  # noqa: RUF009
+    parang: bool | None = None
 
     def budget(self, size: int | None = None) -> Budget:
         """Share out the memory for images of some size, by default the user's."""

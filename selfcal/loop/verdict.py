@@ -17,9 +17,7 @@ from selfcal.loop.target import Outcome
 from selfcal.quality.assessment import Assessment, assess
 from selfcal.quality.limits import Limit
 from selfcal.synthesis import Image
-
-RESIDUAL_BEAMS = 8.0  # the residuals' power is averaged twice over a square of this side, which measures it to a tenth
-SAMPLE_BEAMS = 4.0  # the same for a sample of the model's error
+from selfcal.synthesis.errors import error_map
 
 
 def with_verdict(outcome: Outcome, options: LoopOptions) -> Outcome:
@@ -40,17 +38,10 @@ def with_verdict(outcome: Outcome, options: LoopOptions) -> Outcome:
 
 def with_error_map(image: Image, verdict: Assessment, uncertainty: Uncertainty | None) -> Image:
     """Give each pixel the noise that the verdict or the residuals about it show, and the errors of the model."""
-    from scipy.ndimage import uniform_filter
-
-    def power(plane: np.ndarray, beams: float) -> np.ndarray:
-        side = math.ceil(beams * math.sqrt(image.beam.major * image.beam.minor) / image.grid.pixel)
-        return uniform_filter(uniform_filter(np.square(plane / unit, dtype=np.float32), side), side).clip(0)
-
-    unit = float(np.fmax(verdict.noise_ratio * verdict.thermal_rms, max(image.rms, 1e-30)))
-    variance = np.maximum(power(image.residual, RESIDUAL_BEAMS), 1)
-    for sample in (samples := uncertainty.samples if uncertainty else ()):
-        whole = np.pad(sample, (image.grid.size - len(sample)) // 2)
-        variance += power(imaging.restore(image.grid, whole, image.beam), SAMPLE_BEAMS) / len(samples)
+    grid, beam, drawn = image.grid, image.beam, uncertainty.samples if uncertainty else ()
+    whole = (np.pad(each, (grid.size - len(each)) // 2) / math.sqrt(len(drawn)) for each in drawn)
+    samples = [imaging.restore(grid, each, beam) for each in whole]
     if verdict.quality == "failed":  # any part of the model may be false
-        variance += power(image.restored - image.residual, SAMPLE_BEAMS)
-    return replace(image, error=unit * np.sqrt(variance))
+        samples.append(image.restored - image.residual)
+    noise = float(np.fmax(verdict.noise_ratio * verdict.thermal_rms, image.rms))
+    return replace(image, error=error_map(grid, beam, image.residual, noise, samples))

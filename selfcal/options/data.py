@@ -55,6 +55,11 @@ class EarlierTables:
     interpolation: str = option(
         "auto", "auto|nearest|linear", "In time. auto is linear within scans, past flagged gains."
     )
+    parang: bool | None = switch(
+        "The data are in the feeds' frame, so the parallactic angle is to be corrected.",
+        default=None,
+        shown="as the tables say, or as polarised data show",
+    )
 
     def __post_init__(self) -> None:
         """Make `gaintable` a list, or None. An iterator, such as a glob gives, could be walked only once."""

@@ -8,6 +8,18 @@ from selfcal.options.declaring import option, switch
 _AUTO = "automatic"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Stokes:
+    stokes: str = option("I", "I|IQUV", "IQUV adds the planes and maps of polarisation; run then solves leakages too.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownAngle(Stokes):
+    evpa: Any = option(
+        None, "ANGLE", "The known angle of the whole source's polarisation, east of north.", shown="as the data have it"
+    )
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Imaging:
     size: int | None = option(None, "PIXELS", "Side of the image: even, 32 to 8192.", kind=int, shown=_AUTO)

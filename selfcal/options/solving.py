@@ -68,9 +68,9 @@ class Solving(Solver):
     combine: Any = option(None, "spw,scan,field,obs", "Boundaries that a solution may cross.")
     gaintype: str = option(
         "G",
-        "G|T|K|TEC|rate",
+        "G|T|K|TEC|rate|D",
         "A gain for each polarisation, one for both, or delays alone. Join with + to fit several at once, as in K+G "
-        "or K+TEC+rate+T; all but K alone include the phases.",
+        "or K+TEC+rate+T; all but K alone include the phases. D is the leakages, alone.",
     )
     mode: str = option("phase", "phase|amplitude|both", "What to solve for.")
     threshold: float = option(

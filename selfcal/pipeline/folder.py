@@ -21,12 +21,13 @@ GAINS = "gains.tbl" if has_casacore() else "gains.h5"
 SUMMARY, REPORT, CALIBRATED = "summary.json", "report.html", "calibrated.uvfits"
 CLOCK_TEC, DIRECTIONS, PEELED = "clock_tec.h5", "directions.h5", "peeled.uvfits"
 DIFMAP_MODEL = "model.mod"
+LEAKAGES, JONES = GAINS.replace("gains", "leakage"), "jones.h5"
 RESULTS = {
     SUMMARY: outputs.SUMMARY,
     REPORT: outputs.REPORT,
     DIFMAP_MODEL: outputs.DIFMAP_MODEL,
     DIRECTIONS: outputs.DIRECTIONS,
-    **dict.fromkeys(("gains.tbl", "gains.h5", CLOCK_TEC), outputs.GAINS),
+    **dict.fromkeys(("gains.tbl", "gains.h5", CLOCK_TEC, "leakage.tbl", "leakage.h5", JONES), outputs.GAINS),
     **dict.fromkeys((PEELED, CALIBRATED), outputs.CALIBRATED),
     **dict.fromkeys(FILES, outputs.IMAGE),
 }

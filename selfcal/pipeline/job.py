@@ -30,7 +30,7 @@ from selfcal.loop.sparse.model import GaussianModel
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.verdict import with_error_map
 from selfcal.pipeline.checkpoint import Checkpoint
-from selfcal.pipeline.folder import DIFMAP_MODEL, DIRECTIONS, GAINS, REPORT, Folder, write_summary
+from selfcal.pipeline.folder import DIFMAP_MODEL, DIRECTIONS, GAINS, JONES, LEAKAGES, REPORT, Folder, write_summary
 from selfcal.pipeline.preparing import data_checksum, prepare
 from selfcal.pipeline.reporting import report
 from selfcal.pipeline.slopes import write_slopes
@@ -60,8 +60,8 @@ class Job:
 
     Attributes
     ----------
-    tables : list of Gains
-        One for each target.
+    tables, leakages : list of Gains
+        One for each target; the second only with polarisation.
     subtractions : list of Subtraction
         Of each target's peeled sources.
     image : Image or None
@@ -84,12 +84,14 @@ class Job:
         self._summaries: list[dict[str, Any]] = []
         self._fields: dict[int, dict[str, Any]] = {}
         self.tables: list[Gains] = []
+        self.leakages: list[Gains] = []
         self.subtractions: list[Subtraction] = []
         self.image: Image | None = None
         self.screen = Screen()
         self.lines: Lines = {}
         self.measured: Measured = {}
         tables = [(folder.path / GAINS).with_suffix(suffix) for suffix in (".tbl", ".h5")]
+        tables += [folder.path / name for name in (LEAKAGES, JONES)] * plan.stokes.is_wanted
         folder.plan(folders, [own for table in tables for own in own_tables(workspace, table)])
 
     def run_fields(self) -> None:
@@ -170,7 +172,10 @@ class Job:
         if fields.folders:
             remarks += _on_the_mosaic(outcome, fields)
         outcome = replace(outcome, before=before, after=after, remarks=remarks + outcome.remarks)
-        summary = describe(outcome, self._plan)
+        outcome, of_polarisation = (
+            self._with_polarisation(outcome, fields) if self._plan.stokes.is_wanted else (outcome, {})
+        )
+        after, summary = outcome.after, describe(outcome, self._plan) | of_polarisation
         after.write(fields.folder, overwrite=True)
         write_slopes(outcome, fields.folder)
         write_peeled(fields.folder / DIRECTIONS, outcome.gains, outcome.peeled)
@@ -201,6 +206,27 @@ class Job:
             if not fields.folders:
                 self._fields[fields.first] = summary
         self._summaries.append(summary)
+
+    def _with_polarisation(self, outcome: Outcome, fields: TargetFields) -> tuple[Outcome, dict[str, Any]]:
+        """All the targets are in one frame, which the first decides."""
+        from selfcal.polarisation.task import calibrate_polarisation
+
+        target, earlier = outcome.target, self._workspace.earlier
+        turns = False if earlier and earlier.parang else self._plan.parang
+        found = calibrate_polarisation(
+            outcome.after,
+            target.imager,
+            outcome.gains,
+            self._plan.stokes,
+            turns=bool(self.leakages[0].settings.get("parang")) if self.leakages else turns,
+            flag_failed=self._plan.loop.failed == "flag",
+            by_stamp=len(self._targets) > 1,
+            memory=target.budget.spare,
+            keep=target.budget.keep,
+        )
+        self.leakages.append(self._by_true_field(found.leakages, fields))
+        remarks = outcome.remarks + Remarks(found.choices, found.warnings)
+        return replace(outcome, after=found.image, gains=found.gains, remarks=remarks), found.summary
 
     def _write_pointings(self, outcome: Outcome, fields: TargetFields, of_mosaic: dict[str, Any]) -> None:
         """Image each pointing of a mosaic by itself, with the mosaic's gains. They share its report."""

@@ -51,6 +51,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         joint_fit=_joint_fit(outcome),
         gain_errors=gain_errors(outcome),
         peeled=[(described(each.source), each.own.table(workspace.metadata)) for each in outcome.peeled],
+        vectors=_vectors(outcome.after),
         quality=assessment.quality,
         verdict=summary["verdict"],
         limits=[astuple(limit) for limit in assessment.limits],
@@ -62,6 +63,11 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
 def _image(image: Image) -> content.Image:
     beam = image.beam.major, image.beam.minor, image.beam.position_angle
     return content.Image(image.restored, image.grid.pixel, image.peak, image.rms, beam, image.error)
+
+
+def _vectors(image: Image) -> content.Vectors | None:
+    planes = image.polarisation
+    return content.Vectors(planes.intensity, float(np.median(planes.error[:2])), planes.angle) if planes else None
 
 
 def _joint_fit(outcome: Outcome) -> content.JointFit | None:

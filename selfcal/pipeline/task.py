@@ -31,9 +31,11 @@ from selfcal.loop.target import Plan
 from selfcal.options.commands import RUN
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, plain, takes
-from selfcal.pipeline.folder import CALIBRATED, GAINS, PEELED, Folder, write_summary
+from selfcal.pipeline.folder import CALIBRATED, GAINS, LEAKAGES, PEELED, Folder, write_summary
 from selfcal.pipeline.job import Job
+from selfcal.pipeline.leakages import write_leakages
 from selfcal.pipeline.summary import without_gain
+from selfcal.polarisation.options import StokesOptions
 from selfcal.synthesis import Image
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
@@ -63,6 +65,8 @@ class Result:
         Of the field or the mosaic. None if there were several targets, whose images are in their subfolders.
     data : Visibilities, a list of them, or None
         The corrected copy of data that were given in memory.
+    leakages : Gains or None
+        With ``stokes="IQUV"``, as in leakage.tbl.
     """
 
     out: Path
@@ -70,6 +74,7 @@ class Result:
     gains: Gains
     image: Image | None
     data: Any = None
+    leakages: Gains | None = None
 
     def __repr__(self) -> str:
         return f"<Result in {public(self.out)}: {self.summary['verdict']}>"
@@ -122,7 +127,13 @@ def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **option
         **plain(replace(earlier, gaintable=[_named(table) for table in earlier.gaintable or ()])),
     }
     call = json.loads(without_home(to_json(call)))
-    plan = Plan(loop, imaging, start, imager, beams)
+    if (stokes := pick(StokesOptions, options)).is_wanted:
+        call |= plain(stokes)
+    elif earlier.parang and not earlier.gaintable:
+        raise UsageError("--parang is for polarisation, or for earlier tables. Add --stokes IQUV, or leave it out.")
+    if earlier.parang is None:
+        del call["parang"]
+    plan = Plan(loop, imaging, start, imager, beams, stokes, earlier.parang)
     plan.budget()  # refuse too little memory at once
     others = [*(earlier.gaintable or ()), given and given.path, imaging.mask, beams.primary_beam]
     folder = Folder(out, call, paths, others, overwrite=overwrite)
@@ -140,12 +151,21 @@ def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **option
         reference_antennas(workspace, loop.refant)
         if start and given:
             plan = replace(plan, start=checked_start(start, given, workspace, loop, beams))
+        if stokes.is_wanted:
+            from selfcal.polarisation.solving import feed_kind
+
+            feed_kind(workspace)
         job = Job(workspace, plan, folder)
         job.run_fields()
         gains = with_lineage(merge(job.tables), workspace, workspace.earlier)
         write_both_formats(gains, workspace, folder.path / GAINS)
         own = Match(gains, workspace.metadata, name=public(folder.path / GAINS))
-        tables = [*(workspace.earlier.matches if workspace.earlier else ()), own]
+        tables, leakages = [*(workspace.earlier.matches if workspace.earlier else ()), own], None
+        if job.leakages:
+            leakages = write_leakages(
+                merge(job.leakages), Calibration(tables, workspace.metadata), workspace, folder.path
+            )
+            tables.append(Match(leakages, workspace.metadata, name=public(folder.path / LEAKAGES)))
         calibration = Calibration(
             tables, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
         )
@@ -161,7 +181,7 @@ def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **option
         log.warning("%s", unseen)
     write_summary(folder.path, summary)
     copies = outputs[0] if isinstance(data, Visibilities) else outputs if workspace.has_arrays else None
-    return Result(folder.path, summary, gains, job.image, copies)
+    return Result(folder.path, summary, gains, job.image, copies, leakages)
 
 
 def _plan_outputs(

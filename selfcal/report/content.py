@@ -37,6 +37,15 @@ class Image:
 
 
 @dataclass(frozen=True, eq=False)
+class Vectors:
+    """Linear polarisation, laid out as an `Image`: its intensity, the typical error of that, and degrees or NaN."""
+
+    intensity: np.ndarray
+    error: float
+    angle: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Pointings:
     """A mosaic's sensitivity, laid out as an `Image`, and each beam's field and (east, north, radius) in radians."""
 
@@ -202,3 +211,4 @@ class Content:
     pointings: Pointings | None = None
     gain_errors: tuple[float, float] | None = None
     peeled: Sequence[tuple[str, Gains]] = ()
+    vectors: Vectors | None = None

@@ -19,6 +19,7 @@ from selfcal.report.content import Content
 from selfcal.report.gain_plots import gains_at_a_glance, plot_margin
 from selfcal.report.gain_tracks import contents
 from selfcal.report.minima_plots import minima_figure
+from selfcal.report.polarisation_figure import polarisation
 from selfcal.report.residual_figure import residual_figure
 from selfcal.report.track_plots import plot_closures
 
@@ -36,6 +37,7 @@ def figures(content: Content, names: Sequence[str], minima: Sequence[Minima]) ->
         return {
             "images": embedded(sky_figures.before_and_after(content.before, content.after, content.unit)),
             "errors": embedded(sky_figures.errors(content.after, content.unit)),
+            "polarisation": embedded(content.vectors and polarisation(content.after, content.vectors, content.unit)),
             "pointings": embedded(content.pointings and sky_figures.pointings(content.pointings)),
             "vlbi": fit
             and {

@@ -35,7 +35,7 @@ def before_and_after(before: Image, after: Image, unit: str) -> Figure:
     norm, ticks = brightness_scale(max(float(np.nan_to_num(each.pixels).max()) for each in (before, after)), after.rms)
     for ax, image, name in ((left, before, "Before"), (right, after, "After")):
         title = f"{name}: peak {number(image.peak)}, rms {number(image.rms)} {unit}"
-        drawn = _cropped(ax, image, _extent(after), norm, title)
+        drawn = cropped(ax, image, extent_of(after), norm, title)
     style.colour_bar(right, drawn, unit, ticks)
     return figure
 
@@ -51,10 +51,10 @@ def errors(image: Image, unit: str) -> Figure | None:
         brightness_scale(worst, typical) if worst > 10 * typical else (Normalize(0, max(worst, 2 * typical)), None)
     )
     norm.vmin = 0
-    drawn = _cropped(left, replace(image, pixels=image.error, rms=0.0), _extent(image), norm, title)
+    drawn = cropped(left, replace(image, pixels=image.error, rms=0.0), extent_of(image), norm, title)
     style.colour_bar(left, drawn, unit, ticks)
     norm, ticks = brightness_scale(np.nanmax(ratio), 1.0)
-    drawn = _cropped(right, replace(image, pixels=ratio, rms=1.0), _extent(image), norm, "Image over its error")
+    drawn = cropped(right, replace(image, pixels=ratio, rms=1.0), extent_of(image), norm, "Image over its error")
     style.colour_bar(right, drawn, "sigma", ticks)
     return figure
 
@@ -83,7 +83,7 @@ def pointings(mosaic: Pointings) -> Figure:
     return figure
 
 
-def _extent(image: Image) -> float:
+def extent_of(image: Image) -> float:
     """Give the radians from the centre that hold the emission."""
     pixels, middle = np.nan_to_num(image.pixels), np.array(image.pixels.shape) // 2
     places = np.argwhere(pixels > _EMISSION / LINEAR * knee_of(float(pixels.max()), image.rms))
@@ -91,7 +91,7 @@ def _extent(image: Image) -> float:
     return max(_BORDER * reach, _FEWEST_PIXELS / 2) * image.pixel
 
 
-def _cropped(ax: Axes, image: Image, extent: float, norm: Normalize, title: str) -> AxesImage:
+def cropped(ax: Axes, image: Image, extent: float, norm: Normalize, title: str) -> AxesImage:
     y, x = np.array(image.pixels.shape) // 2
     half = max(min(round(extent / image.pixel), x, y), 1)
     step = -(-2 * half // _MOST_PIXELS)

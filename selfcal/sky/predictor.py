@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfcal.visibilities import Chunk, Field, Rows, SkyModel
-
-_SIGN_OF_V = {"RR": 1, "LL": -1}
+from selfcal import feeds
+from selfcal.visibilities import Chunk, Field, Rows, SkyModel, receptors
 
 
 def threads_for(model: SkyModel | None, threads: int) -> int:
@@ -24,11 +23,12 @@ def predict_rows(model: SkyModel, rows: Rows, frequency: np.ndarray, field: Fiel
 
 
 @dataclass(frozen=True, eq=False)
-class CircularlyPolarised:
-    """Skies of Stokes I and V. Circular feeds see ``RR = I + V`` and ``LL = I - V``."""
+class PolarisedSky:
+    """Skies of Stokes I, and of any of Q, U and V by name. With `angles`, it is seen by feeds that turn."""
 
     intensity: SkyModel
-    circular: SkyModel
+    others: dict[str, SkyModel]
+    angles: feeds.FeedAngles | None = None
 
     def predict(self, uvw: np.ndarray, frequency: np.ndarray, field: Field) -> np.ndarray:
         """Give Stokes I as (row, channel) complex64, for UVW in metres, Hz in any order and a phase centre."""
@@ -51,10 +51,22 @@ class Predictor:
             assert chunk.model is not None
             return chunk.model
         values = self._of_all_fields(self.model, chunk)
-        if isinstance(self.model, CircularlyPolarised):
-            signs = np.array([_SIGN_OF_V.get(name, 0) for name in chunk.correlations], np.float32)
-            return values + signs * self._of_all_fields(self.model.circular, chunk)
-        return values
+        return self._polarised(self.model, chunk, values) if isinstance(self.model, PolarisedSky) else values
+
+    def _polarised(self, sky: PolarisedSky, chunk: Chunk, intensity: np.ndarray) -> np.ndarray:
+        rows, kind = chunk.rows, next((kind for kind in feeds.PAULI if chunk.correlations[0][0] in kind), None)
+        if kind is None:
+            return intensity
+        values = intensity[..., None] * np.eye(2, dtype=np.complex64)
+        for name, model in sky.others.items():
+            values += self._of_all_fields(model, chunk)[..., None] * feeds.PAULI[kind]["QUV".index(name)].astype(
+                np.complex64
+            )
+        if sky.angles is not None:
+            stamps, stamp = np.unique(rows.time + 1j * rows.field, return_inverse=True)
+            turn = feeds.turning(sky.angles(stamps.real, stamps.imag.astype(int)), kind).astype(np.complex64)
+            values = feeds.between(turn[stamp, rows.antenna1, None], values, turn[stamp, rows.antenna2, None])
+        return np.ascontiguousarray(values[..., *receptors(chunk.correlations).T])
 
     def _of_all_fields(self, model: SkyModel, chunk: Chunk) -> np.ndarray:
         rows, frequency = chunk.rows, chunk.frequency

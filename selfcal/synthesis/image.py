@@ -19,11 +19,13 @@ from selfcal.io import outputs
 from selfcal.io.model_tables import append_response, append_tables
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.mosaic_model import MosaicModel
+from selfcal.synthesis.polarised import Polarisation
 from selfcal.synthesis.primary import Sensitivity
 from selfcal.synthesis.showing import ShownImage
 
 FILES: tuple[str, ...] = ("image.fits", "model.fits", "residual.fits", "psf.fits", "slope.fits", "spectral_index.fits")
 FILES += ("image.pbcor.fits", "pb.fits", "spectral_index.pbcor.fits", "error.fits")
+FILES += ("polarised_model.fits", "polarised_intensity.fits", "polarised_fraction.fits", "polarisation_angle.fits")
 INDEX_SIGMA = 10.0  # a spectral index is given where the image is this many times its rms
 
 
@@ -47,6 +49,8 @@ class Image(ShownImage):
     iterations : int
     error : (size, size) float, optional
         After `run`: one standard deviation of each pixel of `restored`.
+    polarisation : Polarisation, optional
+        With ``stokes="IQUV"``: the other three planes, and their maps.
     """
 
     model: ImageModel
@@ -60,6 +64,7 @@ class Image(ShownImage):
     converged: bool = False
     iterations: int = 0
     error: np.ndarray | None = field(default=None, repr=False)
+    polarisation: Polarisation | None = None
     _sensitivity: Sensitivity | None = field(default=None, repr=False)
     _least_rms: float = field(default=0.0, repr=False)
     _fitted: bool = field(default=False, repr=False)  # whether the model's sources were fitted under these gains
@@ -98,9 +103,12 @@ class Image(ShownImage):
     @property
     def pbcor(self) -> np.ndarray | None:
         """The restored image over the primary beam, in Jy/beam, and NaN where the beam is under the limit."""
+        return self._over_beam(self.restored)
+
+    def _over_beam(self, planes: np.ndarray) -> np.ndarray | None:
         if (beam := self._sensitivity) is None:
             return None
-        return np.divide(self.restored, beam.response, out=self._blank, where=beam.trusted)
+        return np.divide(planes, beam.response, out=np.full(planes.shape, np.nan, np.float32), where=beam.trusted)
 
     @property
     def psf(self) -> np.ndarray:
@@ -163,17 +171,16 @@ class Image(ShownImage):
         """Write image, model, residual and psf.fits; with a slope also slope and spectral_index.fits.
 
         With a primary beam there are image.pbcor.fits, pb.fits and spectral_index.pbcor.fits too, and after `run`
-        error.fits.
+        error.fits. With polarisation the images, residual and errors have four planes, and there are its maps.
         An earlier image of selfcal's is replaced only with `overwrite`. Each file appears once complete, and image.fits
         appears last.
         """
         folder = as_path(folder)
         for name in FILES:
             outputs.check(folder / name, outputs.IMAGE, overwrite=overwrite)
-        planes = self.restored, self.model.pixels, self.residual, self.psf, self.model.slope, self.spectral_index
-        further = self.pbcor, self.primary_beam, self.spectral_index_pbcor, self.error
-        units = "Jy/beam", "Jy/pixel", "Jy/beam", "Jy/beam", "Jy/pixel", "", "Jy/beam", "", "", "Jy/beam"
-        for name, plane, unit in reversed(list(zip(FILES, (*planes, *further), units, strict=True))):
+        files = self._files()
+        for name in reversed(FILES):
+            plane, unit = files.get(name, (None, ""))
             if plane is None:
                 outputs.remove(folder / name, outputs.IMAGE)
                 continue
@@ -182,6 +189,35 @@ class Image(ShownImage):
                 imaging.write_fits(partial, plane, self.grid, self.observation, beam=beam, unit=unit)
                 if name == "model.fits":
                     self._complete_model(partial)
+
+    def _files(self) -> dict[str, tuple[np.ndarray | None, str]]:
+        """Give the planes and the unit of each file."""
+        files = {
+            "image.fits": (self.restored, "Jy/beam"),
+            "model.fits": (self.model.pixels, "Jy/pixel"),
+            "residual.fits": (self.residual, "Jy/beam"),
+            "psf.fits": (self.psf, "Jy/beam"),
+            "slope.fits": (self.model.slope, "Jy/pixel"),
+            "spectral_index.fits": (self.spectral_index, ""),
+            "image.pbcor.fits": (self.pbcor, "Jy/beam"),
+            "pb.fits": (self.primary_beam, ""),
+            "spectral_index.pbcor.fits": (self.spectral_index_pbcor, ""),
+            "error.fits": (self.error, "Jy/beam"),
+        }
+        if (planes := self.polarisation) is None:
+            return files
+        assert self.error is not None
+        restored = np.vstack([self.restored[None], planes.restored])
+        return files | {
+            "image.fits": (restored, "Jy/beam"),
+            "residual.fits": (np.vstack([self.residual[None], planes.residual]), "Jy/beam"),
+            "error.fits": (np.vstack([self.error[None], planes.error]), "Jy/beam"),
+            "image.pbcor.fits": (self._over_beam(restored), "Jy/beam"),
+            "polarised_model.fits": (np.vstack([self.model.pixels[None], planes.model]), "Jy/pixel"),
+            "polarised_intensity.fits": (planes.intensity, "Jy/beam"),
+            "polarised_fraction.fits": (planes.fraction, ""),
+            "polarisation_angle.fits": (planes.angle, "deg"),
+        }
 
     def _complete_model(self, path: Path) -> None:
         """Add to the pixels what else is needed to predict the model."""

@@ -17,6 +17,7 @@ from selfcal.io.fits_files import equatorial_frame, keyword, open_fits
 from selfcal.io.model_tables import read_response, read_tables
 from selfcal.synthesis.model import ImageModel
 from selfcal.synthesis.parts import Parts
+from selfcal.synthesis.polarised import Polarisation
 from selfcal.synthesis.showing import ShownImage
 from selfcal.visibilities import Field
 
@@ -46,6 +47,7 @@ class StoredImage(ShownImage):
     pbcor: np.ndarray | None
     primary_beam: np.ndarray | None
     spectral_index: np.ndarray | None
+    polarisation: Polarisation | None
 
     @property
     def grid(self) -> imaging.Grid:
@@ -96,9 +98,17 @@ def read_image(path: PathLike) -> StoredImage:
         )
     paths = {name: main.with_name(file) for name, file in _FILES.items()}
     arrays: dict = {name: _pixels(each) if each.is_file() else None for name, each in paths.items()}
+    arrays["polarisation"], further = (
+        None,
+        [*(paths[name] for name in ("restored", "error", "residual")), main.with_name("polarised_model.fits")],
+    )
+    if header["NAXIS4"] > 1 and all(each.is_file() for each in further):
+        arrays["polarisation"] = Polarisation.of(
+            [_pixels(each, slice(1, None)) for each in further], arrays["restored"], arrays["error"]
+        )
     return StoredImage(main.parent, beam, observation, math.radians(header["CDELT2"]), **arrays)
 
 
-def _pixels(path: Path) -> np.ndarray:
+def _pixels(path: Path, stokes: int | slice = 0) -> np.ndarray:
     with open_fits(path) as units:
-        return np.array(units[0].data[0, 0], np.float32)
+        return np.array(units[0].data[stokes, 0], np.float32)

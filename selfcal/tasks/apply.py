@@ -28,6 +28,7 @@ def apply(
     out: PathLike | None = None,
     spwmap: Any = None,
     interpolation: str = "auto",
+    parang: bool | None = None,
     failed: str = "flag",
     dry_run: bool = False,
     field: Any = None,
@@ -51,7 +52,7 @@ def apply(
     data : path, Visibilities, or a list of either
         The paths are of Measurement Sets, or of a UVFITS file.
     gains : Gains, path, or a list of them
-        CASA G, T, B or K tables, or scalar or diagonal H5parms. The tables that they were solved on top of are added.
+        CASA G, T, B, K or D tables, or H5parms. The tables that they were solved on top of are added.
     out : path
         The new file, for UVFITS alone.
     spwmap : list of int, or one such list for each table
@@ -59,6 +60,8 @@ def apply(
     interpolation : "auto", "nearest" or "linear"
         "nearest" and "linear" are CASA's. "auto" is linear, but never crosses a scan or lets a flagged neighbour
         cost a sample whose own interval was solved.
+    parang : bool, optional
+        Whether to correct the parallactic angle too. By default it is if a table of selfcal's was solved so.
     failed : "flag" or "pass"
         Whether a sample with no usable gain is flagged, or left unflagged and uncorrected.
     dry_run : bool
@@ -82,7 +85,7 @@ def apply(
     flag_failed = choose(failed, ("flag", "pass"), "--failed") == "flag"
     selection = Selection(field, spw, scan, timerange, antenna, intent=intent or "*")
     with Workspace(data, selection, data_column=data_column, scheduler=scheduler, threads=threads) as workspace:
-        earlier = EarlierTables(gaintable=gains, spwmap=spwmap, interpolation=interpolation)
+        earlier = EarlierTables(gaintable=gains, spwmap=spwmap, interpolation=interpolation, parang=parang)
         if (calibration := earlier_calibration(earlier, workspace, flag_failed=flag_failed, final=True)) is None:
             raise UsageError("No gain table was given. Name at least one.")
         _refuse_uncovered_files(workspace, calibration)

@@ -47,24 +47,28 @@ def earlier_calibration(
     for number, (table, spwmap) in enumerate(zip_longest(tables, maps), start=1):
         label = "The gain table" if len(tables) == 1 else f"Gain table {number}"
         try:
-            named.append(_match(table, label, spwmap or [], workspace, any_time))
+            named.append(_match(table, label, spwmap or [], workspace, any_time, earlier.parang))
         except (DataError, UsageError) as error:
             label = label if isinstance(table, Gains) else str(table)
             raise type(error)(f"{label}: {error}" if len(tables) > 1 else str(error)) from None
     _refuse_rivals(named, workspace)
     matches = _not_yet_applied(named, workspace)
     children = [each for each in matches if final or BANDPASS not in each.reference["corrects"]]
-    parents = _missing_parents(children, named, workspace, any_time)
+    parents = _missing_parents(children, named, workspace, any_time, earlier.parang)
     return Calibration(
         parents + matches, workspace.metadata, interpolation=earlier.interpolation, flag_failed=flag_failed
     )
 
 
-def _match(table: Gains | PathLike, label: str, spwmap: list[int], workspace: Workspace, any_time: bool) -> Match:
+def _match(
+    table: Gains | PathLike, label: str, spwmap: list[int], workspace: Workspace, any_time: bool, parang: bool | None
+) -> Match:
     if not isinstance(table, Gains | str | os.PathLike):
         raise UsageError(f"Cannot use {type(table).__name__} as a gain table. Give what solve returns, or a path.")
     gains, name = (table, "") if isinstance(table, Gains) else (read_gains(table), public(table))
-    match = Match(gains, workspace.metadata, workspace.timeline, spwmap=spwmap, any_time=any_time, name=name)
+    match = Match(
+        gains, workspace.metadata, workspace.timeline, spwmap=spwmap, any_time=any_time, name=name, parang=parang
+    )
     match.label = name or label
     for level, texts in ((logging.INFO, match.notes), (logging.WARNING, match.warnings)):
         for text in texts:
@@ -145,7 +149,9 @@ def _column_of(lineage: Lineage, workspace: Workspace, source: Source) -> str | 
     return next((name for name in names if are_the_same(then_and_now(lineage, workspace, source, name))), None)
 
 
-def _missing_parents(children: list[Match], named: list[Match], workspace: Workspace, any_time: bool) -> list[Match]:
+def _missing_parents(
+    children: list[Match], named: list[Match], workspace: Workspace, any_time: bool, parang: bool | None
+) -> list[Match]:
     """Find the tables that the named ones were solved on top of, unless other named ones do their work."""
     present = {each.reference["id"] for each in named}
     vouched = {parent["id"] for each in named for parent in Lineage.of(each.gains).parents}
@@ -162,7 +168,16 @@ def _missing_parents(children: list[Match], named: list[Match], workspace: Works
             if _needs_parent(child, parent, workspace):
                 path = _find(parent, child, workspace)
                 log.info("%s was solved on top of %s, which is applied with it.", child.label, public(path))
-                found.append(_match(path, "", parent["spwmap"], workspace, any_time))
+                found.append(
+                    _match(
+                        path,
+                        "",
+                        parent["spwmap"],
+                        workspace,
+                        any_time,
+                        parent.get("parang") if parang is None else parang,
+                    )
+                )
                 present.add(parent["id"])
     return found
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from selfcal.joint.task import without_bowls
 from selfcal.options.commands import IMAGE
 from selfcal.options.data import EarlierTables, Reading, Replacing, Selection
 from selfcal.options.declaring import pick, takes
+from selfcal.polarisation.options import StokesOptions
 from selfcal.quality.preview import preview
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.beamed import beam_in_words, make_imager, pointing_imager, with_primary_beam
@@ -37,7 +40,7 @@ log = logging.getLogger("selfcal")
 
 @takes(*IMAGE)
 def image(data: Data, *, out: PathLike | None = None, start: Any = None, **options: Any) -> Image | Images:
-    """Make and deconvolve a Stokes I image. The data are only read.
+    """Make and deconvolve an image. The data are only read.
 
     Parameters
     ----------
@@ -74,7 +77,13 @@ def image(data: Data, *, out: PathLike | None = None, start: Any = None, **optio
         calibration = earlier_calibration(earlier, workspace, final=True)
         workspace.leave_out_lines()
         workspace.leave_out_rows_without_uvw()
-        work = _Work(workspace, settings, beams, calibration, writing=out is not None)
+        polarise = None
+        if pick(StokesOptions, options).is_wanted:
+            from selfcal.polarisation.task import feed_kind, image_polarisation
+
+            feed_kind(workspace)
+            polarise = partial(image_polarisation, calibration=calibration, turns=earlier.parang)
+        work = _Work(workspace, settings, beams, calibration, polarise, writing=out is not None)
         for warning in warnings:
             log.warning("%s", warning)
         for target in targets:
@@ -98,11 +107,12 @@ class _Work:
         options: ImagingOptions,
         beams: BeamOptions,
         calibration: Calibration | None,
+        polarise: Callable[[Image, Imager], Image] | None,
         *,
         writing: bool,
     ) -> None:
         self._workspace, self._options, self._beams = workspace, options, beams
-        self._calibration, self._writing = calibration, writing
+        self._calibration, self._polarise, self._writing = calibration, polarise, writing
         self.fields: dict[int, Image] = {}
         self.mosaics: list[Image] = []
         self.empty: list[DataError] = []
@@ -125,7 +135,8 @@ class _Work:
         if (size := imager.size_for(result.model)) > imager.grid.size:
             imager = make_imager(workspace, replace(self._options, size=size), self._beams)
             result = _deconvolve(imager, imager.assess(self._calibration, result.model))
-        whole = self._kept(without_bowls(imager, result), imager, target.folder)
+        result = without_bowls(imager, result)
+        whole = self._kept(self._polarise(result, imager) if self._polarise else result, imager, target.folder)
         if not target.folders:
             self.fields[target.first] = whole
             return

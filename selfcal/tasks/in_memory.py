@@ -42,26 +42,30 @@ def read(path: PathLike, **options: Any) -> Visibilities:
         return _joined((calibration(chunk) if calibration else chunk for chunk in chunks), workspace)
 
 
-def predict(data: Visibilities | PathLike, model: Any, *, primary_beam: Any = "auto") -> Visibilities:
-    """Give a copy of some data that holds a model's visibilities. Stokes I leaves the cross hands zero.
+def predict(
+    data: Visibilities | PathLike, model: Any, *, primary_beam: Any = "auto", parang: bool = False
+) -> Visibilities:
+    """Give a copy of some data that holds a model's visibilities. Stokes I alone leaves the cross hands zero.
 
-    `model` and `primary_beam` are as for `solve`.
+    `model` and `primary_beam` are as for `solve`. With `parang` they are as feeds see them that turn on the sky.
     """
     data = data if isinstance(data, Visibilities) else read(data)
     (modelled, given), values = with_model(data, model), np.zeros_like(data.data)
     with Workspace(modelled, model_column=given.sky is None) as workspace:
-        sky = sky_for(given, workspace, SolveOptions(gaintype="T"), primary_beam)
+        sky = sky_for(given, workspace, SolveOptions(gaintype="T"), primary_beam, parang)
         hands = list(parallel_hands(data.correlations).values())
-        seen = np.isin(np.arange(values.shape[2]), hands) | (sky is None)
         for chunk in workspace.chunks("Predicting"):
-            values[chunk.rows.number] = Predictor(sky, workspace.metadata.fields).predict(chunk) * seen
+            own = Predictor(sky, workspace.metadata.fields).predict(chunk)
+            values[chunk.rows.number] = own if own.shape[2] > 1 else own * np.isin(range(values.shape[2]), hands)
     return replace(data, data=values)
 
 
-def residuals(data: Visibilities | PathLike, model: Any, *, primary_beam: Any = "auto") -> Visibilities:
+def residuals(
+    data: Visibilities | PathLike, model: Any, *, primary_beam: Any = "auto", parang: bool = False
+) -> Visibilities:
     """Give a copy of some data less what `predict` gives. Zeros, which stand for no data, are flagged."""
     data = data if isinstance(data, Visibilities) else read(data)
-    values = data.data - predict(data, model, primary_beam=primary_beam).data
+    values = data.data - predict(data, model, primary_beam=primary_beam, parang=parang).data
     return replace(data, data=values, flag=data.flag | (data.data == 0), model=None)
 
 
@@ -103,6 +107,8 @@ def _joined(parts: Iterable[Chunk], workspace: Workspace) -> Visibilities:
         antenna_names=metadata.antenna_names,
         antenna_positions=metadata.antenna_positions,
         dish_diameters=metadata.dish_diameters,
+        mounts=metadata.mounts or "ALT-AZ",
+        feed_angles=metadata.feed_angles or 0.0,
         telescope=metadata.telescope,
         phase_centre=metadata.fields[0] if len(metadata.fields) == 1 else metadata.fields,
     )

@@ -34,6 +34,7 @@ from selfcal.options.declaring import pick, takes
 from selfcal.options.solving import Choosing, Model
 from selfcal.phase.minima import check_antenna_count
 from selfcal.tasks.earlier import earlier_calibration
+from selfcal.tasks.leakages import solve_leakage_table
 from selfcal.tasks.models.flux_scale import fit_keeping_flux
 from selfcal.tasks.models.naming import with_model
 from selfcal.tasks.models.prediction import sky_for
@@ -77,7 +78,8 @@ def solve(data: Data, *, out: PathLike | None = None, **options: Any) -> Gains:
     with solving_on(data, options, out, frozenset(interval for interval, _, _ in choices)) as (workspace, gains):
         for interval, minimum, hand in choices:
             gains = gains.choose(interval, minimum, hand=hand)
-    report(gains)
+    if "samples" in gains.settings:
+        report(gains)
     if out is not None:
         write_tables(gains, workspace, out)
     return gains
@@ -102,7 +104,7 @@ def solving_on(
     """Check a call of `solve`, and give its open workspace and the gains, which store the `wanted` intervals."""
     solving, earlier = pick(SolveOptions, options), pick(EarlierTables, options)
     model, overwrite = pick(Model, options), pick(Replacing, options).overwrite
-    if wanted and (solving.slopes or solving.mode == "amplitude"):
+    if wanted and (solving.slopes or solving.gaintype == "D" or solving.mode == "amplitude"):
         raise UsageError("Minima are of phases, with --gaintype G or T. Solve any slopes first, for --gaintable.")
     data, given = with_model(listed_data(data), model.model)
     inputs = [*named_data(data), *(earlier.gaintable or ()), given.path]
@@ -116,12 +118,18 @@ def solving_on(
             outputs.check(own, outputs.GAINS, overwrite=overwrite, inputs=inputs)
         if wanted:
             check_antenna_count(workspace.timeline.antenna1, workspace.timeline.antenna2)
-        calibration = earlier_calibration(earlier, workspace)
+        if solving.gaintype == "D":
+            yield workspace, solve_leakage_table(workspace, given, earlier, model.primary_beam)
+            return
+        calibration = earlier_calibration(replace(earlier, parang=False) if earlier.parang else earlier, workspace)
         solint = solving.term.solint
         if given.path and not (solint.channels or solint.hertz):  # a bandpass needs every channel
             workspace.leave_out_lines()
-        sky = sky_for(given, workspace, solving, model.primary_beam)
+        sky = sky_for(given, workspace, solving, model.primary_beam, earlier.parang)
+        if earlier.parang and sky is None:
+            raise UsageError("--parang cannot turn MODEL_DATA for a solve of gains. Give the model as a file.")
         gains = solve_workspace(workspace, sky, solving, calibration, has_flux=given.has_flux, wanted=wanted)
+        gains = replace(gains, settings=gains.settings | {"parang": True}) if earlier.parang else gains
         announce(workspace)
         yield workspace, with_lineage(gains, workspace, calibration)
 

@@ -45,7 +45,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Rows `start` up to `stop` of a source, corrected by `earlier`, screened, and condensed if `average` is set."""
+    """Rows `start` up to `stop` of a source, corrected by `earlier`, screened, converted, and condensed by `average`."""
 
     source: Source
     start: int
@@ -57,6 +57,7 @@ class Partition:
     joining: Joining | None = None
     subtraction: Callable[[Chunk], Chunk] | None = None
     needs_uvw: bool = False
+    conversion: Callable[[Chunk], Chunk] | None = None
 
     def selects(self, rows: Rows) -> np.ndarray:
         """Mark which of the file's own rows are selected."""
@@ -81,6 +82,7 @@ class Partition:
             if self.screen is not None:
                 chunk = self.screen(chunk)
             for part in self.joining.chunks(chunk) if self.joining else [chunk]:
+                part = self.conversion(part) if self.conversion else part
                 if self.average is None or parallel_hands(part.correlations):
                     part = part if self.average is None else condense(part, self.average)
                     yield self.subtraction(part) if self.subtraction else part

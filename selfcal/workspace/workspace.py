@@ -160,6 +160,18 @@ class Workspace(SelectedData):
         other.screen_with(screen)
         return other
 
+    def with_cross_hands(self, conversion: Callable[[Chunk], Chunk] | None = None) -> Workspace:
+        """Give the same data read afresh, whole, and with nothing subtracted. It is not to be closed.
+
+        A `conversion` changes each chunk before `keep` drops its cross hands.
+        """
+        other = copy.copy(self)
+        other._kept, other._held = None, None
+        other.partitions = [
+            replace(part, average=None, subtraction=None, conversion=conversion) for part in self.partitions
+        ]
+        return other
+
     def condensed_bytes(self, average: int = 1) -> int:
         """Bound the memory that `keep` would need."""
         channels = max(len(self.metadata.windows[window].frequency) for window in self.timeline.windows)

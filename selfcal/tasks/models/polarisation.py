@@ -1,7 +1,7 @@
 """Linear polarisation in a model, which linear feeds see in their parallel hands.
 
 They see ``I +- (Q cos 2 chi + U sin 2 chi)``, with chi the angle of the feeds on the sky. A file does not tell whether
-an earlier calibration has turned its data to chi = 0, so this cannot be predicted.
+an earlier calibration has turned its data to chi = 0, so this is predicted only if the user says.
 """
 
 from __future__ import annotations
@@ -48,5 +48,5 @@ def check_linear(given: GivenModel, linear: Sequence[SkyModel], workspace: Works
     if np.linalg.norm(beats.imag if options.mode == "phase" else beats) > NEGLIGIBLE * np.linalg.norm(abs(total) ** 2):
         raise DataError(
             f"{given.name} has Stokes Q or U, which the gains of separate linear feeds would absorb. "
-            "Give --gaintype T, or predict the polarised model into MODEL_DATA."
+            "Give --gaintype T, or say with --parang or --no-parang whether the feeds still turn on the sky."
         )
