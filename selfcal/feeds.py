@@ -85,9 +85,12 @@ class FeedAngles:
     Attributes
     ----------
     zenith : (antenna, 3)
-        Geodetic, in the ITRF.
+        In the ITRF.
     turns, elevation, offset : (antenna,)
         The factors on the parallactic angle and on the elevation, and the feed's own angle.
+    as_casa : bool
+        CASA measures from the pole of the date to the geocentric zenith, which is some 0.3 degrees from the true angle.
+        Tables are applied with its angle, so that both programs give the same data.
     """
 
     zenith: np.ndarray
@@ -95,9 +98,10 @@ class FeedAngles:
     elevation: np.ndarray
     offset: np.ndarray
     fields: tuple[Field, ...]
+    as_casa: bool
 
     @classmethod
-    def of(cls, metadata: Metadata) -> FeedAngles:
+    def of(cls, metadata: Metadata, *, as_casa: bool = False) -> FeedAngles:
         import erfa
 
         count, places = len(metadata.antenna_names), np.nan_to_num(metadata.antenna_positions)
@@ -111,7 +115,8 @@ class FeedAngles:
         if "AA" in metadata.antenna_names or "LM" in metadata.antenna_names:
             offset = np.where(offset, offset, [_UNLISTED.get(name, 0.0) for name in metadata.antenna_names])
         elevation = np.array([_ELEVATION.get(mount, 0) for mount in mounts])
-        return cls(erfa.s2c(*erfa.gc2gd(1, places)[:2]), turns, elevation, offset, metadata.fields)
+        zenith = erfa.s2c(*(erfa.c2s(places) if as_casa else erfa.gc2gd(1, places)[:2]))
+        return cls(zenith, turns, elevation, offset, metadata.fields, as_casa)
 
     def __call__(self, time: np.ndarray, field: np.ndarray) -> np.ndarray:
         """Give radians from north through east, (time, antenna), at some MJD seconds, each in a field."""
@@ -122,7 +127,13 @@ class FeedAngles:
             for each in self.fields
         ]
         (ra, dec), day = np.array(places)[field].T, time / 86400
+        if self.as_casa:
+            days, own = np.unique(day.round(2), return_inverse=True)  # an apparent place changes slowly
+            ra, dec = erfa.atciq(ra, dec, 0, 0, 0, 0, erfa.apci13(_MJD, days)[0][own])
+            to_earth = erfa.rz(erfa.era00(_MJD, day), np.eye(3))
+        else:
+            to_earth = erfa.c2t00b(_MJD, day, _MJD, day, 0, 0)
         source, east = erfa.s2c(ra, dec), np.column_stack([-np.sin(ra), np.cos(ra), 0 * ra])
         axes = np.stack([east, np.cross(source, east), source], axis=2)
-        across, up, along = np.moveaxis(self.zenith @ erfa.c2t00b(_MJD, day, _MJD, day, 0, 0) @ axes, 2, 0)
+        across, up, along = np.moveaxis(self.zenith @ to_earth @ axes, 2, 0)
         return self.turns * np.arctan2(across, up) + self.elevation * np.arcsin(along.clip(-1, 1)) + self.offset

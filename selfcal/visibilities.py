@@ -70,8 +70,8 @@ class Metadata:
     """Everything about an observation that does not change from row to row. Positions are ITRF metres.
 
     `antenna_rows` gives each antenna's index in CASA, for a UVFITS file whose antenna numbers do not count from 1 on.
-    `mounts` are named as in a Measurement Set, in capitals, and `feed_angles` are the first receptors' in radians. Where
-    they are empty, the mounts are alt-az and the angles zero.
+    `mounts` are named as in a Measurement Set, in capitals, and `feed_angles` are the first receptors' in radians.
+    Where they are empty, the mounts are alt-az and the angles zero.
     """
 
     path: Path | None

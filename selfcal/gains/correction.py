@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,17 +71,19 @@ class Calibration:
         self.flag_failed = flag_failed
         self.matches = [each if isinstance(each, Match) else Match(each, metadata) for each in tables]
         self.parang = parang or any(each.parang for each in self.matches)
-        self._angles, self._stages = FeedAngles.of(metadata) if self.parang else None, _in_stages(self.matches)
+        self._angles = FeedAngles.of(metadata, as_casa=True) if self.parang else None
+        self._stages = _in_stages(self.matches)
         parts = (part for each in self.matches for part in each.gains.solutions)
         scaling = [part for part in parts if (np.abs(np.abs(part.gain[~part.flag]) - 1) > _UNIT_AMPLITUDE).any()]
         self.has_amplitudes = bool(scaling)
         self.has_spectral_amplitudes = any(len(part.frequency) > 1 for part in scaling)
 
     def turning(self, metadata: Metadata, turns: bool) -> Calibration:
-        """Give the same, with the turn of the feeds undone too if it `turns`."""
-        return Calibration(
-            self.matches, metadata, interpolation=self.interpolation, flag_failed=self.flag_failed, parang=turns
-        )
+        """Give the same, with the true turn of the feeds undone too if it `turns`."""
+        other = copy.copy(self)
+        if turns:
+            other.parang, other._angles = True, FeedAngles.of(metadata)
+        return other
 
     @property
     def references(self) -> list[dict[str, Any]]:

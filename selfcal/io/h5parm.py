@@ -144,7 +144,7 @@ def _gains(path: Path, solset: Any, tables: dict[str, _Table]) -> Gains:
     part = Solutions(ANY_WINDOW, time, unknown, unknown, unknown, frequency, width, gain, flag, zeros, zeros, unknown)
     part = h5parm_slopes.with_slopes(part, values)
     if entries is not None:
-        part = with_jones(part, entries.reshape(*whole.shape, 2, 2), whole)
+        part = with_jones(part, entries.reshape(*whole.shape, 2, 2), np.asarray(whole))
     places = {_text(row["name"]): row["position"] for row in solset["antenna"][()]} if "antenna" in solset else {}
     positions = np.array([places.get(name, np.zeros(3)) for name in names], dtype=float)
     sources = solset["source"][()] if "source" in solset else ()

@@ -47,7 +47,7 @@ def write_h5parm(gains: Gains, path: Path) -> None:
         flag = gain_extras.screen(part.gain, part.flag)[1]
         values = np.where(flag, np.nan, h5parm_slopes.about(part, 0.0))
         if len(names) == 4:
-            values = np.where(flag.any(axis=-1)[..., None], np.nan, jones_of(part).reshape(*flag.shape[:3], 4))
+            values = np.where(flag.any(axis=-1, keepdims=True), np.nan, jones_of(part).reshape(*flag.shape[:3], 4))
         gain[np.ix_(slot, channel)] = values[:, :, :, None]
     slopes = h5parm_slopes.slope_tables(parts, list(zip(slots, channels, strict=True)), gain.shape)
     axes = dict(zip(AXES, (time, frequency, _bytes(labels), _bytes([_DIRECTION]), _bytes(names)), strict=True))

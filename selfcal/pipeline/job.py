@@ -220,7 +220,6 @@ class Job:
             self._plan.stokes,
             turns=bool(self.leakages[0].settings.get("parang")) if self.leakages else turns,
             flag_failed=self._plan.loop.failed == "flag",
-            by_stamp=len(self._targets) > 1,
             memory=target.budget.spare,
             keep=target.budget.keep,
         )

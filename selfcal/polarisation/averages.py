@@ -148,7 +148,7 @@ def as_matrices(values: np.ndarray, correlations: tuple[str, ...]) -> np.ndarray
 
 
 def _summed(chunks: Iterable[Chunk], cells: Cells, ways: Sequence[Correct], predictor: Predictor) -> sparse.csr_array:
-    """Give weighted sums for each slot, baseline and band: of 1, of the moments of place and time, the model and data."""
+    """Give weighted sums for each slot, baseline and band: of 1, moments of place and time, the model and data."""
     timeline, columns = cells.timeline, 15 + 4 * len(ways)
     size = len(cells.time) * len(timeline.antenna1) * cells.bands
     keys, parts = [np.zeros(0, int)], [np.zeros((0, columns), complex)]

@@ -16,6 +16,7 @@ from selfcal import feeds
 from selfcal.polarisation.averages import Averages
 
 HELD = 1e-5  # the rms that is left to what the data cannot measure
+MEAN_FRACTION = 0.1  # the rms of the Q and U that all parts share, which one source cannot teach
 FREE_PHASE = 0.5  # radians between linear feeds that all antennas share, if the source can measure that...
 POLARISED_SIGMA = 50.0  # ...as it can at this significance
 _UNITS = np.array([1, 1j])
@@ -68,10 +69,10 @@ class GroupFit:
         *,
         in_sky_frame: bool,
     ) -> None:
-        """`vis` is one way's averages, `basis` (sample, part) the parts' visibilities, and `turn` P by slot and antenna."""
+        """`vis` is one way's averages, `basis` the parts' visibilities, and `turn` P by slot and antenna."""
         self.data, self._vis, self._basis, self._turn, self._kind = data, vis, basis, turn, kind
         self._in_sky_frame, self.intensity = in_sky_frame, basis.sum(axis=1, dtype=complex)
-        self._stiffness, (self._slots, self._antennas) = np.linalg.inv(correlation), turn.shape[:2]
+        self._correlation, (self._slots, self._antennas) = correlation, turn.shape[:2]
         self.fractions, self.steady = np.zeros((3, basis.shape[1])), np.zeros((self._antennas, 3), complex)
         self.drift = np.zeros(turn.shape[:2], complex)
         turned = feeds.between(feeds.adjoint(turn)[:, :, None], _GENERATORS, feeds.adjoint(turn)[:, :, None])
@@ -109,7 +110,8 @@ class GroupFit:
         matrix, crossed, of_slots = self._normal(weight)
         pull, slot_pull = self._gradient(weight, residuals)
         phase_prior = self._add_shared_turns(weight, residuals, matrix, crossed, pull)
-        priors = [self._stiffness / rms**2 for rms in (scales.linear, scales.linear, scales.circular)]
+        linear = np.linalg.inv(scales.linear**2 * self._correlation + MEAN_FRACTION**2)
+        priors = [linear, linear, np.linalg.inv(scales.circular**2 * self._correlation)]
         prior = linalg.block_diag(
             *priors, np.linalg.inv(self._ratio_covariance(scales.ratio, scales.leakage, phase_prior))
         )

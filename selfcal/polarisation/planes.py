@@ -20,6 +20,7 @@ from selfcal.visibilities import Chunk
 
 DRAWS = 16  # of the fractions' errors
 MEAN_DRAWS = 2  # further ones that are imaged, for errors that differ from part to part
+_NOT_ZERO = np.complex64(1e-30)  # zero would count as flagged
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class _OneStokes:
         weight = complete(chunk := self.correct(chunk))[..., None]
         known = np.where(weight > 0, chunk.data, 0)
         values = feeds.stokes(as_matrices(known, chunk.correlations), feeds.kind_of(chunk.correlations))
-        data = np.ascontiguousarray(values[..., self.index, None]) + np.complex64(1e-30)  # zero would count as flagged
+        data = np.ascontiguousarray(values[..., self.index, None]) + _NOT_ZERO
         return replace(chunk, correlations=("I",), data=data, flag=weight == 0, weight=weight, model=None)
 
 
@@ -46,7 +47,8 @@ class _Subtracting:
     def __call__(self, chunk: Chunk) -> Chunk:
         if (model := self.models.get(chunk.window)) is None:
             return chunk
-        return replace(chunk, data=chunk.data - model.predict(chunk.rows.uvw, chunk.frequency, model.field)[..., None])
+        rest = chunk.data - model.predict(chunk.rows.uvw, chunk.frequency, model.field)[..., None]
+        return replace(chunk, data=np.where(rest == 0, _NOT_ZERO, rest))
 
 
 def turned(fractions: np.ndarray, angle: float) -> np.ndarray:

@@ -25,7 +25,7 @@ def with_two_hands(part: Solutions) -> Solutions:
 
 def with_ratio(part: Solutions, logarithm: np.ndarray) -> Solutions:
     """Multiply the first hand by the exponential of (time, frequency or 1, antenna or 1), and divide the second."""
-    part, factor = with_two_hands(part), np.exp(logarithm.astype(np.complex64))[..., None] ** np.int8([1, -1])
+    part, factor = with_two_hands(part), np.exp(logarithm.astype(np.complex64))[..., None] ** np.array([1, -1], np.int8)
     return replace(part, gain=np.where(part.flag, np.complex64(1), part.gain * factor))
 
 
@@ -44,7 +44,7 @@ def keeping_polarisation(gains: Gains, angles: feeds.FeedAngles | None) -> Gains
 
 def _shared(part: Solutions) -> np.ndarray:
     """Give the logarithm of the ratio that all antennas share, (time, frequency), whichever of them are there."""
-    ratio, good = part.gain[..., 0] / part.gain[..., 1], ~part.flag.any(axis=-1)
+    ratio, good = part.gain[..., 0] / part.gain[..., 1], ~(part.flag[..., 0] | part.flag[..., 1])
     phasor, size = good * ratio / np.abs(ratio), np.ma.masked_array(np.log(np.abs(ratio)), ~good)
     shared = np.where(good[..., first := good.sum(axis=(0, 1)).argmax()], phasor[..., first], 0)
     for _ in range(3):

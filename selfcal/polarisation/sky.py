@@ -10,12 +10,19 @@ import numpy as np
 from scipy import sparse
 
 from imaging.components import CleanComponents
+from imaging.grid import Grid
 from imaging.gridding import directions
 from imaging.sources import Sources
 from imaging.spectra import evaluate
 from selfcal.polarisation.averages import Averages
+from selfcal.sky.components import Components
+from selfcal.sky.imaged import ImagedSky
+from selfcal.sky.pixels import Image
+from selfcal.sky.placed import Placed
 from selfcal.synthesis.model import ImageModel
+from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.synthesis.parts import Parts
+from selfcal.visibilities import Field, SkyModel
 
 MOST_PARTS = 300
 COVERED = 0.98  # of the pixels' flux: the nodes are spaced so widely that those which are kept hold this
@@ -126,6 +133,25 @@ class SkyParts:
             shares.data * evaluate(self.pixels.flux, np.array([offset]))[shares.row, 0]
         )
         return stamps
+
+
+def as_image_model(sky: SkyModel | None, field: Field, frequency: float, fringe: float) -> ImageModel | None:
+    """Give a model in a form that can be taken apart, if it is of one pointing. It need not be whole or exact."""
+    if isinstance(sky, ImageModel):
+        return None if isinstance(sky, MosaicModel) else sky
+    if isinstance(sky, Placed) and (sky.follows or sky.distance(field) < fringe / 100):
+        sky = sky.model
+    if isinstance(sky, ImagedSky):
+        return ImageModel.blank(sky.grid, field, sky.frequency)._of(Parts(sky.components, sky.sources))
+    if isinstance(sky, Image):
+        return ImageModel.blank(sky.grid, field, frequency).with_pixels(sky.pixels)
+    if not isinstance(sky, Components) or len(sky) < 2:
+        return None
+    (direction, axes), flux = sky._geometry(field), sky.flux_at(np.array([frequency])).reshape(-1, 1)
+    covariance = (axes[:, :, [0, 0, 1]] * axes[:, :, [0, 1, 1]]).sum(axis=1)
+    sources = Sources(direction[:, :2], covariance, flux, np.ones(len(sky), int))
+    brightest, grid = np.argsort(-np.abs(flux[:, 0]))[: MOST_PARTS // 2], Grid(256, min(fringe / 4, 1e-3))
+    return ImageModel.blank(grid, field, frequency)._of(Parts(CleanComponents.none(grid.size), sources[brightest]))
 
 
 def _tents(offsets: np.ndarray, spacing: int) -> tuple[sparse.csr_array, np.ndarray]:

@@ -18,10 +18,8 @@ from selfcal.io.ms import MeasurementSet
 from selfcal.polarisation.averages import Averages, Cells, average
 from selfcal.polarisation.equations import GroupFit
 from selfcal.polarisation.fit import DECISIVE, LeakageFit
-from selfcal.polarisation.sky import SkyParts
+from selfcal.polarisation.sky import SkyParts, as_image_model
 from selfcal.sky.predictor import PolarisedSky
-from selfcal.synthesis.model import ImageModel
-from selfcal.synthesis.mosaic_model import MosaicModel
 from selfcal.visibilities import SPEED_OF_LIGHT, SkyModel
 from selfcal.workspace.workspace import Workspace
 
@@ -95,7 +93,7 @@ def solve_leakages(
     data = average(workspace, cells, [calibration(way) for way in ways], sky)
     if not len(data) or not data.model[:, 0].any():
         raise DataError(
-            f"No sample of {workspace.name} has all four correlations and a model, which leakages need. Check the flags."
+            f"No sample of {workspace.name} has all four correlations, which leakages need. Check the flags."
             if not len(data)
             else "No source shows in Stokes I, so nothing measures the leakages. Leave out --stokes."
         )
@@ -128,13 +126,13 @@ def warnings(solved: Solved, workspace: Workspace) -> list[str]:
     if not solved.is_sure:
         frame, other = ("feeds'", "--no-parang") if solved.turns else ("sky's", "--parang")
         found.append(
-            f"The data do not show whether the parallactic angle has been corrected, and were taken to be in the {frame} "
-            f"frame. If they are not, every polarisation angle is wrong: give {other}."
+            f"The data do not show whether the parallactic angle has been corrected, and were taken to be in the "
+            f"{frame} frame. If they are not, every polarisation angle is wrong: give {other}."
         )
     if solved.rotation < LITTLE_ROTATION:
         found.append(
-            f"The feeds turn by only {math.degrees(solved.rotation):.0f} degrees, so a leakage that they share is hard to "
-            "tell from the source's polarisation. The errors include that."
+            f"The feeds turn by only {math.degrees(solved.rotation):.0f} degrees, so a leakage that they share is "
+            "hard to tell from the source's polarisation. The errors include that."
         )
     present = np.union1d(timeline.antenna1, timeline.antenna2)
     if len(lacking := np.setdiff1d(present, solved.solved_antennas)):
@@ -150,18 +148,21 @@ def _was_turned(workspace: Workspace) -> bool:
 
 
 def _parts(workspace: Workspace, sky: SkyModel | None) -> SkyParts | None:
-    """Only the image of one pointing can be taken apart. Any other model is polarised alike all over."""
-    sky = sky.intensity if isinstance(sky, PolarisedSky) else sky
-    if not isinstance(sky, ImageModel) or isinstance(sky, MosaicModel):
-        return None
-    places = workspace.metadata.antenna_positions[np.union1d(workspace.timeline.antenna1, workspace.timeline.antenna2)]
+    """Only the model of one pointing can be taken apart. Any other is polarised alike all over."""
+    metadata, timeline = workspace.metadata, workspace.timeline
+    places = metadata.antenna_positions[np.union1d(timeline.antenna1, timeline.antenna2)]
     longest = np.linalg.norm(places[:, None] - places, axis=2).max() * workspace.frequencies.max() / SPEED_OF_LIGHT
-    parts = SkyParts.of(sky, 1 / longest if longest else 3 * sky.grid.pixel)
+    if not longest or len(fields := np.unique(timeline.field)) > 1:
+        return None
+    sky = sky.intensity if isinstance(sky, PolarisedSky) else sky
+    if (model := as_image_model(sky, metadata.fields[fields[0]], workspace.frequencies.mean(), 1 / longest)) is None:
+        return None
+    parts = SkyParts.of(model, 1 / longest)
     return parts if len(parts) else None
 
 
 def _basis(data: Averages, parts: SkyParts | None, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Give the parts' visibilities and correlation, and for each field a further part: the rest of what the data show."""
+    """Give the parts' visibilities and correlation, and for each field one more: the rest of what the data show."""
     known = parts.visibilities(data) if parts else np.zeros((len(data), 0), np.complex64)
     fields, field = np.unique(cells.field[data.slot], return_inverse=True)
     rest = (_intensity(data) - known.sum(axis=1))[:, None] * (field[:, None] == np.arange(len(fields)))

@@ -19,12 +19,12 @@ from selfcal.polarisation.solving import Solved
 _ROUNDING = 1e-6
 
 
-def both_tables(solved: Solved, gains: Gains, angle: float, *, by_stamp: bool) -> tuple[Gains, Gains]:
+def both_tables(solved: Solved, gains: Gains, angle: float) -> tuple[Gains, Gains]:
     """Complete gains that have a row for each time stamp, and give the leakages that go with them.
 
-    The two turn the sky's polarisation by a further `angle`. With `by_stamp`, steady leakages have such rows too.
+    The two turn the sky's polarisation by a further `angle`, and make up for the error in CASA's parallactic angle.
     """
-    diagonals, leakages = [], []
+    diagonals, leakages, of_casa = [], [], feeds.FeedAngles.of(gains.metadata, as_casa=True)
     for part in gains.solutions:
         if (group := solved.groups.get(solved.cells.group[part.window])) is None:
             ratio, steady = np.zeros((1, 1, 1)), np.broadcast_to(np.eye(2), (part.gain.shape[2], 2, 2))
@@ -32,7 +32,8 @@ def both_tables(solved: Solved, gains: Gains, angle: float, *, by_stamp: bool) -
             slot = solved.cells.slot[nearest(solved.cells.timeline.time, part.time)]
             ratio = (group.steady[:, 2] + group.drift[slot] * (slot >= 0)[:, None])[:, None]
             steady = feeds.leaking(group.steady[:, :2])
-        own = _in_data_frame(solved, gains, part, steady @ feeds.turning(angle, solved.kind), by_stamp=by_stamp)
+        turn = angle + solved.turns * (solved.angles(part.time, part.field) - of_casa(part.time, part.field))
+        own = _in_data_frame(solved, gains, part, feeds.product(steady, feeds.turning(turn, solved.kind)))
         part = with_ratio(part, ratio)
         diagonals.append(replace(part, gain=np.where(part.flag, np.complex64(1), part.gain * own.gain)))
         leakages.append(replace(own, gain=np.ones_like(own.gain)))
@@ -46,20 +47,20 @@ def leakages_alone(solved: Solved, stamps: Gains) -> Gains:
     for part in stamps.solutions:
         if group := solved.groups.get(solved.cells.group[part.window]):
             steady = feeds.leaking(group.steady[:, :2] * np.exp(2 * group.steady[:, 2:] * [1, -1]))
-            parts.append(_in_data_frame(solved, stamps, part, steady, by_stamp=False))
+            parts.append(_in_data_frame(solved, stamps, part, steady[None]))
     return Gains(stamps.metadata, tuple(parts), settings={"stepwise": True, "gaintype": "D"} | _parang(solved))
 
 
 def full_jones(gains: Gains, leakages: Gains) -> Gains:
     """Give the product of the two tables and of any turn of the feeds, for programs that take one matrix."""
-    parts, angles = [], feeds.FeedAngles.of(gains.metadata) if gains.settings.get("parang") else None
+    parts, angles = [], feeds.FeedAngles.of(gains.metadata, as_casa=True) if gains.settings.get("parang") else None
     for part, own in zip(gains.solutions, leakages.solutions, strict=True):
         jones = feeds.product(jones_of(part), jones_of(own)[nearest(own.time, part.time)])
         if angles:
             setup = next(each for each in gains.metadata.setups if each.window == part.window)
             turn = feeds.turning(angles(part.time, part.field), feeds.kind_of(setup.correlations))
             jones = feeds.product(jones, turn[:, None].astype(np.complex64))
-        parts.append(replace(with_jones(part, jones, part.flag.any(axis=-1)), quality=None))
+        parts.append(replace(with_jones(part, jones, np.asarray(part.flag.any(axis=-1))), quality=None))
     return Gains(gains.metadata, tuple(parts), settings={"stepwise": True})
 
 
@@ -102,34 +103,22 @@ def _parang(solved: Solved) -> dict[str, bool]:
     return {"parang": True} if solved.turns else {}
 
 
-def _in_data_frame(solved: Solved, stamps: Gains, part: Solutions, steady: np.ndarray, *, by_stamp: bool) -> Solutions:
-    """Give steady matrices as a table. In data that are in the sky's frame, they turn with the feeds."""
-    jones, turning = steady[None], not solved.turns and solved.angles.turns.any()
+def _in_data_frame(solved: Solved, stamps: Gains, part: Solutions, jones: np.ndarray) -> Solutions:
+    """Give (time or 1, antenna) matrices as a table. In data that are in the sky's frame, they turn with the feeds."""
+    by_stamp = len(jones) > 1 or (not solved.turns and solved.angles.turns.any())
     if not solved.turns:
         turn = feeds.turning(-solved.angles(part.time, part.field), solved.kind)
         jones = feeds.between(turn, jones, turn)
-    rows = np.arange(len(part.time)) if by_stamp or turning else np.array([len(part.time) // 2])
-    jones, band = (
-        np.broadcast_to(jones, (len(part.time), *steady.shape))[rows, None],
-        whole_band(stamps.metadata.windows[part.window]),
-    )
+    rows = np.arange(len(part.time)) if by_stamp else np.array([len(part.time) // 2])
+    jones = np.broadcast_to(jones, (len(part.time), *jones.shape[1:]))[rows, None]
+    band = whole_band(stamps.metadata.windows[part.window])
     group, shape = solved.groups.get(solved.cells.group[part.window]), (*jones.shape[:3], 2)
     error = np.broadcast_to(_errors(solved, group) if group else 0.0, shape).astype(np.float32)
-    labels = (getattr(part, name)[rows] for name in ("time", "field", "scan", "observation"))
+    time, field, scan, observation = (each[rows] for each in (part.time, part.field, part.scan, part.observation))
     assert part.span is not None
     span = part.span if len(rows) > 1 else np.array([[part.span.min(), part.span.max()]])
     snr = np.divide(1, error, out=np.zeros_like(error), where=error > 0)
-    blank = Solutions(
-        part.window,
-        *labels,
-        band.frequency,
-        band.width,
-        error,
-        error,
-        snr,
-        error,
-        np.full(len(rows), -1, np.int32),
-        span=span,
-    )
+    labels, reference = (time, field, scan, observation, band.frequency, band.width), np.full(len(rows), -1, np.int32)
+    blank = Solutions(part.window, *labels, error, error, snr, error, reference, span=span)
     own = with_jones(blank, jones, np.zeros(shape[:3], bool))
     return replace(own, gain=np.ones_like(own.gain)) if np.abs(own.gain - 1).max() < _ROUNDING else own

@@ -48,7 +48,6 @@ def calibrate_polarisation(
     *,
     turns: bool | None,
     flag_failed: bool,
-    by_stamp: bool,
     memory: float,
     keep: Callable[..., object],
 ) -> Polarised:
@@ -58,11 +57,11 @@ def calibrate_polarisation(
     kept = cache(lambda turns: keeping_polarisation(gains, of_circular if turns else None))
 
     def calibration(turns: bool) -> Calibration:
-        return Calibration([kept(turns)], metadata, flag_failed=flag_failed, parang=turns)
+        return Calibration([kept(turns)], metadata, flag_failed=flag_failed).turning(metadata, turns)
 
     solved = solve_leakages(workspace, image.model, calibration, turns, memory)
     angle, of_angle = _angle(solved, options.angle)
-    gains, leakages = both_tables(solved, kept(solved.turns), angle, by_stamp=by_stamp)
+    gains, leakages = both_tables(solved, kept(solved.turns), angle)
     image = with_planes(
         image, imager, solved, Calibration([gains, leakages], metadata, flag_failed=flag_failed), angle, keep
     )
@@ -70,13 +69,10 @@ def calibrate_polarisation(
     summary = summarised(solved, metadata.antenna_labels, angle) | {"polarisation": _facts(solved, image, held)}
     errors, found = np.array(list(summary["leakage_error"].values())), solved.fit.leakages
     size = np.sqrt(2 * np.mean(np.square(list(summary["leakage"].values()))))
+    where = "for each window" if found.by_window else "in all windows"
     choices = (
         ("Frame", "the feeds', so the parallactic angle is corrected" if solved.turns else "the sky's", solved.reason),
-        (
-            "Leakages",
-            f"{size:.1%} rms, good to {np.median(errors):.2%}, {'for each window' if found.by_window else 'in all windows'}",
-            "the data are likeliest so",
-        ),
+        ("Leakages", f"{size:.1%} rms, good to {np.median(errors):.2%}, {where}", "the data are likeliest so"),
         ("Held", "; ".join(held), "these data cannot measure that"),
     )
     return Polarised(image, gains, leakages, summary, choices, (*of_angle, *warnings(solved, workspace)))
@@ -87,11 +83,7 @@ def image_polarisation(image: Image, imager: Imager, calibration: Calibration | 
     workspace = imager.workspace
 
     def turned(turns: bool) -> Calibration:
-        return (
-            calibration.turning(workspace.metadata, turns)
-            if calibration
-            else Calibration([], workspace.metadata, parang=turns)
-        )
+        return (calibration or Calibration([], workspace.metadata)).turning(workspace.metadata, turns)
 
     solved = solve_leakages(workspace, image.model, turned, False if calibration and calibration.parang else turns)
     log.info("The data are in the %s frame: %s.", "feeds'" if solved.turns else "sky's", solved.reason)

@@ -16,7 +16,7 @@ SAMPLE_BEAMS = 4.0  # the same for a sample of the model's error
 def error_map(
     grid: imaging.Grid, beam: imaging.Beam, residual: np.ndarray, noise: float, samples: Iterable[np.ndarray] = ()
 ) -> np.ndarray:
-    """Give the `noise`, or the residuals about a pixel if those are more, with the power of `samples` in Jy/beam added."""
+    """Give the `noise`, or the residuals about a pixel if more, with the power of `samples` in Jy/beam added."""
     from scipy.ndimage import uniform_filter
 
     def power(plane: np.ndarray, beams: float) -> np.ndarray:

@@ -45,7 +45,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Rows `start` up to `stop` of a source, corrected by `earlier`, screened, converted, and condensed by `average`."""
+    """Rows `start` up to `stop` of a source, corrected by `earlier`, screened, converted and condensed by `average`."""
 
     source: Source
     start: int

@@ -37,14 +37,14 @@ def sky_for(
     if not _is_central_point(sky):
         workspace.leave_out_rows_without_uvw()
     frequencies.check(given, workspace, sets_flux=options.mode != "phase" and not options.normalise)
-    polarised = sky.polarised() if isinstance(sky, fields.FROM_FILES) else {}
+    polarised: dict[str, Any] = sky.polarised() if isinstance(sky, fields.FROM_FILES) else {}
     if parang is None:
         polarisation.check_linear(given, [polarised[name] for name in "QU" if name in polarised], workspace, options)
         polarised = {"V": polarised["V"]} if "V" in polarised and polarisation.has_feeds(workspace, "RL") else {}
     skies = [sky, *polarised.values()]
     if given.fluxes == INTRINSIC:
         skies = fields.through_beams(given, skies, workspace, primary_beam)
-    angles = FeedAngles.of(workspace.metadata) if parang else None
+    angles = FeedAngles.of(workspace.metadata, as_casa=True) if parang else None
     return (
         PolarisedSky(skies[0], dict(zip(polarised, skies[1:], strict=True)), angles)
         if polarised or parang
