@@ -84,30 +84,33 @@ def _unmix(
 ) -> None:
     first, upper, lower, last = order[0], order[1], order[2], order[3]
     for row in range(data.shape[0]):
+        time, i, j = stamp[row], antenna1[row], antenna2[row]
         for channel in range(data.shape[1]):
-            band, absent, values = min(channel, undo.shape[1] - 1), missing[row, channel], data[row, channel]
-            p, q = undo[stamp[row], band, antenna1[row]], undo[stamp[row], band, antenna2[row]]
-            total = p[0, 0] + p[0, 1] + p[1, 0] + p[1, 1] + q[0, 0] + q[0, 1] + q[1, 0] + q[1, 1]
-            bad = not np.isfinite(total.real + total.imag)
-            a, b, c, d = values[first], values[upper], values[lower], values[last]
-            if absent[0] or absent[1] or absent[2] or absent[3]:
-                for each in (p, q):
-                    bad |= abs(each[0, 1]) > STRONG * abs(each[0, 0]) or abs(each[1, 0]) > STRONG * abs(each[1, 1])
-                bad |= absent[first] and absent[last]
-                a, d = (d if absent[first] else a), (a if absent[last] else d)
-                b, c = (np.complex64(0) if absent[upper] else b), (np.complex64(0) if absent[lower] else c)
-            w, x, y, z = (
-                p[0, 0] * a + p[0, 1] * c,
-                p[0, 0] * b + p[0, 1] * d,
-                p[1, 0] * a + p[1, 1] * c,
-                p[1, 0] * b + p[1, 1] * d,
-            )
-            result = out[row, channel]
-            result[first] = w * q[0, 0].conjugate() + x * q[0, 1].conjugate()
-            result[upper] = w * q[1, 0].conjugate() + x * q[1, 1].conjugate()
-            result[lower] = y * q[0, 0].conjugate() + z * q[0, 1].conjugate()
-            result[last] = y * q[1, 0].conjugate() + z * q[1, 1].conjugate()
+            if channel < undo.shape[1]:
+                p0, p1, p2, p3 = _entries(undo, time, channel, i)
+                q0, q1, q2, q3 = _entries(undo, time, channel, j)
+                unknown = not np.isfinite(abs(p0 + p1 + p2 + p3 + q0 + q1 + q2 + q3))
+                strong = max(abs(p1) - STRONG * abs(p0), abs(p2) - STRONG * abs(p3)) > 0
+                strong |= max(abs(q1) - STRONG * abs(q0), abs(q2) - STRONG * abs(q3)) > 0
+            a, b = data[row, channel, first], data[row, channel, upper]
+            c, d = data[row, channel, lower], data[row, channel, last]
+            no_a, no_b = missing[row, channel, first], missing[row, channel, upper]
+            no_c, no_d = missing[row, channel, lower], missing[row, channel, last]
+            bad = unknown or (no_a and no_d) or (strong and (no_a or no_b or no_c or no_d))
+            a, d = (d if no_a else a), (a if no_d else d)
+            b, c = (np.complex64(0) if no_b else b), (np.complex64(0) if no_c else c)
+            w, x, y, z = p0 * a + p1 * c, p0 * b + p1 * d, p2 * a + p3 * c, p2 * b + p3 * d
+            out[row, channel, first] = w * q0.conjugate() + x * q1.conjugate()
+            out[row, channel, upper] = w * q2.conjugate() + x * q3.conjugate()
+            out[row, channel, lower] = y * q0.conjugate() + z * q1.conjugate()
+            out[row, channel, last] = y * q2.conjugate() + z * q3.conjugate()
             for index in range(4):
-                failed[row, channel, index] = bad
-                if bad or (absent[index] and (values[index] == 0 or not np.isfinite(abs(values[index])))):
-                    result[index] = values[index]
+                failed[row, channel, index], value = bad, data[row, channel, index]
+                if bad or (missing[row, channel, index] and (value == 0 or not np.isfinite(abs(value)))):
+                    out[row, channel, index] = value
+
+
+@kernel
+def _entries(undo: np.ndarray, time: int, band: int, antenna: int) -> tuple[complex, complex, complex, complex]:
+    own = undo[time, band, antenna]
+    return own[0, 0], own[0, 1], own[1, 0], own[1, 1]

@@ -140,7 +140,8 @@ def average(workspace: Workspace, cells: Cells, ways: Sequence[Correct], sky: Sk
 def complete(chunk: Chunk) -> np.ndarray:
     """Give the weight of each Stokes parameter, (row, channel), which is 0 unless all four correlations are usable."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(chunk.usable().all(axis=2), 8 / (1 / chunk.weight).sum(axis=2), 0).astype(np.float32)
+        variance = np.where(chunk.usable(), 1 / chunk.weight, np.float32(np.inf))
+        return 8 / (variance[..., 0] + variance[..., 1] + variance[..., 2] + variance[..., 3])
 
 
 def as_matrices(values: np.ndarray, correlations: tuple[str, ...]) -> np.ndarray:

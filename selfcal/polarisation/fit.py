@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ FLOORS = np.r_[0, np.geomspace(1e-3, 1e3, 25)]  # their variance over the therma
 WILD = 4.0  # times the expected power: a sample beyond it is weighed down
 LEAKAGES = np.geomspace(3e-4, 0.15, 10)  # the rms of those that all windows share...
 DIFFERENCES = (0.3, 1.0)  # ...and of each window's own, as a share of that
+AS_LIKELY = 1.0  # of the scales whose costs are this near the least, the widest is taken
 DECISIVE = 10.0  # twice the logarithm of the odds that are asked of a more complex answer
 LEAST, MOST = Scales(2e-3, 3e-4, 0.0, 1e-3, 1e-4), Scales(0.5, 0.5, 1.0, 0.5, 0.3)
 
@@ -33,7 +35,7 @@ class Leakages:
     rms: float
     by_window: bool
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray:
         return self.own + self.follows @ self.shared @ self.follows.swapaxes(1, 2)
 
@@ -51,7 +53,9 @@ class LeakageFit:
         """Take one step, and give twice the negative logarithm of the evidence."""
         self._weigh()
         reduced = [group.reduce(weight, self.scales) for group, weight in zip(self.groups, self._weights, strict=True)]
-        found = min((_combined(reduced, self._prior, rms, 0.0) for rms in LEAKAGES), key=lambda each: each.cost)
+        tried = [_combined(reduced, self._prior, rms, 0.0) for rms in LEAKAGES]
+        least = min(each.cost for each in tried)
+        found = [each for each in tried if each.cost <= least + AS_LIKELY][-1]
         for share in DIFFERENCES if len(reduced) > 1 else ():
             other = _combined(reduced, self._prior, found.rms, share * max(found.rms, 0.01))
             found = other if other.cost < found.cost - DECISIVE * (not found.by_window) else found

@@ -91,12 +91,8 @@ def solve_leakages(
     most = min(MOST_CELLS, memory / BYTES_PER_CELL) / (len(parts) if parts else 1)
     cells = Cells.of(workspace, int(min(most, MOST_SAMPLES)))
     data = average(workspace, cells, [calibration(way) for way in ways], sky)
-    if not len(data) or not data.model[:, 0].any():
-        raise DataError(
-            f"No sample of {workspace.name} has all four correlations, which leakages need. Check the flags."
-            if not len(data)
-            else "No source shows in Stokes I, so nothing measures the leakages. Leave out --stokes."
-        )
+    if not len(data):
+        raise DataError(f"No sample of {workspace.name} has all four correlations. Check the flags.")
     turn = feeds.turning(angles(cells.time, cells.field), kind)
     with threadpool_limits(1, "blas"):
         groups = {group: data[data.group == group] for group in np.unique(data.group).tolist()}

@@ -25,10 +25,9 @@ def polarisation(image: Image, vectors: Vectors, unit: str) -> Figure:
     drawn.set_cmap("Greys")
     drawn.set_alpha(0.6)
     style.colour_bar(left, drawn, unit, ticks)
-    size, middle = (
-        image.pixel / sum(left.get_xlim()),
-        len(image.pixels) // 2,
-    )  # the centre is half a pixel off the middle
+    for outline in left.patches:
+        outline.set_edgecolor("black")
+    middle, size = len(image.pixels) // 2, image.pixel / sum(left.get_xlim())  # the limits differ by one pixel
     across = (left.get_xlim()[0] - left.get_xlim()[1]) * size / image.pixel
     step = max(round(across / _MOST_ACROSS), round(image.beam[1] / image.pixel / 2) if image.beam else 1, 1)
     y, x = _on_a_lattice(np.where(np.isfinite(vectors.angle), vectors.intensity, 0), step)

@@ -129,6 +129,14 @@ def test_an_unpolarised_source_stays_so(tmp_path):
     assert np.abs(planes.restored / planes.error).max() < 5
 
 
+def test_an_empty_field_gets_its_planes_and_no_leakages(tmp_path):
+    path, *_ = observed(tmp_path, sky=[[Source(0)]] * 3)
+    result = selfcal.run(path, tmp_path / "out", stokes="IQUV")
+    assert np.abs(list(result.summary["leakage"].values())).max() < 1e-3
+    assert np.min(list(result.summary["leakage_error"].values())) > 0.03
+    assert result.image.polarisation.q.std() == pytest.approx(result.summary["thermal_rms"], rel=0.2)
+
+
 @pytest.mark.study
 def test_a_known_angle_turns_the_image_and_the_data(tmp_path):
     path, scene, _ = observed(tmp_path)
@@ -139,14 +147,17 @@ def test_a_known_angle_turns_the_image_and_the_data(tmp_path):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("name", "feeds"), [("virgo_a", "RL"), ("cas_a", "XY"), ("hd142527", "XY")])
-def test_a_real_sky_whose_angle_varies(tmp_path, data_dir, name, feeds):
+@pytest.mark.parametrize(
+    ("name", "feeds", "rms"), [("virgo_a", "RL", 2e-5), ("cas_a", "XY", 4e-6), ("hd142527", "XY", 2e-5)]
+)
+def test_a_real_sky_whose_angle_varies(tmp_path, data_dir, name, feeds, rms):
+    """The shell is spread over the most beams, so it needs less noise to measure 1% at a tenth of its peak."""
     flux = fits.getdata(data_dir / "skies" / f"{name}.fits").astype(float)
     east, north = np.indices(flux.shape) / len(flux) - 0.5
     linear = (0.15 + 0.2 * north) * np.exp(2j * (3 * east + 4 * north**2)) * (flux := flux / flux.sum())
     sky = [[Picture(each, 0 * flux, 60 / len(flux))] for each in (flux, linear.real, linear.imag)]
     array = arrays.read(data_dir / "layouts" / "vlac.itrf.txt", "EVLA", 25.0, feeds)
-    path, scene, leakage = observed(tmp_path, 4, sky, array=array, schedule=Schedule(12, 6, 20.0, 2000), rms=2e-5)
+    path, scene, leakage = observed(tmp_path, 4, sky, array=array, schedule=Schedule(12, 6, 20.0, 2000), rms=rms)
     result = selfcal.run(path, tmp_path / "out", stokes="IQUV")
     image, planes = result.image, result.image.polarisation
     miss, noise = leakage_miss(result.summary["leakage"], leakage[0]), planes.residual[:2].std() / scene.rms
