@@ -18,7 +18,7 @@ def command(
     as_json: options.Json = False,
     **given: Any,
 ) -> None:
-    """Make and deconvolve a Stokes I image of calibrated data."""
+    """Make and deconvolve an image of calibrated data."""
     from selfcal.tasks.image import image
 
     result = image(data, out=out, **given)

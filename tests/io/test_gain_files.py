@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from selfcal.errors import DataError, UsageError
+from selfcal.gains.mixing import jones_of
 from selfcal.gains.table import ANY_WINDOW
 from selfcal.io.gain_files import read_gains, write_gains
 from selfcal.io.tables import open_table, read_metadata
@@ -102,6 +103,15 @@ def test_h5parm_axes_are_followed_and_unlike_grids_are_joined(tmp_path):
     assert np.argwhere(part.flag).tolist() == [[0, 0, 0, 1], [0, 0, 1, 1]]
 
 
+def test_full_jones_matrices_of_lofar_are_read(data_dir):
+    (part,) = read_gains(path := data_dir / "caltables" / "lofar_fulljones.h5").solutions
+    with h5py.File(path) as file:
+        stored = file["sol000/amplitude000/val"][:, :, :, 0] * np.exp(1j * file["sol000/phase000/val"][:, :, :, 0])
+    good = ~part.flag.any(axis=-1)
+    assert good.mean() > 0.5
+    np.testing.assert_allclose(jones_of(part).reshape(stored.shape)[good], stored[good], atol=1e-5)
+
+
 def test_other_kinds_are_refused_by_name(data_dir, real, tmp_path):
     axes = {"time": [1.0], "ant": [b"a"], "dir": [b"x", b"y"]}
     (tmp_path / "cut.h5").write_bytes((data_dir / "caltables" / "lofar_diagonal.h5").read_bytes()[:50_000])
@@ -109,7 +119,6 @@ def test_other_kinds_are_refused_by_name(data_dir, real, tmp_path):
     (tmp_path / "cut.tbl" / "table.f0i").write_bytes(b"")
     causes = {
         real("vla_ragged.ms"): "Measurement Set, not a gain table",
-        data_dir / "caltables" / "lofar_fulljones.h5": "full-Jones",
         foreign_h5parm(tmp_path / "a.h5", a=("phase", np.zeros((1, 1, 2)), axes)): "several directions",
         foreign_h5parm(tmp_path / "b.h5", a=("rotation", np.zeros((1, 1, 2)), axes)): "rotation solutions",
         foreign_h5parm(tmp_path / "c.h5"): "0 solution sets",

@@ -208,7 +208,7 @@ def test_a_model_column_that_is_zero_unfilled_absent_or_virtual(path):
         {"solint": "inf,0ch"},
         {"solint": "inf,2ch", "combine": "spw"},
         {"combine": "baseline"},
-        {"gaintype": "D"},
+        {"gaintype": "D+G"},
         {"mode": "delay"},
         {"minsnr": -1},
         {"minsnr": float("nan")},
