@@ -160,3 +160,6 @@ SUMMARY = Kind("a summary", lambda path: "selfcal_version" in json.loads(path.re
 DIFMAP_MODEL = Kind(
     "a Difmap model", lambda path: _head(path).startswith(b"! Flux (Jy) Radius (mas) Theta (deg) Major")
 )
+SOURCES = Kind(
+    "a table of sources", lambda path: _head(path).startswith(b"# %ECSV") and MADE_BY.encode() in _head(path)
+)
