@@ -134,6 +134,14 @@ def _is_image(path: Path) -> bool:
     return was_written_here(path)
 
 
+def _is_calibrated(path: Path) -> bool:
+    """The mark ends the history, which AIPS can make any length."""
+    from astropy.io import fits
+
+    with path.open("rb") as file:
+        return file.peek(6).startswith(b"SIMPLE") and "Calibrated by selfcal" in fits.Header.fromfile(file).tostring()
+
+
 def _is_simulation(path: Path) -> bool:
     if not path.is_dir():
         return f"TELESCOP= '{SIMULATED}'".encode() in _head(path)
@@ -152,7 +160,7 @@ def _is_picture(path: Path) -> bool:
 GAINS = Kind("a gain table", _is_gain_table)
 DIRECTIONS = Kind("an H5parm of directions", _is_directions)
 IMAGE = Kind("an image", _is_image)
-CALIBRATED = Kind("a calibrated UVFITS file", lambda path: b"Calibrated by selfcal" in _head(path))
+CALIBRATED = Kind("a calibrated UVFITS file", _is_calibrated)
 SIMULATION = Kind("a simulation", _is_simulation)
 PICTURE = Kind("a picture", _is_picture)
 REPORT = Kind("a report", lambda path: b": self-calibration</title>" in _head(path))
