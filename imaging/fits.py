@@ -37,6 +37,8 @@ class Observation:
         The start, in MJD seconds (UTC).
     position : tuple of float, optional
         Of the array, in ITRF metres.
+    history : tuple of str
+        How the image was made.
     """
 
     right_ascension: float
@@ -49,6 +51,7 @@ class Observation:
     telescope: str = ""
     time: float | None = None
     position: tuple[float, float, float] | None = None
+    history: tuple[str, ...] = ()
 
 
 def write_fits(
@@ -77,6 +80,8 @@ def write_fits(
         cards |= dict(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
     unit_of_data = fits.PrimaryHDU(image.astype(np.float32).reshape(-1, 1, *grid.shape))
     unit_of_data.header.update({key: _text(value) if isinstance(value, str) else value for key, value in cards.items()})
+    for line in observation.history:
+        unit_of_data.header.add_history(printable(line))
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         unit_of_data.writeto(partial, overwrite=True)
@@ -159,9 +164,14 @@ def _context_cards(observation: Observation) -> dict[str, Any]:
     return cards
 
 
+def printable(value: str) -> str:
+    """Give text that a header can hold."""
+    return "".join(character if " " <= character <= "~" else "?" for character in value)
+
+
 def _text(value: str) -> str:
     """Printable ASCII that fits in one card, where a quote takes two places."""
-    text = "".join(character if " " <= character <= "~" else "?" for character in value.strip()[:MAX_TEXT])
+    text = printable(value.strip()[:MAX_TEXT])
     while len(text) + text.count("'") > MAX_TEXT:
         text = text[:-1]
     return text

@@ -27,6 +27,9 @@ class Imaging:
     weighting: str = option("briggs", "briggs|natural|uniform", "Imaging weights.")
     briggs: float = option(0.5, "R", "Briggs's robust parameter, from -2 (uniform) to 2 (natural).", kind=float)
     taper: Any = option(None, "ANGLE", "Weigh down long baselines, to a resolution of about this.")
+    beam: Any = option(
+        None, "MAJOR[,MINOR,ANGLE]", "Restore with this beam, such as 2arcsec,1arcsec,30deg.", shown="fitted to the PSF"
+    )
     mask: Any = option(
         None, "FILE|DISCS", "Where flux may go: an image, a CRTF or DS9 file, or RADIUS[,EAST,NORTH][;...]."
     )

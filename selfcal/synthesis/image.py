@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -134,13 +134,23 @@ class Image(ShownImage):
     @cached_property
     def spectral_index(self) -> np.ndarray | None:
         """With a slope: the exponent of frequency where the image is over ten times its rms, and NaN elsewhere."""
+        if (slope := self._restored_slope()) is None:
+            return None
+        return np.divide(slope, self.restored, out=self._blank, where=self.restored > INDEX_SIGMA * self.rms)
+
+    def _restored_slope(self) -> np.ndarray | None:
         if self.model.slope is None:
             return None
         polynomials = self._response.polynomials
         leftover = np.tensordot(polynomials[:, 1] @ polynomials, self._residuals, 1) if len(polynomials) > 1 else None
-        slope = imaging.restore(self.grid, self.model.slope, self.beam, leftover)
-        bright = self.restored > INDEX_SIGMA * self.rms
-        return np.divide(slope, self.restored, out=self._blank, where=bright)
+        return imaging.restore(self.grid, self.model.slope, self.beam, leftover)
+
+    @property
+    def _slope_noise(self) -> float:
+        """The noise of the slope over that of the image."""
+        if len(polynomials := self._response.polynomials) > 1:
+            return float(np.linalg.norm(polynomials[:, 1]))
+        return 12**0.5 * self.observation.frequency / self.observation.bandwidth
 
     @property
     def spectral_index_pbcor(self) -> np.ndarray | None:
@@ -148,6 +158,10 @@ class Image(ShownImage):
         if (beam := self._sensitivity) is None or (index := self.spectral_index) is None:
             return None
         return index - np.divide(beam.slope, beam.response, out=self._blank, where=beam.trusted)
+
+    def _as_asked(self, beam: imaging.Beam | None, history: tuple[str, ...]) -> Image:
+        """Give the image with the user's restoring beam, if there is one, and the call that made it."""
+        return replace(self, beam=beam or self.beam, observation=replace(self.observation, history=history))
 
     def summary(self) -> dict[str, Any]:
         """Give the figures of the image as plain JSON values: fluxes in Jy or Jy/beam, the frequency in Hz."""

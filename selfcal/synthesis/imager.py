@@ -110,6 +110,7 @@ class Imager:
         )
         self.observation = fields.describe(workspace, index, coverage)
         self.settings = self.options.deconvolution(self.grid.pixel)
+        self.options.check_beam(self.grid)
         self.mask = self.options.support(self.grid, self.observation)
 
         weighting, factors = self.options.weights(), None

@@ -102,6 +102,7 @@ class Mosaic(Imager):
         self._plan = replace(self._plan, batch=workspace.batch_samples)
         self._measure_sensitivity(beams.pb_limit)
 
+        options.check_beam(self.grid)
         response, mask = self.sensitivity.response, options.support(self.grid, self.observation)
         self.covered = response > 0
         self.mask = self.covered if mask is None else self.covered & mask

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import imaging
-from imaging.grid import MIN_SIZE, check_size
+from imaging.grid import MIN_SIZE, check_size, format_angle
 from imaging.settings import METHODS, POSITIVITY
 from imaging.weighting import SCHEMES
 from selfcal import units
@@ -53,7 +53,7 @@ class ImagingOptions(Imaging):
                 check_size(self.size)
             if self.pixel is not None:
                 imaging.Grid(self.size or MIN_SIZE, self.pixel)
-            self.weights(), self.deconvolution(1.0), self._discs()
+            self.weights(), self.deconvolution(1.0), self._discs(), self.restoring_beam()
 
     @property
     def pixel(self) -> float | None:
@@ -79,6 +79,22 @@ class ImagingOptions(Imaging):
     def steering(self) -> str:
         """The flag of an option that steers CLEAN, and so rules out a fit of positive components; or nothing."""
         return first_given(self, _OF_CLEAN)
+
+    def restoring_beam(self) -> imaging.Beam | None:
+        if self.beam is None or isinstance(self.beam, imaging.Beam):
+            return self.beam
+        words = self.beam.split(",") if isinstance(self.beam, str) else self.beam if np.ndim(self.beam) else [self.beam]
+        angles = [_length(each, "--beam") for each in words]
+        if len(angles) not in (1, 3):
+            raise UsageError("--beam takes one width, or two widths and an angle, as in 2arcsec,1arcsec,30deg.")
+        return imaging.Beam(*(angles * 2 if len(angles) == 1 else angles))
+
+    def check_beam(self, grid: imaging.Grid) -> None:
+        if (beam := self.restoring_beam()) and not 2 * grid.pixel <= beam.minor <= beam.major <= grid.width / 4:
+            raise UsageError(
+                f"--beam {beam} must be from two pixels to a quarter of the image, which has {grid.size} pixels of "
+                f"{format_angle(grid.pixel)}. Give another --scale or --size."
+            )
 
     def weights(self) -> imaging.Weighting:
         return imaging.Weighting(scheme=self.weighting, robust=self.briggs, taper=_angle(self.taper, "--taper"))
