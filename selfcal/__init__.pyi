@@ -24,6 +24,7 @@ from .synthesis.stored import read_image as read_image
 from .tasks.apply import apply as apply
 from .tasks.apply import restore as restore
 from .tasks.closures import closures as closures
+from .tasks.fit import fit as fit
 from .tasks.image import image as image
 from .tasks.in_memory import predict as predict
 from .tasks.in_memory import read as read

@@ -22,6 +22,7 @@ COMMANDS = (
     "solve",
     "apply",
     "image",
+    "fit",
     "minima",
     "closures",
     "plot",

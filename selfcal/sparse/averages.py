@@ -89,6 +89,8 @@ class Averages:
 class Averager:
     """Takes out the phases that differ between the streams and the integrations of each interval, and averages.
 
+    Without `aligns` the phases stay as they are.
+
     Attributes
     ----------
     averages : Averages
@@ -100,7 +102,8 @@ class Averager:
         The median signal-to-noise ratio of an antenna in one of the solutions that the averages rest on.
     """
 
-    def __init__(self, samples: Samples, noise: Callable[[], float] = lambda: 1.0) -> None:
+    def __init__(self, samples: Samples, noise: Callable[[], float] = lambda: 1.0, *, aligns: bool = True) -> None:
+        self._aligns = aligns
         self._antennas = int(samples.antenna2.max()) + 1
         self._samples, self._weight = samples, samples.weight.sum(axis=1)
         total = samples.total(self._weight)
@@ -170,6 +173,8 @@ class Averager:
 
     def _turns(self, coherence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the phasors that stations' phases explain of (..., baseline), and how many phases each row took."""
+        if not self._aligns:
+            return np.ones(coherence.shape), np.zeros(coherence.shape[:-1], int)
         first, second = self._samples.antenna1, self._samples.antenna2
         flat = coherence.reshape(-1, len(first))
         found = solve_batch(first, second, flat, self._antennas, rivals=False, loops_only=False)

@@ -29,12 +29,13 @@ class AmplitudePrior:
     """The logarithm of each station's amplitude is a Gaussian process in time: a constant, a drift and a jitter.
 
     `variances` holds those of the three, and `stations` a factor on each for each station. What is `known` is not
-    estimated from the data.
+    estimated from the data, and no estimate falls below the `least` scatter.
     """
 
     variances: np.ndarray
     stations: np.ndarray
     known: bool = False
+    least: float = LEAST_SCATTER
 
     @classmethod
     def of(cls, scatter: float, antennas: int, *, known: bool = False) -> AmplitudePrior:
@@ -63,7 +64,8 @@ class AmplitudePrior:
         )
         overall = (seen.sum(axis=0) + 0.1) / (expected.sum(axis=0) + 0.1)
         stations = (self.stations * seen / overall + LIKE_THE_OTHERS) / (expected + LIKE_THE_OTHERS)
-        return AmplitudePrior(np.maximum(self.variances * np.clip(overall, 0.1, 4), KINDS * LEAST_SCATTER**2), stations)
+        variances = np.maximum(self.variances * np.clip(overall, 0.1, 4), KINDS * self.least**2)
+        return AmplitudePrior(variances, stations, least=self.least)
 
 
 @dataclass(frozen=True)

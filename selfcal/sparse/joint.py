@@ -243,6 +243,16 @@ class Linear:
         left = 1 - self.leverage
         return self.residual / left, 1 + self.spread / left
 
+    def scores(self) -> np.ndarray:
+        """Give each residual's pull on each parameter once the gains have adapted, (visibility, parameter)."""
+        parts = zip(self._blocks, self._design, self._coupling, self.residual * self.fit.robust_weight, strict=True)
+        return np.add.reduce(
+            [
+                (design - block.design @ (block.root.T @ coupling)) * residual[:, None]
+                for block, design, coupling, residual in parts
+            ]
+        )
+
     def measured(self) -> float:
         """Count the sky's parameters that the data, not the prior, decide."""
         curvature = self.fit.sky.prior()[2] + self._stiffness[: self._outer]

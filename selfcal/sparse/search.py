@@ -100,7 +100,7 @@ class Search:
         self.longest = float(data.length.max())
         self.extent = known.extent * self.longest if known.extent else math.inf
         self.reach = known.reach * self.longest
-        self.shortest = _shortest(data.length / self.longest, self.extent)
+        self.shortest = shortest_inner(data.length / self.longest, self.extent)
         self._outer = data.length / self.longest < self.shortest
         self.unit = float(np.quantile(np.abs(data.vis[~self._outer]), 0.95))
         self.data = self._scaled(data)
@@ -181,7 +181,8 @@ class Search:
         return Candidate(name, whole, *np.where(self.held, unseen(without), unseen(whole)))
 
 
-def _shortest(lengths: np.ndarray, extent: float) -> float:
+def shortest_inner(lengths: np.ndarray, extent: float) -> float:
+    """Give the length below which baselines see another sky than the rest, or 0."""
     ordered = np.sort(lengths)[: len(lengths) // 3 + 1]
     gaps = np.flatnonzero(ordered[1:] > GAP * ordered[:-1])
     return max(ordered[gaps[-1] + 1] / math.sqrt(GAP) if len(gaps) else 0.0, min(1 / (GAP * extent), ordered[-1]))

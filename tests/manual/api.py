@@ -7,6 +7,7 @@ from importlib import import_module
 from selfcal.synthesis.stored import StoredImage
 from selfcal.tasks.closures import ClosureTracks
 from selfcal.tasks.diagnosis import Diagnosis
+from selfcal.tasks.fit import ModelFit
 from tests.manual import options
 
 PAGE = options.PAGE.with_name("api.md")
@@ -23,7 +24,7 @@ PACKAGES = (
     "selfcal.graph",
     "imaging",
 )
-RESULTS = (Diagnosis, ClosureTracks, StoredImage)
+RESULTS = (Diagnosis, ClosureTracks, ModelFit, StoredImage)
 CONSTANTS = {"__version__": "The version of selfcal.", "PROBLEMS": "The keywords of each named problem."}
 HEAD = """\
 # Python API
@@ -77,7 +78,7 @@ def page():
         table(each.__name__, [(name, getattr(each, name)) for name in sorted(each.__all__, key=str.swapcase)])
         for each in modules
     )
-    results = table("What minima, closures and read_image return", [(each.__name__, each) for each in RESULTS])
+    results = table("What minima, closures, fit and read_image return", [(each.__name__, each) for each in RESULTS])
     return HEAD + first + results + "".join(rest)
 
 

@@ -8,9 +8,18 @@ import typer
 from selfcal import cli
 from selfcal.options.commands import APPLY, CLOSURES, IMAGE, MINIMA, RUN, SOLVE
 from selfcal.options.declaring import declared
+from selfcal.options.fitting import FIT
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "options.md"
-COMMANDS = {"run": RUN, "solve": SOLVE, "image": IMAGE, "apply": APPLY, "minima": MINIMA, "closures": CLOSURES}
+COMMANDS = {
+    "run": RUN,
+    "solve": SOLVE,
+    "image": IMAGE,
+    "apply": APPLY,
+    "minima": MINIMA,
+    "closures": CLOSURES,
+    "fit": FIT,
+}
 EVERYWHERE = ("--json", "--help")
 HEAD = """\
 # Options
