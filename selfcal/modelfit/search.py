@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from selfcal.modelfit.problem import Problem, shapes_of
-from selfcal.modelfit.shapes import DISK, MAJOR, MINOR, POINT, Shapes
+from selfcal.modelfit.shapes import ANGLE, DISK, MAJOR, MINOR, POINT, Shapes
 from selfcal.sparse import growth
 from selfcal.sparse.joint import Fit, Linear
 from selfcal.sparse.likeness import best_shift
@@ -25,21 +25,22 @@ ELONGATED = 14.0
 MOST_FOR_GRID = 4000
 
 
-def find(problem: Problem, start: Shapes | None, kinds: Sequence[int]) -> Fit:
+def find(problem: Problem, start: Shapes | None, kinds: Sequence[int], *, elliptical: bool) -> Fit:
     """Add components of some kinds to a start, which may be nothing."""
     given = len(start) if start else 0
     if start is None:
-        fits, kinds = _ranked(_single(problem, kinds[0])), kinds[1:]
+        fits, kinds = _single(problem, kinds[0]), kinds[1:]
+        fits = _ranked([_stretched(each) for each in fits] if elliptical else fits)
     else:
         fits = [problem.first(start).improved(30)]
     for kind in kinds:
         best = problem.unsmeared(fits[0])
         best = best.reweighted(prior=False).reweighted(prior=False)
         alike = (replace(each, data=best.data, floor=best.floor).improved(2) for each in fits[:2])
-        fits = _ranked([trial for each in alike for trial in _with_another(each, kind)])
+        fits = _ranked([trial for each in alike for trial in _with_another(each, kind, elliptical)])
     fit = fits[0]
     for index in range(given, len(shapes_of(fit))) if kinds else ():
-        fit = _sought_again(fit, index)
+        fit = _sought_again(fit, index, elliptical)
     return fit
 
 
@@ -51,6 +52,29 @@ def elongate(fit: Fit, which: np.ndarray) -> Fit:
             if _cost(fit) - _cost(trial) > ELONGATED:
                 fit = trial.reweighted(prior=False).improved(4)
     return fit
+
+
+def round_off(fit: Fit, which: np.ndarray) -> Fit:
+    """Make round those among some elliptical components that the data do not show to be elongated."""
+    for index in which:
+        sky = shapes_of(fit).freed(index, slice(MINOR, None), free=False)
+        table = sky.table.copy()
+        table[index, MAJOR:ANGLE] = table[index, MAJOR:ANGLE].mean()
+        table[index, ANGLE] = 0
+        if _cost(trial := replace(fit, sky=replace(sky, table=table)).improved(10)) - _cost(fit) < ELONGATED:
+            fit = trial
+    return fit
+
+
+def better(one: Fit, other: Fit) -> Fit:
+    """Give the settled fit that suits the data better, with the errors of the closer one."""
+    judge = min(one, other, key=lambda fit: np.log(fit.variance).mean())
+
+    def price(fit: Fit) -> float:
+        alike = replace(fit, floor=judge.floor, prior=judge.prior, robust_weight=np.ones(len(fit.data)))
+        return _cost(alike.improved(3)) + ELONGATED / 2 * int(shapes_of(fit).free.sum())
+
+    return min(one, other, key=price)
 
 
 def peak(uv: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, float]:
@@ -79,7 +103,7 @@ def _single(problem: Problem, kind: int) -> list[Fit]:
     return [each.improved(15) for each in sorted(trials, key=_cost)[:PLACES]]
 
 
-def _with_another(fit: Fit, kind: int) -> Iterator[Fit]:
+def _with_another(fit: Fit, kind: int, elliptical: bool) -> Iterator[Fit]:
     """Yield fits with one more component: at the residual's peaks, and inside or about the brightest."""
     sky, new = shapes_of(fit), growth.candidates(fit, REACH)
     normal, slope = Linear(fit).candidate_normal_equations(new.terms(fit.data.uv), np.zeros(len(new)))
@@ -96,14 +120,21 @@ def _with_another(fit: Fit, kind: int) -> Iterator[Fit]:
         for width in (WIDTHS if kind >= DISK else [2 * sky.width[main] + 0.3])
     ]
     for trial in [*(replace(fit, sky=each) for each in starts), min(inside, key=_cost)]:
-        yield trial.improved(12, 1.0)
+        yield _stretched(trial.improved(6, 1.0)) if elliptical else trial.improved(12, 1.0)
 
 
-def _sought_again(fit: Fit, index: int) -> Fit:
+def _stretched(fit: Fit) -> Fit:
+    """Fit with the last component elliptical."""
+    sky = shapes_of(fit)
+    return replace(fit, sky=sky.freed(-1, slice(MINOR, None), sky.kind[-1] != POINT)).improved(12, 1.0)
+
+
+def _sought_again(fit: Fit, index: int, elliptical: bool) -> Fit:
     """Take a component out and look for it afresh. The first ones were found while the others were missing."""
     sky = shapes_of(fit)
     others = np.arange(len(sky)) != index
-    best = _ranked(list(_with_another(replace(fit, sky=sky[others]).improved(4, 1.0), sky.kind[index])))[0]
+    without = replace(fit, sky=sky[others]).improved(4, 1.0)
+    best = _ranked(list(_with_another(without, sky.kind[index], elliptical)))[0]
     if _cost(best) > _cost(fit) - 1:
         return fit
     return replace(best, sky=shapes_of(best)[np.insert(np.arange(len(sky) - 1), index, len(sky) - 1)])

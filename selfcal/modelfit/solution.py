@@ -10,7 +10,7 @@ import numpy as np
 
 from selfcal.modelfit import search
 from selfcal.modelfit.problem import Problem, shapes_of
-from selfcal.modelfit.shapes import ANGLE, EAST, MAJOR, MINOR, POINT, Shapes
+from selfcal.modelfit.shapes import ANGLE, EAST, FLUX, MAJOR, MINOR, POINT, Shapes
 from selfcal.modelfit.starts import Start
 from selfcal.sparse.averages import Averages
 from selfcal.sparse.joint import Fit, Linear
@@ -50,15 +50,11 @@ class Solution:
 
 def solve(problem: Problem, start: Start, *, elliptical: bool | None) -> Solution:
     given = _in_units(problem, start)
-    fit = search.find(problem, given, start.kinds)
-    fit, count = replace(fit, sky=_brightest_first(shapes_of(fit), len(given) if given else 0)), len(shapes_of(fit))
-    undecided = np.r_[start.undecided, np.ones(len(start.kinds), bool)] & (shapes_of(fit).kind != POINT)
-    if elliptical:
-        fit = replace(fit, sky=shapes_of(fit).freed(undecided, _ELONGATION))
-    fit = problem.settled(fit)
-    if elliptical is None and (longer := search.elongate(fit, np.flatnonzero(undecided))) is not fit:
-        fit = problem.settled(longer)
+    fit = _fitted(problem, given, start, elliptical, search_round=True)
+    if start.kinds and elliptical is not False and shapes_of(fit).free[:, MINOR].any():
+        fit = search.better(fit, _fitted(problem, given, start, elliptical, search_round=False))
 
+    count = len(shapes_of(fit))
     sky, reference, movable = shapes_of(fit), None, shapes_of(fit).free[:, _POSITION].all()
     if not problem.exact:
         held = ~sky.free[:, _POSITION].any(axis=1)
@@ -78,12 +74,27 @@ def solve(problem: Problem, start: Start, *, elliptical: bool | None) -> Solutio
     return Solution(sky.scaled(*factors), errors, reference, placed, chi_square, float(np.median(fit.scatter)))
 
 
+def _fitted(
+    problem: Problem, given: Shapes | None, start: Start, elliptical: bool | None, *, search_round: bool
+) -> Fit:
+    """Search with round components or with elliptical ones. Several round ones can stand in for one that is long."""
+    fit = search.find(problem, given, start.kinds, elliptical=not search_round)
+    sky = _brightest_first(shapes_of(fit), len(start.undecided))
+    undecided = np.r_[start.undecided, np.ones(len(start.kinds), bool)] & (sky.kind != POINT)
+    fit = problem.settled(replace(fit, sky=sky.freed(undecided, _ELONGATION) if elliptical else sky))
+    if elliptical is not None:
+        return fit
+    changed = search.elongate(fit, np.flatnonzero(undecided & ~sky.free[:, MINOR]))
+    changed = search.round_off(changed, np.flatnonzero(undecided & sky.free[:, MINOR]))
+    return fit if changed is fit else problem.settled(changed)
+
+
 def _in_units(problem: Problem, start: Start) -> Shapes | None:
     """Give the start in the fit's units, with the data's flux and place where it has none of its own."""
     if start.sky is None:
         return None
     sky, data = start.sky.scaled(1 / problem.unit, problem.longest), problem.data[~problem.outer]
-    if sky.free[:, 0].all():
+    if sky.free[:, FLUX].all():
         model = np.abs(sky.predict(data.uv))
         sky = sky.scaled(float(np.abs(data.vis).sum() / max(model.sum(), 1e-300)) if model.any() else 1.0, 1.0)
     if problem.exact and sky.free[:, _POSITION].all():
@@ -120,7 +131,16 @@ def _errors(fit: Fit) -> tuple[np.ndarray, float]:
         pulls = np.zeros((baseline.max() + 1, len(root)))
         np.add.at(pulls, baseline, linear.scores())
         variance = np.maximum(variance, ((response @ pulls.T) ** 2).sum(axis=2))
+    if not fit.prior.known and (sky := shapes_of(fit)).free[:, FLUX].all():
+        formal = np.min(variance[:, FLUX] / sky.flux**2)
+        variance[:, FLUX] += max(_scale_variance(fit) - formal, 0) * sky.flux**2
     return np.sqrt(np.maximum(variance, 0)), chi_square
+
+
+def _scale_variance(fit: Fit) -> float:
+    """Give that of the flux scale from the scatter of the antennas' mean amplitudes. A fitted prior understates it."""
+    means = fit.gain.real[fit.antennas].mean(axis=1)
+    return float(4 * means.var(ddof=1) / len(means))
 
 
 def _without_negative_widths(fit: Fit) -> Fit:
@@ -135,8 +155,9 @@ def _without_negative_widths(fit: Fit) -> Fit:
 
 def _place(data: Averages, sky: Shapes) -> Sequence[np.ndarray] | None:
     """Give the shift to where the input phases show the sky, and its error from leaving out each antenna in turn."""
-    product = data.vis * sky.predict(data.uv).conj() * data.even_weight
-    shift, match = search.peak(data.uv, np.exp(1j * np.angle(product)) * np.sqrt(np.abs(product)))
+    model = sky.predict(data.uv)
+    product, power = data.vis * model.conj() * data.even_weight, np.abs(model) ** 2
+    shift, match = search.peak(data.uv, np.exp(1j * np.angle(product)) * power / (power + data.variance))
     if match < COHERENT:
         return None
     slopes, residual = 2 * np.pi * data.uv, np.angle(product * np.exp(-2j * np.pi * data.uv @ shift))

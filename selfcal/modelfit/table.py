@@ -36,7 +36,7 @@ def metadata(solution: Solution) -> dict[str, Any]:
     if solution.reference is None:
         return notes | {
             "gains": "exact",
-            "errors_include": "The noise, and what the model leaves unexplained. A held value has an error of 0.",
+            "errors_include": "The noise, and what the model leaves unexplained. Held values have errors of 0.",
             "errors_exclude": "Any error of the gains, the overall flux scale, and the primary beam.",
         }
     number = solution.reference + 1
@@ -51,7 +51,7 @@ def metadata(solution: Solution) -> dict[str, Any]:
         "reference_component": number,
         "position": f"Position errors are those of the offsets from component {number}. {place}",
         "flux_scale": "That of the data: the antennas' amplitudes are taken to scatter about 1.",
-        "errors_include": "The noise, the gains, and what the model leaves unexplained. A held value has an error of 0.",
+        "errors_include": "The noise, the gains, and what the model leaves unexplained. Held values have errors of 0.",
         "errors_exclude": "An error of the overall flux scale that all antennas share, and the primary beam.",
     }
 
