@@ -90,7 +90,7 @@ class Shapes:
         basis[:, MINOR, MAJOR] = np.where(self.free[:, MINOR], 0, self.ratio**2)
         theta = np.arctan2(*self.position.T)
         sine, cosine = np.sin(theta), np.cos(theta)
-        basis[:, EAST:MAJOR, EAST:MAJOR] = np.moveaxis([[sine, cosine], [cosine, -sine]], 2, 0)
+        basis[:, EAST:MAJOR, EAST:MAJOR] = np.array([[sine, cosine], [cosine, -sine]]).transpose(2, 0, 1)
         component, column = np.nonzero(self.free)
         directions = np.zeros((len(self), 6, len(column)))
         directions[component, :, np.arange(len(column))] = basis[component, :, column]

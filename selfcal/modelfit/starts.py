@@ -78,10 +78,10 @@ def planned(start: Start | None, components: Any, shape: Any, hold: Any) -> Star
     start = start or Start(None, np.zeros(0, bool))
     given = len(start.undecided)
     count = given if components is None else components
-    if not isinstance(count, Integral) or count < max(given, 1):
+    if not isinstance(count, Integral) or int(count) < max(given, 1):
         reason = f", as the model has {given}" * (given > 1)
         raise UsageError(f"--components {components} cannot be fitted. Give a whole number from {given or 1}{reason}.")
-    if count > MOST_COMPONENTS:
+    if int(count) > MOST_COMPONENTS:
         raise UsageError(
             f"{count} components have more parameters than a fit can hold. Fit at most {MOST_COMPONENTS}, "
             "or use selfcal run for an image."
