@@ -10,7 +10,7 @@ import numpy as np
 from imaging.beam import LOG_16
 from selfcal.catalogue.finding import PEAK_SIGMA, Found, find_sources
 from selfcal.catalogue.gaussians import FLUX, MOMENTS, POSITION
-from selfcal.io.source_table import Measured, source_table
+from selfcal.io.ecsv import Measured, source_table
 from selfcal.synthesis import Image
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from selfcal.io.source_table import Measured
+from selfcal.io.ecsv import Measured
 from selfcal.modelfit.shapes import ANGLE, EAST, FLUX, KINDS, MAJOR, MINOR, NORTH, POINT
 from selfcal.modelfit.solution import Solution
 

@@ -21,7 +21,7 @@ from selfcal.errors import DataError, UsageError
 from selfcal.io import outputs
 from selfcal.io.arrays import Data, listed_data
 from selfcal.io.difmap import write_difmap_rows
-from selfcal.io.source_table import SOURCES, source_table, write_source_table
+from selfcal.io.ecsv import SOURCES, source_table, write_source_table
 from selfcal.modelfit.problem import Problem
 from selfcal.modelfit.reading import read_samples, unit_variance
 from selfcal.modelfit.solution import POOR, solve
