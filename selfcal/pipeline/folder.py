@@ -72,6 +72,11 @@ class Folder:
         self._check()
         return [self.path / each for each in names]
 
+    def cubes(self, names: list[str]) -> None:
+        """Name the cubes that any field's folder may get."""
+        self._note["cubes"] = names
+        self._check()
+
     def identify(self, checksum: int) -> None:
         """Refuse to replace the results of other visibilities, flags or weights."""
         self._note["checksum"] = checksum
@@ -111,6 +116,7 @@ class Folder:
 
         for folder in (".", *names("folders")):
             yield from ((self.path / folder / name, kind) for name, kind in RESULTS.items())
+            yield from ((self.path / folder / name, outputs.IMAGE) for name in names("cubes"))
         yield from ((self.path / name, outputs.GAINS) for name in names("tables"))
         yield from ((self.path / name, outputs.CALIBRATED) for name in names("copies"))
 

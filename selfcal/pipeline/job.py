@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from selfcal._version import __version__
+from selfcal.cubes.options import CubeOptions
 from selfcal.errors import DataError
 from selfcal.gains.borrowing import BorrowedSolution
 from selfcal.gains.chain import ChainSolution, stored_sums
@@ -30,6 +31,7 @@ from selfcal.loop.sparse.model import GaussianModel
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.verdict import with_error_map
 from selfcal.pipeline.checkpoint import Checkpoint
+from selfcal.pipeline.cubes import cube_memory, shown, with_cubes
 from selfcal.pipeline.folder import DIFMAP_MODEL, DIRECTIONS, GAINS, JONES, LEAKAGES, REPORT, Folder, write_summary
 from selfcal.pipeline.preparing import data_checksum, prepare
 from selfcal.pipeline.reporting import report
@@ -74,7 +76,7 @@ class Job:
         For each field that was reweighted, the factors on its weights.
     """
 
-    def __init__(self, workspace: Workspace, plan: Plan, folder: Folder) -> None:
+    def __init__(self, workspace: Workspace, plan: Plan, folder: Folder, cubes: CubeOptions) -> None:
         self._workspace, self._plan, self._folder, self._claimed = workspace, plan, folder, False
         plan.budget().check_array(workspace)
         self._targets, self._warnings = find_targets(
@@ -93,6 +95,12 @@ class Job:
         tables = [(folder.path / GAINS).with_suffix(suffix) for suffix in (".tbl", ".h5")]
         tables += [folder.path / name for name in (LEAKAGES, JONES)] * plan.stokes.is_wanted
         folder.plan(folders, [own for table in tables for own in own_tables(workspace, table)])
+        self._cubes = None
+        if cubes.cube:
+            from selfcal.cubes.task import CubeMaker
+
+            self._cubes = CubeMaker(workspace, self._targets, cubes, plan.beams, plan.imaging.size)
+            folder.cubes(self._cubes.names)
 
     def run_fields(self) -> None:
         for warning in self._warnings:
@@ -161,6 +169,8 @@ class Job:
         return Checkpoint(fields.folder, target.imager, call, start.model if start else None, target.checksum)
 
     def _calibrate(self, target: Target, fields: TargetFields) -> None:
+        if self._cubes:
+            self._cubes.check(target.imager, fields.folder, cube_memory(target))
         if not self._claimed:
             announce(target.imager.workspace)
         beam = beam_in_words(target.imager, self._plan.beams)
@@ -172,10 +182,12 @@ class Job:
         if fields.folders:
             remarks += _on_the_mosaic(outcome, fields)
         outcome = replace(outcome, before=before, after=after, remarks=remarks + outcome.remarks)
+        outcome, cubes = with_cubes(outcome, self._cubes, self._plan, fields.folder) if self._cubes else (outcome, ())
         outcome, of_polarisation = (
             self._with_polarisation(outcome, fields) if self._plan.stokes.is_wanted else (outcome, {})
         )
         after, summary = outcome.after, describe(outcome, self._plan) | of_polarisation
+        summary |= {"cubes": [cube.summary() for cube in cubes]} if self._cubes else {}
         after.write(fields.folder, overwrite=True)
         write_slopes(outcome, fields.folder)
         write_peeled(fields.folder / DIRECTIONS, outcome.gains, outcome.peeled)
@@ -185,7 +197,7 @@ class Job:
         outcome = replace(
             outcome, gains=replace(outcome.gains, stored=stored_sums(outcome.solution, outcome.data.whole))
         )
-        report(fields.folder / REPORT, outcome, summary)
+        report(fields.folder / REPORT, outcome, summary, [shown(cube, after.grid.pixel) for cube in cubes])
         for warning in summary["warnings"]:
             log.warning("%s", warning)
         self.tables.append(self._by_true_field(outcome.gains, fields))

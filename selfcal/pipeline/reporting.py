@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ INTERVALS_SHOWN = 3
 """At most. If every solution is proven and clear, one shows what that looks like."""
 
 
-def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
+def report(path: Path, outcome: Outcome, summary: dict[str, Any], cubes: Sequence[content.Cube] = ()) -> None:
     """Write the page of one field from its outcome and its part of summary.json."""
     improved, workspace, after = outcome.improved, outcome.data.workspace, _image(outcome.after)
     unusable, assessment = summary["unusable_fraction"], outcome.assessment
@@ -52,6 +53,7 @@ def report(path: Path, outcome: Outcome, summary: dict[str, Any]) -> None:
         gain_errors=gain_errors(outcome),
         peeled=[(described(each.source), each.own.table(workspace.metadata)) for each in outcome.peeled],
         vectors=_vectors(outcome.after),
+        cubes=cubes,
         quality=assessment.quality,
         verdict=summary["verdict"],
         limits=[astuple(limit) for limit in assessment.limits],

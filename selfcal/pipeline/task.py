@@ -15,6 +15,7 @@ from selfcal import units
 from selfcal._files import to_json
 from selfcal._notebook import html_table
 from selfcal._paths import PathLike, public, without_home
+from selfcal.cubes.options import CubeOptions
 from selfcal.errors import UsageError
 from selfcal.gains.assemble import merge
 from selfcal.gains.correction import Calibration
@@ -131,6 +132,8 @@ def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **option
         call |= plain(stokes)
     elif earlier.parang and not earlier.gaintable:
         raise UsageError("--parang is for polarisation, or for earlier tables. Add --stokes IQUV, or leave it out.")
+    if (cubes := pick(CubeOptions, options)).cube:
+        call |= plain(cubes)
     if earlier.parang is None:
         del call["parang"]
     plan = Plan(loop, imaging, start, imager, beams, stokes, earlier.parang)
@@ -155,7 +158,7 @@ def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **option
             from selfcal.polarisation.solving import feed_kind
 
             feed_kind(workspace)
-        job = Job(workspace, plan, folder)
+        job = Job(workspace, plan, folder, cubes)
         job.run_fields()
         gains = with_lineage(merge(job.tables), workspace, workspace.earlier)
         write_both_formats(gains, workspace, folder.path / GAINS)

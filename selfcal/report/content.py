@@ -46,6 +46,19 @@ class Vectors:
 
 
 @dataclass(frozen=True, eq=False)
+class Cube:
+    """A `spectrum` and each plane's `rms` along an axis with a `label`, and the zeroth moment of `summed` planes."""
+
+    name: str
+    place: np.ndarray
+    label: str
+    spectrum: np.ndarray
+    rms: np.ndarray
+    moment: Image
+    summed: int
+
+
+@dataclass(frozen=True, eq=False)
 class Pointings:
     """A mosaic's sensitivity, laid out as an `Image`, and each beam's field and (east, north, radius) in radians."""
 
@@ -212,3 +225,4 @@ class Content:
     gain_errors: tuple[float, float] | None = None
     peeled: Sequence[tuple[str, Gains]] = ()
     vectors: Vectors | None = None
+    cubes: Sequence[Cube] = ()

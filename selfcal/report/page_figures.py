@@ -16,6 +16,7 @@ from selfcal.gains.table import Gains
 from selfcal.phase.minima import Minima
 from selfcal.report import sky_figures, style, vlbi_figures
 from selfcal.report.content import Content
+from selfcal.report.cube_figure import spectrum_and_moment
 from selfcal.report.gain_plots import gains_at_a_glance, plot_margin
 from selfcal.report.gain_tracks import contents
 from selfcal.report.minima_plots import minima_figure
@@ -38,6 +39,7 @@ def figures(content: Content, names: Sequence[str], minima: Sequence[Minima]) ->
             "images": embedded(sky_figures.before_and_after(content.before, content.after, content.unit)),
             "errors": embedded(sky_figures.errors(content.after, content.unit)),
             "polarisation": embedded(content.vectors and polarisation(content.after, content.vectors, content.unit)),
+            "cubes": [embedded(spectrum_and_moment(each, content.unit)) for each in content.cubes],
             "pointings": embedded(content.pointings and sky_figures.pointings(content.pointings)),
             "vlbi": fit
             and {

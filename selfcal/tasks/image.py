@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from imaging.grid import format_angle
 from selfcal._paths import PathLike, as_path
+from selfcal.cubes.options import AloneOptions, CubeOptions, refuse_without_cube
 from selfcal.errors import DataError, UsageError
 from selfcal.gains.correction import Calibration
 from selfcal.io import outputs
@@ -35,6 +36,9 @@ from selfcal.workspace.census import check
 from selfcal.workspace.remarks import announce
 from selfcal.workspace.workspace import Workspace
 
+if TYPE_CHECKING:
+    from selfcal.cubes.alone import ImageCubes
+
 log = logging.getLogger("selfcal")
 
 
@@ -48,7 +52,7 @@ def image(data: Data, *, out: PathLike | None = None, start: Any = None, **optio
         The paths are of Measurement Sets, or of a UVFITS file.
     out : path, optional
         A folder for image.fits, model.fits, residual.fits, psf.fits, image.pbcor.fits and pb.fits. Several fields get a
-        subfolder each, and if they overlap, the folder itself has their mosaic.
+        subfolder each, and if they overlap, the folder itself has their mosaic. `cube` needs it.
     start : Image or ImageModel, optional
         An earlier image or its model, to deconvolve further. It gives the size and the scale.
 
@@ -64,6 +68,11 @@ def image(data: Data, *, out: PathLike | None = None, start: Any = None, **optio
         options |= {name: value for name, value in grid.items() if options.get(name) is None}
     settings, earlier = pick(ImagingOptions, options), pick(EarlierTables, options)
     tables, overwrite = earlier.gaintable or [], pick(Replacing, options).overwrite
+    of_cubes, alone = pick(CubeOptions, options), pick(AloneOptions, options)
+    if not of_cubes.cube:
+        refuse_without_cube(alone)
+    elif out is None:
+        raise UsageError("A cube is written as it is made, and never held in memory. Give out a folder.")
     with Workspace(data, pick(Selection, options), calibrated=not tables, **vars(pick(Reading, options))) as workspace:
         beams, of_one = pick(BeamOptions, options), start is not None and not isinstance(start, MosaicModel)
         obstacle = "the start model is of one field" * of_one
@@ -75,15 +84,21 @@ def image(data: Data, *, out: PathLike | None = None, start: Any = None, **optio
         for path in [folder / name for folder in folders for name in FILES] if out is not None else []:
             outputs.check(path, outputs.IMAGE, overwrite=overwrite, inputs=inputs)
         calibration = earlier_calibration(earlier, workspace, final=True)
-        workspace.leave_out_lines()
+        if alone.lines == "auto":
+            workspace.leave_out_lines()
         workspace.leave_out_rows_without_uvw()
-        polarise = None
+        polarise = cubes = None
+        if of_cubes.cube:
+            from selfcal.cubes.alone import ImageCubes
+
+            cubes = ImageCubes(workspace, targets, of_cubes, alone, beams, settings.size)
+            cubes.check_files(overwrite=overwrite, inputs=inputs)
         if pick(StokesOptions, options).is_wanted:
             from selfcal.polarisation.task import feed_kind, image_polarisation
 
             feed_kind(workspace)
             polarise = partial(image_polarisation, calibration=calibration, turns=earlier.parang)
-        work = _Work(workspace, settings, beams, calibration, polarise, writing=out is not None)
+        work = _Work(workspace, settings, beams, calibration, polarise, cubes, writing=out is not None)
         for warning in warnings:
             log.warning("%s", warning)
         for target in targets:
@@ -108,11 +123,13 @@ class _Work:
         beams: BeamOptions,
         calibration: Calibration | None,
         polarise: Callable[[Image, Imager], Image] | None,
+        cubes: ImageCubes | None,
         *,
         writing: bool,
     ) -> None:
         self._workspace, self._options, self._beams = workspace, options, beams
         self._calibration, self._polarise, self._writing = calibration, polarise, writing
+        self._cubes = cubes
         self.fields: dict[int, Image] = {}
         self.mosaics: list[Image] = []
         self.empty: list[DataError] = []
@@ -120,8 +137,12 @@ class _Work:
     def image(self, target: TargetFields, start: ImageModel | None) -> None:
         workspace = self._workspace.part(target.pointings)
         workspace.keep()
+        if self._cubes:
+            self._cubes.find_lines(workspace)
         try:
             imager = make_imager(workspace, self._options, self._beams)
+            if self._cubes:
+                self._cubes.check(imager, target.folder)
             dirty = imager.assess(self._calibration, start)
         except NoDataError as error:
             self.empty.append(error)
@@ -137,6 +158,8 @@ class _Work:
             result = _deconvolve(imager, imager.assess(self._calibration, result.model))
         result = without_bowls(imager, result)
         whole = self._kept(self._polarise(result, imager) if self._polarise else result, imager, target.folder)
+        if self._cubes:
+            self._cubes.write(whole, imager, self._calibration, target.folder)
         if not target.folders:
             self.fields[target.first] = whole
             return

@@ -160,6 +160,12 @@ class Workspace(SelectedData):
         other.screen_with(screen)
         return other
 
+    def with_lines(self) -> Workspace:
+        """Give the same data with every channel, those of lines too, read afresh. It is not to be closed."""
+        other = self.unaveraged(replace(self.screen, lines={}))
+        other._change_sources(replace(source, lines=None) for source in self.sources)
+        return other
+
     def with_cross_hands(self, conversion: Callable[[Chunk], Chunk] | None = None) -> Workspace:
         """Give the same data read afresh, whole, and with nothing subtracted. It is not to be closed.
 
