@@ -35,7 +35,7 @@ class PlaneImager:
     def __init__(self, continuum: Image, options: ImagingOptions) -> None:
         self._grid = grid = continuum.grid
         self._weighting, self._mask = options.weights(), options.support(grid, continuum.observation)
-        method = "auto" if options.deconvolver == "nonnegative" else options.deconvolver
+        method = "clean" if options.deconvolver == "clean" else "multiscale"  # "auto" stalls on flux of any sign
         self._settings = replace(options.deconvolution(grid.pixel), method=method, resolution=None, positivity="off")
         size = max(2 * math.ceil(_BEAMS_ACROSS * continuum.beam.major / grid.pixel / 2), MIN_SIZE)
         self._small = imaging.Grid(min(size, grid.size), grid.pixel)
