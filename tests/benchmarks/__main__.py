@@ -6,11 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import calibration, polarisation, real_size
+from tests.benchmarks import calibration, cubes, polarisation, real_size
 
 PROCESSES = {name: getattr(real_size, name) for name in ("large", "streamed", "snapshot")}
 PROCESSES |= {name: getattr(calibration, name) for name in ("solve", "apply", "loop", "growth", "start")}
 PROCESSES["leakages"] = polarisation.leakages
+PROCESSES["cubes"] = cubes.cubes
 MODULES = ("intervals", "cluster", "ambiguity", "network", "scenes", "imager")
 
 parser = argparse.ArgumentParser(description=__doc__)
