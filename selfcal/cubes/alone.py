@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from selfcal.cubes.options import AloneOptions, CubeOptions
+from selfcal.cubes.room import SLAB_SHARE
 from selfcal.cubes.task import CubeMaker
 from selfcal.gains.correction import Calibration
 from selfcal.io import outputs
@@ -15,12 +16,14 @@ from selfcal.options.screening import Screening
 from selfcal.quality.screening import screen
 from selfcal.synthesis import Image
 from selfcal.synthesis.imager import Imager
+from selfcal.synthesis.memory import BYTES_PER_SAMPLE
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.synthesis.targets import TargetFields
-from selfcal.workspace.workspace import Workspace
+from selfcal.workspace.workspace import BATCH_SAMPLES, Workspace
 
 log = logging.getLogger("selfcal")
 
+_LEAST_BATCH = 2**17
 _NAME = re.compile(r"cube(-\d+)?(\.pbcor)?\.fits")
 
 
@@ -42,8 +45,11 @@ class ImageCubes:
             for path in [*(folder / name for name in self._maker.names), *_earlier(folder)]:
                 outputs.check(path, outputs.IMAGE, overwrite=overwrite, inputs=inputs)
 
-    def find_lines(self, workspace: Workspace) -> None:
-        """Leave the lines out of the continuum, as `run` does."""
+    def prepare(self, workspace: Workspace) -> None:
+        """Fit the continuum's data into the memory, and leave the lines out of them, as `run` does."""
+        room = SLAB_SHARE * self._alone.memory_bytes
+        workspace.batch_samples = min(max(int(room / BYTES_PER_SAMPLE), _LEAST_BATCH), BATCH_SAMPLES)
+        workspace.keep(memory=room)
         screen(workspace, Screening(autoflag="none", reweight=False, lines=self._alone.lines))
 
     def check(self, imager: Imager, folder: Path) -> None:

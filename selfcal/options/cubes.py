@@ -22,4 +22,4 @@ class CubesAlone:
     """What `run` has among the options of its loop, and `image` only for a cube."""
 
     lines: Any = option("auto", "auto|none|0:5~9", "With --cube: channels to leave out of the continuum.")
-    memory: Any = option(None, "SIZE", "With --cube: for its planes and their visibilities.", shown="2GB")
+    memory: Any = option(None, "SIZE", "With --cube: for visibilities and planes, beside the program.", shown="2GB")

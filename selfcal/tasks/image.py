@@ -136,9 +136,10 @@ class _Work:
 
     def image(self, target: TargetFields, start: ImageModel | None) -> None:
         workspace = self._workspace.part(target.pointings)
-        workspace.keep()
         if self._cubes:
-            self._cubes.find_lines(workspace)
+            self._cubes.prepare(workspace)
+        else:
+            workspace.keep()
         try:
             imager = make_imager(workspace, self._options, self._beams)
             if self._cubes:

@@ -106,7 +106,7 @@ def test_the_corrected_cube_is_over_an_airy_pattern(plain):
     assert seen / corrected == pytest.approx((2 * j1(angle) / angle) ** 2, abs=1e-3)
 
 
-def test_little_memory_threads_and_falling_channels_give_the_same_cube(plain, tmp_path):
+def test_threads_and_falling_channels_give_the_same_cube(plain, tmp_path):
     data = observe()
     data = replace(data, frequency=data.frequency[::-1], data=data.data[:, ::-1])
     selfcal.image(data, out=tmp_path, cube=True, lines="0:2~10", **SMALL | {"threads": 2})
@@ -212,3 +212,14 @@ def test_a_point_keeps_its_peak_when_it_is_smoothed_to_the_common_beam():
         own, expected = (each.evaluate(-offset[None], offset[:, None]) for each in (beam, common))
         assert (own <= expected + 1e-9).all()
         np.testing.assert_allclose(smoothed(own, 1.0, beam, common), expected, atol=1e-4)
+
+
+def test_each_field_gets_its_cube_and_a_mosaic_is_refused(tmp_path):
+    fields = [replace(observe(seed=1), phase_centre=(RA, DEC + 1e-4), dish_diameters=[25.0] * ANTENNAS)]
+    fields.append(replace(fields[0], phase_centre=(RA, DEC + 3e-3), time=fields[0].time + 600))
+    options = SMALL | {"cube": True, "lines": "0:5~13", "cube_channels": "0:8", "primary_beam": "airy"}
+    with pytest.raises(UsageError, match="--no-mosaic"):
+        selfcal.image(fields, out=tmp_path, **options | {"size": 648})
+    selfcal.image(fields, out=tmp_path, mosaic=False, **options)
+    peaks = [read(path)[0][0][EMISSION] for path in tmp_path.glob("*/cube.fits")]
+    assert peaks == pytest.approx([0.8, 0.8], abs=4 * THERMAL)
