@@ -74,20 +74,25 @@ def write_fits(
         raise ImagingError(f"{path} exists and is no image of this package's: choose another name, or remove it")
     if image.shape not in (grid.shape, (4, *grid.shape)):
         raise ImagingError(f"the image has shape {image.shape} but the grid {grid.shape}")
-    cards = {"BUNIT": unit, "BTYPE": "Intensity", **world_cards(grid, observation), **_context_cards(observation)}
-    if beam is not None:
-        angles = map(math.degrees, (beam.major, beam.minor, beam.position_angle))
-        cards |= dict(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
     unit_of_data = fits.PrimaryHDU(image.astype(np.float32).reshape(-1, 1, *grid.shape))
-    unit_of_data.header.update({key: _text(value) if isinstance(value, str) else value for key, value in cards.items()})
-    for line in observation.history:
-        unit_of_data.header.add_history(printable(line))
+    describe(unit_of_data.header, grid, observation, beam, unit)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         unit_of_data.writeto(partial, overwrite=True)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def describe(header: Any, grid: Grid, observation: Observation, beam: Beam | None, unit: str) -> None:
+    """Complete a header that has only the structure of its file."""
+    cards = {"BUNIT": unit, "BTYPE": "Intensity", **world_cards(grid, observation), **_context_cards(observation)}
+    if beam is not None:
+        angles = map(math.degrees, (beam.major, beam.minor, beam.position_angle))
+        cards |= dict(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
+    header.update({key: _text(value) if isinstance(value, str) else value for key, value in cards.items()})
+    for line in observation.history:
+        header.add_history(_printable(line))
 
 
 def was_written_here(path: Path) -> bool:
@@ -164,14 +169,14 @@ def _context_cards(observation: Observation) -> dict[str, Any]:
     return cards
 
 
-def printable(value: str) -> str:
+def _printable(value: str) -> str:
     """Give text that a header can hold."""
     return "".join(character if " " <= character <= "~" else "?" for character in value)
 
 
 def _text(value: str) -> str:
     """Printable ASCII that fits in one card, where a quote takes two places."""
-    text = printable(value.strip()[:MAX_TEXT])
+    text = _printable(value.strip()[:MAX_TEXT])
     while len(text) + text.count("'") > MAX_TEXT:
         text = text[:-1]
     return text

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 
 import imaging
-from imaging.fits import _context_cards, _text, world_cards
+from imaging.fits import describe
 from selfcal.cubes.axes import Axis
 from selfcal.cubes.doppler import SPECSYS
 
@@ -60,15 +59,9 @@ class CubeFile:
 
         axis, size = self._axis, self._grid.size
         cards = {"SIMPLE": True, "BITPIX": -32, "NAXIS": 4, "NAXIS1": size, "NAXIS2": size, "NAXIS3": axis.count}
-        cards |= {"NAXIS4": 1}
-        more = {"BUNIT": "Jy/beam", "BTYPE": "Intensity", **world_cards(self._grid, self._observation)}
-        more |= _context_cards(self._observation)
-        angles = map(math.degrees, (beam.major, beam.minor, beam.position_angle))
-        more |= dict(zip(("BMAJ", "BMIN", "BPA"), angles, strict=True))
+        describe(header := fits.Header(cards | {"NAXIS4": 1}), self._grid, self._observation, beam, "Jy/beam")
         if axis.rest:
-            more["RESTFRQ"] = axis.rest
+            header["RESTFRQ"] = axis.rest
         if axis.frame in _RADIO_VELOCITY:
-            more["VELREF"] = _RADIO_VELOCITY[axis.frame]
-        header = fits.Header(cards)
-        header.update({key: _text(value) if isinstance(value, str) else value for key, value in more.items()})
+            header["VELREF"] = _RADIO_VELOCITY[axis.frame]
         return header.tostring().encode("ascii")

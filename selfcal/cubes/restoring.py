@@ -78,10 +78,11 @@ def write_cube(
     continuum: Image,
     over_beam: Callable[[np.ndarray, float], np.ndarray] | None,
     threads: int,
+    chosen: imaging.Beam | None,
 ) -> Cube | None:
     """Write the cube, and with `over_beam` its corrected twin. If no plane has data, write nothing and give None.
 
-    The residuals wait in the file itself until the common beam is known.
+    The residuals wait in the file itself until the common beam is known. A `chosen` beam takes its place.
     """
     grid = continuum.grid
     try:
@@ -104,13 +105,14 @@ def write_cube(
             areas = {index: beam.area * axis.frequency[index] ** 2 for index, beam in beams.items()}
             widest = WIDEST_BEAM * np.median(list(areas.values()))
             held = {index: plane for index, plane in held.items() if areas[index] <= widest}
-            beam = common_beam([beams[index] for index in held])
+            common = common_beam([*(beams[index] for index in held), *filter(None, [chosen])])
+            beam = chosen or common
 
             def restore(item: tuple[int, np.ndarray | None]) -> tuple[np.ndarray, float]:
                 if item[1] is None:
                     return np.full(grid.shape, np.nan, np.float32), np.nan
                 plane = own.load() if isinstance(own := held[item[0]], Spooled) else own
-                residual, model = smoothed(item[1], grid.pixel, plane.beam, beam), np.zeros(grid.shape, np.float32)
+                residual, model = smoothed(item[1], grid.pixel, plane.beam, common), np.zeros(grid.shape, np.float32)
                 model.flat[plane.pixels] = plane.flux
                 pixels = imaging.restore(grid, model, beam, residual) if len(plane.pixels) else residual
                 return pixels, imaging.robust_rms(residual)

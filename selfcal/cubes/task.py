@@ -100,9 +100,9 @@ class CubeMaker:
                         yield plane
                         advance()
 
-        cubes, warnings = [], list[str]()
+        cubes, warnings, chosen = [], list[str](), imager.options.restoring_beam()
         for axis in axes:
-            if cube := write_cube(folder, axis, planes(axis), continuum, over_beam, threads):
+            if cube := write_cube(folder, axis, planes(axis), continuum, over_beam, threads, chosen):
                 cubes.append(cube)
                 warnings += _warnings(cube)
             else:

@@ -41,6 +41,7 @@ class Plan:
     beams: BeamOptions = BeamOptions()  # noqa: RUF009, it is frozen
     stokes: StokesOptions = StokesOptions()  # noqa: RUF009
     parang: bool | None = None
+    history: tuple[str, ...] = ()
 
     def budget(self, size: int | None = None) -> Budget:
         """Share out the memory for images of some size, by default the user's."""

@@ -39,7 +39,7 @@ def read_samples(
     """Sum the data for each integration, and number the intervals over which they are to be averaged."""
     cells = _cells(workspace)
     sums = join(list(gather(workspace, cells.layout, point(1.0), calibration, label="Averaging")))
-    places = np.asarray(sum(workspace.map(_sum_uv, cells.layout)))[sums.intervals]
+    places = np.asarray(sum(workspace.map(sum_uv, cells.layout)))[sums.intervals]
     usable = (places[..., 2] > 0) & places[..., :2].any(axis=-1)
     weight = (sums.model_power * usable[:, None, None]).reshape(len(places), -1, places.shape[1])
     if not (kept := weight.any(axis=(1, 2))).any():
@@ -89,7 +89,7 @@ def _cells(workspace: Workspace) -> Cells:
     return cells
 
 
-def _sum_uv(chunks: Iterable[Chunk], layout: Layout) -> np.ndarray:
+def sum_uv(chunks: Iterable[Chunk], layout: Layout) -> np.ndarray:
     """Sum u, v and 1 over the rows of each (interval, baseline), with the lower antenna first."""
     timeline = layout.timeline
     total = np.zeros((len(layout.intervals), len(timeline.antenna1), 3))

@@ -12,6 +12,7 @@ from selfcal._files import atomic, to_json
 from selfcal._paths import PathLike, as_path, without_home
 from selfcal.errors import UsageError
 from selfcal.io import outputs
+from selfcal.io.ecsv import SOURCES
 from selfcal.io.tables import has_casacore
 from selfcal.synthesis.image import FILES
 
@@ -26,6 +27,7 @@ RESULTS = {
     SUMMARY: outputs.SUMMARY,
     REPORT: outputs.REPORT,
     DIFMAP_MODEL: outputs.DIFMAP_MODEL,
+    SOURCES: outputs.SOURCES,
     DIRECTIONS: outputs.DIRECTIONS,
     **dict.fromkeys(("gains.tbl", "gains.h5", CLOCK_TEC, "leakage.tbl", "leakage.h5", JONES), outputs.GAINS),
     **dict.fromkeys((PEELED, CALIBRATED), outputs.CALIBRATED),

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from selfcal._version import __version__
+from selfcal.catalogue.table import catalogue
 from selfcal.cubes.options import CubeOptions
 from selfcal.errors import DataError
 from selfcal.gains.borrowing import BorrowedSolution
@@ -21,6 +22,7 @@ from selfcal.gains.table import Gains
 from selfcal.gains.terms import Term
 from selfcal.io import outputs
 from selfcal.io.difmap import write_difmap
+from selfcal.io.ecsv import SOURCES, write_source_table
 from selfcal.loop.calibration import calibrate
 from selfcal.loop.modelling import Modeller
 from selfcal.loop.peeling.direction import Subtraction
@@ -36,7 +38,7 @@ from selfcal.pipeline.folder import DIFMAP_MODEL, DIRECTIONS, GAINS, JONES, LEAK
 from selfcal.pipeline.preparing import data_checksum, prepare
 from selfcal.pipeline.reporting import report
 from selfcal.pipeline.slopes import write_slopes
-from selfcal.pipeline.summary import FORMAT_VERSION, describe, sentence
+from selfcal.pipeline.summary import FORMAT_VERSION, describe, gain_errors, sentence
 from selfcal.quality.assessment import assess, overall
 from selfcal.quality.limits import Limit
 from selfcal.synthesis import Image
@@ -178,7 +180,11 @@ class Job:
         outcome = calibrate(target, self._plan, lambda: self._begin(target, fields))
         after = with_error_map(outcome.after, outcome.assessment, outcome.uncertainty)
         after = with_primary_beam(after, target.imager, self._plan.beams)
-        before, remarks = replace(outcome.before, _sensitivity=after._sensitivity), Remarks((("Primary beam", *beam),))
+        sources = catalogue(after, gain_errors(outcome), outcome.assessment.quality)
+        after, before = self._as_asked(after), self._as_asked(replace(outcome.before, _sensitivity=after._sensitivity))
+        if self._plan.imaging.beam is not None:
+            after = with_error_map(after, outcome.assessment, outcome.uncertainty)
+        remarks = Remarks((("Primary beam", *beam),))
         if fields.folders:
             remarks += _on_the_mosaic(outcome, fields)
         outcome = replace(outcome, before=before, after=after, remarks=remarks + outcome.remarks)
@@ -189,6 +195,7 @@ class Job:
         after, summary = outcome.after, describe(outcome, self._plan) | of_polarisation
         summary |= {"cubes": [cube.summary() for cube in cubes]} if self._cubes else {}
         after.write(fields.folder, overwrite=True)
+        write_source_table(sources, fields.folder / SOURCES, overwrite=True)
         write_slopes(outcome, fields.folder)
         write_peeled(fields.folder / DIRECTIONS, outcome.gains, outcome.peeled)
         self.subtractions.append(Subtraction(outcome.peeled, self._workspace.metadata, fields.first))
@@ -218,6 +225,9 @@ class Job:
             if not fields.folders:
                 self._fields[fields.first] = summary
         self._summaries.append(summary)
+
+    def _as_asked(self, image: Image) -> Image:
+        return image._as_asked(self._plan.imaging.restoring_beam(), self._plan.history)
 
     def _with_polarisation(self, outcome: Outcome, fields: TargetFields) -> tuple[Outcome, dict[str, Any]]:
         """All the targets are in one frame, which the first decides."""
@@ -253,6 +263,7 @@ class Job:
             before = modeller.of_input if outcome.improved else after
             after = with_primary_beam(after, imager, plan.beams)
             verdict = assess(imager.workspace, after, advise=partial(advised, plan.loop, len(outcome.state.records)))
+            before, after = self._as_asked(before), self._as_asked(after)
             after, shared = with_error_map(after, verdict, None), set(map(str, outcome.assessment.limits))
             warnings = [*map(str, verdict.limits), *(each for each in of_mosaic["warnings"] if each not in shared)]
             own: dict[str, Any] = {"field": imager.field.name, "mosaic": fields.name, "warnings": warnings}

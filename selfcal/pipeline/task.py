@@ -38,6 +38,7 @@ from selfcal.pipeline.leakages import write_leakages
 from selfcal.pipeline.summary import without_gain
 from selfcal.polarisation.options import StokesOptions
 from selfcal.synthesis import Image
+from selfcal.synthesis.history import history
 from selfcal.synthesis.options import ImagingOptions
 from selfcal.synthesis.primary import BeamOptions
 from selfcal.tasks.correcting import Applied, Output, plan_outputs, unwritten_weights, write_corrected
@@ -136,7 +137,7 @@ def run(data: Data, out: PathLike, *, imager: UserImager | None = None, **option
         call |= plain(cubes)
     if earlier.parang is None:
         del call["parang"]
-    plan = Plan(loop, imaging, start, imager, beams, stokes, earlier.parang)
+    plan = Plan(loop, imaging, start, imager, beams, stokes, earlier.parang, history("run", paths, options))
     plan.budget()  # refuse too little memory at once
     others = [*(earlier.gaintable or ()), given and given.path, imaging.mask, beams.primary_beam]
     folder = Folder(out, call, paths, others, overwrite=overwrite)

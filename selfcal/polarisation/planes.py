@@ -117,7 +117,7 @@ def _variances(image: Image, solved: Solved, errors: np.ndarray) -> Iterator[np.
 def _signed(imager: Imager) -> Imager:
     """Give an imager with the same grid and weights, whose CLEAN takes flux of either sign."""
     signed, options = copy.copy(imager), imager.options
-    method = "auto" if options.deconvolver == "nonnegative" else options.deconvolver
+    method = "clean" if options.deconvolver == "clean" else "multiscale"
     signed.options = replace(options, deconvolver=method, resolution=None, fit_sources=False, outliers=False)
     signed._responses, signed._data = dict(imager._responses), None
     signed.allow_negative_sources()

@@ -24,6 +24,7 @@ from selfcal.polarisation.options import StokesOptions
 from selfcal.quality.preview import preview
 from selfcal.synthesis import Image, ImageModel
 from selfcal.synthesis.beamed import beam_in_words, make_imager, pointing_imager, with_primary_beam
+from selfcal.synthesis.history import history
 from selfcal.synthesis.image import FILES, Images
 from selfcal.synthesis.imager import Imager, NoDataError
 from selfcal.synthesis.mosaic_model import MosaicModel
@@ -98,7 +99,8 @@ def image(data: Data, *, out: PathLike | None = None, start: Any = None, **optio
 
             feed_kind(workspace)
             polarise = partial(image_polarisation, calibration=calibration, turns=earlier.parang)
-        work = _Work(workspace, settings, beams, calibration, polarise, cubes, writing=out is not None)
+        call = history("image", [source.path for source in workspace.sources], options)
+        work = _Work(workspace, settings, beams, calibration, polarise, cubes, call, writing=out is not None)
         for warning in warnings:
             log.warning("%s", warning)
         for target in targets:
@@ -124,12 +126,13 @@ class _Work:
         calibration: Calibration | None,
         polarise: Callable[[Image, Imager], Image] | None,
         cubes: ImageCubes | None,
+        call: tuple[str, ...],
         *,
         writing: bool,
     ) -> None:
         self._workspace, self._options, self._beams = workspace, options, beams
         self._calibration, self._polarise, self._writing = calibration, polarise, writing
-        self._cubes = cubes
+        self._cubes, self._call = cubes, call
         self.fields: dict[int, Image] = {}
         self.mosaics: list[Image] = []
         self.empty: list[DataError] = []
@@ -157,7 +160,7 @@ class _Work:
         if (size := imager.size_for(result.model)) > imager.grid.size:
             imager = make_imager(workspace, replace(self._options, size=size), self._beams)
             result = _deconvolve(imager, imager.assess(self._calibration, result.model))
-        result = without_bowls(imager, result)
+        result = self._as_asked(without_bowls(imager, result))
         whole = self._kept(self._polarise(result, imager) if self._polarise else result, imager, target.folder)
         if self._cubes:
             self._cubes.write(whole, imager, self._calibration, target.folder)
@@ -168,9 +171,12 @@ class _Work:
         for index, folder in target.folders.items():
             try:
                 one = pointing_imager(imager, index)
-                self.fields[index] = self._kept(one.deepen(one.assess(self._calibration)), one, folder)
+                self.fields[index] = self._kept(self._as_asked(one.deepen(one.assess(self._calibration))), one, folder)
             except NoDataError as error:
                 self.empty.append(error)
+
+    def _as_asked(self, result: Image) -> Image:
+        return result._as_asked(self._options.restoring_beam(), self._call)
 
     def _kept(self, result: Image, imager: Imager, folder: Path) -> Image:
         result = with_primary_beam(result, imager, self._beams)

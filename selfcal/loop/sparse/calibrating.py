@@ -29,7 +29,7 @@ from selfcal.loop.sparse.detail import with_detail
 from selfcal.loop.sparse.findings import Findings
 from selfcal.loop.sparse.images import finished, zoomed
 from selfcal.loop.sparse.model import GaussianModel, as_model
-from selfcal.loop.sparse.reading import read_samples, unit_variance
+from selfcal.loop.sparse.reading import read_samples
 from selfcal.loop.sparse.route import asked
 from selfcal.loop.sparse.verdict import judged, with_closure_errors
 from selfcal.loop.start import Start
@@ -37,6 +37,7 @@ from selfcal.loop.summed import SummedData, finest_cells, flux_ratio
 from selfcal.loop.target import Outcome, Plan, Target
 from selfcal.loop.validation import CrossValidation
 from selfcal.loop.verdict import with_verdict
+from selfcal.modelfit.reading import unit_variance
 from selfcal.quality.assessment import AT_NOISE, assess
 from selfcal.quality.screening import flag_dead_antennas
 from selfcal.sparse.averages import Averager

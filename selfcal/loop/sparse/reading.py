@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from selfcal.gains.intervals import Layout, Solint
+from selfcal.gains.intervals import Solint
 from selfcal.gains.sums import join
 from selfcal.gains.terms import Cells, Term
 from selfcal.loop.policy import POLICY
-from selfcal.quality.noise import estimate
-from selfcal.quality.screening import gather_statistics
+from selfcal.modelfit.reading import sum_uv
 from selfcal.sky.components import Components
 from selfcal.sparse.averages import Samples
-from selfcal.visibilities import SPEED_OF_LIGHT, Chunk
+from selfcal.visibilities import SPEED_OF_LIGHT
 from selfcal.workspace.coherence import gather
 from selfcal.workspace.workspace import Workspace
 
@@ -23,7 +20,7 @@ def read_samples(workspace: Workspace, cells: Cells) -> Samples:
     """Give the data in the finest cells. Of a long observation they are evenly spread time ranges."""
     point = Components(np.ones(1), np.zeros((1, 2)))
     sums = join(list(gather(workspace, cells.layout, point, label="Summing")))
-    places = np.asarray(sum(workspace.map(_sum_uv, cells.layout)))[sums.intervals]
+    places = np.asarray(sum(workspace.map(sum_uv, cells.layout)))[sums.intervals]
     usable = places[..., 2] > 0
     weight = (sums.model_power * usable[:, None, None]).reshape(len(places), -1, places.shape[1])
     vis = (sums.coherence / np.where(sums.model_power > 0, sums.model_power, 1)).reshape(weight.shape)
@@ -45,23 +42,3 @@ def read_samples(workspace: Workspace, cells: Cells) -> Samples:
         cells.graph.antenna1,
         cells.graph.antenna2,
     )
-
-
-def unit_variance(workspace: Workspace) -> float:
-    """Give the variance of a real component at unit weight, from differences between neighbouring samples."""
-    statistics = gather_statistics(workspace)
-    variances = estimate(statistics).continuum if statistics else np.zeros(0)
-    return float(np.median(known)) if len(known := variances[variances > 0]) else 1.0
-
-
-def _sum_uv(chunks: Iterable[Chunk], layout: Layout) -> np.ndarray:
-    """Sum u, v and 1 over the rows of each (interval, baseline), with the lower antenna first."""
-    timeline = layout.timeline
-    total = np.zeros((len(layout.intervals), len(timeline.antenna1), 3))
-    for chunk in chunks:
-        rows = chunk.rows[chunk.usable().any(axis=(1, 2)) & np.isfinite(chunk.rows.uvw).all(axis=1)]
-        if len(rows):
-            uv = rows.uvw[:, :2] * np.where(rows.antenna1 < rows.antenna2, 1, -1)[:, None]
-            cell = layout.intervals.of_stamp[timeline.stamps(rows)], timeline.baselines(rows)
-            np.add.at(total, cell, np.column_stack([uv, np.ones(len(uv))]))
-    return total
