@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from imaging.beam import LOG_16
+from imaging.noise import SIGMA_PER_MAD
 from selfcal.catalogue.finding import PEAK_SIGMA, Found, find_sources
 from selfcal.catalogue.gaussians import FLUX, MOMENTS, POSITION
+from selfcal.gains.table import Gains
 from selfcal.io.ecsv import Measured, source_table
 from selfcal.synthesis import Image
 
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 _UNKNOWN = math.nan, math.nan
 
 
-def catalogue(image: Image, gain_errors: tuple[float, float] | None, quality: str) -> Table:
+def catalogue(image: Image, gains: Gains, gain_errors: tuple[float, float] | None, quality: str) -> Table:
     """List an image's sources, the brightest first. `gain_errors` are a typical gain's, in phase and amplitude.
 
     Gains that were fitted to the sky err together, so their errors are not taken to average down.
@@ -30,12 +32,27 @@ def catalogue(image: Image, gain_errors: tuple[float, float] | None, quality: st
     sources, beam = sorted(filter(None, measured), key=lambda each: -each.flux[0]), image._sensitivity
     meta = {
         "quality": quality,
+        "shared_flux_error": (scale := scale_error(gains)),
         "primary_beam": beam.model if beam else "none known, so the fluxes and spectra are apparent",
         "selection": f"Peaks over {PEAK_SIGMA:g} times error.fits, on the image and within --pb-limit.",
         "errors_include": "The noise, the gains, and the holes of the uv plane as far as error.fits has them.",
-        "errors_exclude": "The overall flux scale, spectrum and position, the primary beam, and resolved-out flux.",
+        "errors_exclude": "The input's flux scale, spectrum and position, the primary beam, and resolved-out flux.",
     }
-    return source_table(sources, image.model.field, image.observation.frequency, meta)
+    table = source_table(sources, image.model.field, image.observation.frequency, meta)
+    table["flux_error"][:] = np.hypot(table["flux_error"], scale * table["flux"])
+    return table
+
+
+def scale_error(gains: Gains) -> float:
+    """Give the error of the flux scale that comes of taking the antennas' mean amplitude for 1."""
+    total = count = np.zeros(len(gains.metadata.antenna_names))
+    for part in gains.solutions:
+        total = total + np.log(np.abs(np.where(part.flag, 1, part.gain))).sum(axis=(0, 1, 3), dtype=float)
+        count = count + (~part.flag).sum(axis=(0, 1, 3))
+    means = total[count > 0] / count[count > 0]
+    return (
+        2 * SIGMA_PER_MAD * float(np.median(np.abs(means - np.median(means)))) / len(means) ** 0.5 if len(means) else 0
+    )
 
 
 def _measure(found: Found, image: Image, slope: np.ndarray | None, flux_share: float) -> Measured | None:

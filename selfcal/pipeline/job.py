@@ -180,7 +180,7 @@ class Job:
         outcome = calibrate(target, self._plan, lambda: self._begin(target, fields))
         after = with_error_map(outcome.after, outcome.assessment, outcome.uncertainty)
         after = with_primary_beam(after, target.imager, self._plan.beams)
-        sources = catalogue(after, gain_errors(outcome), outcome.assessment.quality)
+        sources = catalogue(after, outcome.gains, gain_errors(outcome), outcome.assessment.quality)
         after, before = self._as_asked(after), self._as_asked(replace(outcome.before, _sensitivity=after._sensitivity))
         if self._plan.imaging.beam is not None:
             after = with_error_map(after, outcome.assessment, outcome.uncertainty)
