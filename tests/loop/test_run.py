@@ -48,6 +48,7 @@ def test_the_folder_holds_what_is_promised(whole):
     images = {"image.fits", "model.fits", "residual.fits", "psf.fits", "image.pbcor.fits", "pb.fits", "error.fits"}
     assert {path.name for path in result.out.glob("[!.]*")} == {
         *images,
+        "sources.ecsv",
         "gains.tbl",
         "gains.h5",
         "summary.json",
